@@ -1,0 +1,152 @@
+"""Lays the rules out over a lattice, as layers of moves on its checks and cells."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sweep_stim._arrays import Array, Ragged, group, scramble
+from sweep_stim._jit import jit
+from sweep_stim.automaton.kernel import ALL, SET_IF_ALL, SET_IF_EVEN, SET_IF_NONE
+from sweep_stim.automaton.local_rule import Star, local_rule, members
+from sweep_stim.automaton.options import Options
+from sweep_stim.lift import LoopSector, limits
+from sweep_stim.lift.orientation import Futures
+
+_SHUFFLES = 24
+
+
+class Layer(NamedTuple):
+    """Moves that happen at once: each site sees the old syndrome, and only its own earlier moves.
+
+    Attributes:
+        kind: `ALL` or `ALL_BUT_ONE`.
+        sites: The site of each move. A site's moves are consecutive.
+        reads: The rows that trigger each move. Gates are numbered in turn after the checks.
+        cells: The cells that each move flips.
+        gates: Conditions to work out first: each a kind, and the rows that it reads.
+    """
+
+    kind: int
+    sites: Array
+    reads: Ragged
+    cells: Ragged
+    gates: tuple[tuple[int, Ragged], ...] = ()
+
+
+def sweep_layers(sector: LoopSector, futures: Futures, options: Options, variant: int) -> list[Layer]:
+    """One step of the Sweep Rule or the Greedy Sweep Rule. `variant` seeds the scattered tie-break."""
+    levels, size = sector.skeleton.levels, futures.checks.num_rows
+    num_checks = len(sector.sources)
+    # A cell's or ridge's checks that start at its own lowest vertex, numbered within that vertex's future.
+    home, place = np.full((2, num_checks), -1)
+    home[futures.checks.items] = futures.checks.owners
+    place[futures.checks.items] = np.arange(len(futures.checks.items)) - futures.checks.starts[futures.checks.owners]
+    of_ridge = levels[1].transposed(int(levels[1].items.max()) + 1)
+    local, signature = [], np.zeros(size, np.int64)
+    for starting, checks in ((futures.cells, levels[0]), (futures.ridges, of_ridge)):
+        rows = checks.take(starting.items)
+        local.append(rows.keep(home[rows.items] == starting.owners[rows.owners]))
+        position = np.arange(len(starting.items)) - starting.starts[starting.owners]
+        signature = scramble(signature) ^ starting.reduce(np.add, scramble(local[-1].xor(place).hashes() + position), 0)
+
+    preference = np.full(size, -1 if options.tie_break == "last" else 0)
+    if options.tie_break == "scattered":
+        preference = 1 + scramble(scramble(np.arange(size)) + variant) % _SHUFFLES
+    examples, kind = group(scramble(signature + preference))
+    rules = []
+    for vertex in examples.tolist():
+        masks = (
+            tuple(sum(1 << p for p in place[rows.row(i)].tolist()) for i in range(*starting.starts[vertex : vertex + 2]))
+            for starting, rows in zip((futures.cells, futures.ridges), local, strict=True)
+        )
+        rules.append(local_rule(Star(*masks), int(preference[vertex])))
+        if not rules[-1].is_complete and not sector.has_boundaries:
+            raise sector.refusal(
+                "The Sweep Rule is undefined here: no cells in a vertex's future join its future checks, which "
+                "breaks the paper's condition (ii)",
+                "Try another direction, or subdivide the cells at these detectors.",
+                futures.checks.row(vertex),
+            )
+    moves = [move for rule in rules for move in rule.moves]
+    of_kind = Ragged.from_sizes(np.array([len(rule.moves) for rule in rules]), np.arange(len(moves)))
+    limits.enforce(8 * of_kind.sizes[kind].sum(), limits.MAX_MOVES, "words of moves")
+
+    order = _latest_first(futures, levels[0], home)
+    picked = of_kind.take(kind[order])
+    vertex = order[picked.owners]
+    reads, cells = (
+        _placed(Ragged.from_lists(members(move[field]) for move in moves).take(picked.items), starting, vertex)
+        for field, starting in enumerate((futures.checks, futures.cells))
+    )
+
+    gates: list[tuple[int, Ragged]] = []
+
+    def add_gate(gate_kind: int, rows: Ragged) -> int:
+        gates.append((gate_kind, rows))
+        return num_checks + sum(each.num_rows for _, each in gates[:-1])
+
+    if options.rule == "sweep":
+        reads = reads.beside(Ragged.identity(size).take(vertex), add_gate(SET_IF_NONE, futures.past))
+    if_closed = np.array([move.if_closed for move in moves], np.bool_)[picked.items] | (options.tie_break == "idle")
+    if if_closed.any():
+        even = add_gate(SET_IF_EVEN, local[1]) + np.arange(local[1].num_rows)
+        closed = add_gate(SET_IF_ALL, Ragged(futures.ridges.starts, even))
+        reads = reads.beside(Ragged.from_sizes(if_closed, vertex[if_closed]), closed)
+
+    turn = futures.heights[vertex] % (futures.span + 1) * (options.update_order == "sublattices")
+    return [
+        Layer(ALL, vertex[turn == t], reads.take(turn == t), cells.take(turn == t), tuple(gates))
+        for t in np.unique(turn)
+    ]
+
+
+def _placed(local: Ragged, starting: Ragged, vertex: Array) -> Ragged:
+    return Ragged(local.starts, starting.items[starting.starts[vertex[local.owners]] + local.items])
+
+
+def _latest_first(futures: Futures, cells: Ragged, home: Array) -> Array:
+    """The vertices in memory order, up or down: whichever writes fewer checks before they are read."""
+    key = futures.checks.reduce(np.minimum, futures.checks.items, 0)
+    written = cells.take(futures.cells.items)
+    ahead = key[home[written.items]] - key[futures.cells.owners[written.owners]]
+    return np.argsort(-key if np.sign(ahead).sum() > 0 else key, kind="stable")
+
+
+def cell_classes(sector: LoopSector, futures: Futures) -> Array:
+    """Colours the cells so that those of one colour share no check, with few colours on a regular lattice."""
+    cells, starting = sector.skeleton.levels[0], futures.cells
+    shape, height = np.full((2, cells.num_rows), cells.num_rows)
+    shape[starting.items] = np.arange(len(starting.items)) - starting.starts[starting.owners]
+    height[starting.items] = futures.heights[starting.owners] % (futures.span + 1)
+    return _colour_greedily(*cells, np.lexsort((height, shape)), len(sector.sources))
+
+
+def cell_layers(sector: LoopSector, classes: Array, kind: int) -> list[Layer]:
+    """Flips each cell whose checks are all set, or all but one, class by class. Class -1 is left out."""
+    cells = sector.skeleton.levels[0]
+    layers = []
+    for colour in np.unique(classes[classes >= 0]):
+        # On a cell with two checks, all but one is no majority.
+        for each, picked in ((kind, cells.sizes > 2), (ALL, cells.sizes <= 2)):
+            sites = np.flatnonzero(picked & (classes == colour))
+            layers.append(Layer(each, sites, cells.take(sites), Ragged.identity(cells.num_rows).take(sites)))
+    return layers
+
+
+@jit
+def _colour_greedily(starts: Array, checks: Array, order: Array, num_checks: int) -> Array:
+    colours = np.zeros(len(order), np.int64)
+    taken = np.zeros((num_checks, 33), np.uint64)  # A bit for each colour that the limits allow.
+    for cell in order:
+        colour, i = 0, starts[cell]
+        while i < starts[cell + 1]:
+            if taken[checks[i], colour // 64] >> np.uint64(colour % 64) & np.uint64(1):
+                colour, i = colour + 1, starts[cell]
+            else:
+                i += 1
+        colours[cell] = colour
+        for check in checks[starts[cell] : starts[cell + 1]]:
+            taken[check, colour // 64] |= np.uint64(1) << np.uint64(colour % 64)
+    return colours

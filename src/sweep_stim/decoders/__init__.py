@@ -1,0 +1,1 @@
+"""The decoders that users call: from Python, round by round, and through sinter."""

@@ -1,0 +1,95 @@
+"""Recognises a 3D colour code, and restricts it to three toric codes.
+
+The method is the Restriction Decoder of Kubica and Delfosse, arXiv:1905.07393. Qubits are tetrahedra and
+checks are edges. One colour is kept, and each of the other three is dropped in turn.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse import csgraph
+
+from sweep_stim._arrays import Array, Ragged, components, graph, group, renumber
+from sweep_stim.lift.limits import NotALattice
+from sweep_stim.lift.skeleton import Skeleton, make_skeleton
+
+
+class Triangles(NamedTuple):
+    """The checks of each triangle, and the two tetrahedra that share it."""
+
+    checks: Ragged
+    tetrahedra: Array
+
+
+class Restriction(NamedTuple):
+    """The three restricted lattices as one complex, each edge's check, and each triangle's qubits."""
+
+    skeleton: Skeleton
+    checks: Array
+    qubits: Ragged
+
+
+def find_triangles(cells: Ragged, num_checks: int) -> Triangles | None:
+    """The triangles, if each cell is a tetrahedron that shares three of its six checks with four others."""
+    if (cells.sizes != 6).any() or np.bincount(cells.items).max() > 64:
+        return None
+    matrix = cells.matrix(num_checks)
+    shared = scipy.sparse.triu(matrix @ matrix.T, 1).tocoo()
+    pairs = np.column_stack([shared.row, shared.col])[shared.data == 3].astype(np.int64)
+    if (np.bincount(pairs.ravel(), minlength=cells.num_rows) != 4).any():
+        return None
+    left, right = cells.table()[pairs[:, 0]], cells.table()[pairs[:, 1]]
+    checks = Ragged.from_table(left[(left[:, :, None] == right[:, None, :]).any(axis=2)].reshape(-1, 3))
+    order = checks.sort_order()
+    return Triangles(checks.take(order), pairs[order])
+
+
+def restrict(skeleton: Skeleton, cells: Ragged, triangles: Triangles) -> Restriction:
+    ends = skeleton.ends
+    corners = cells.through(skeleton.levels[1]).distinct()
+    if skeleton.k != 2 or (ends < 0).any() or (corners.sizes != 4).any():
+        raise NotALattice("each qubit has six checks, as in a colour code, but they are not a tetrahedron's edges")
+    faces = triangles.checks.through(skeleton.levels[1]).distinct().table()
+    opposite = corners.table().sum(axis=1)[triangles.tetrahedra] - faces.sum(axis=1)[:, None]
+    colour = components(skeleton.num_vertices, *opposite.T)
+    clash = corners.xor(colour).sizes != 4
+    if colour.max() != 3 or clash.any():
+        raise NotALattice("the tetrahedra's vertices cannot be four-coloured", cells.row(int(clash.argmax())))
+
+    kept_faces = [(colour[faces] != dropped).all(axis=1) for dropped in (1, 2, 3)]
+    kept_edges = np.stack([(colour[ends] != dropped).all(axis=1) for dropped in (1, 2, 3)])
+    edge_number = renumber(kept_edges.ravel()).reshape(3, -1)
+    vertex_number = renumber((colour != np.array([[1], [2], [3]])).ravel()).reshape(3, -1)
+    levels = [
+        Ragged.stack([triangles.checks.take(kept).xor(edge_number[i]) for i, kept in enumerate(kept_faces)]),
+        Ragged.from_table(np.vstack([vertex_number[i][ends[kept]] for i, kept in enumerate(kept_edges)])),
+    ]
+    chosen = np.concatenate([np.flatnonzero(kept) for kept in kept_faces])
+    qubits = _fill(triangles.tetrahedra[chosen], cells.num_rows)
+    return Restriction(make_skeleton(levels), np.nonzero(kept_edges)[1], qubits)
+
+
+def _fill(sides: Array, num_qubits: int) -> Ragged:
+    """The tetrahedra that each triangle flips, so that a closed set of triangles flips its inside.
+
+    Around each vertex of the kept colour, take a spanning tree of the tetrahedra. A tetrahedron is inside
+    when its path to the root crosses an odd number of the triangles.
+    """
+    star = components(num_qubits, *sides.T)
+    roots = group(star)[0]
+    forest = graph(num_qubits + 1, np.r_[sides[:, 0], roots], np.r_[sides[:, 1], np.full(len(roots), num_qubits)])
+    parent = csgraph.breadth_first_order(forest, num_qubits, directed=False)[1]
+    crossed = np.full(num_qubits, -1)
+    for child, other in (sides.T, sides.T[::-1]):
+        crossed[child[parent[child] == other]] = np.flatnonzero(parent[child] == other)
+    rows, items = [], []
+    qubit = at = np.arange(num_qubits)
+    while len(qubit):
+        qubit, at = qubit[crossed[at] >= 0], at[crossed[at] >= 0]
+        rows.append(crossed[at])
+        items.append(qubit)
+        at = parent[at]
+    return Ragged.from_pairs(np.concatenate(rows), np.concatenate(items), len(sides)).xor()

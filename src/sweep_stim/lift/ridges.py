@@ -1,0 +1,176 @@
+"""Stage 5: finds the cells one dimension below the checks: for checks on edges, the vertices.
+
+The boundary of a boundary is empty, so each cell meets the checks around a ridge twice or not at all.
+A ridge is a smallest set of checks with that property.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sweep_stim._arrays import Array, Ragged
+from sweep_stim._jit import jit
+from sweep_stim.lift import limits
+
+_PATIENCE = 400  # Choices to try at one size before a search gives up, or accepts its best.
+
+
+def find_ridges(cells: Ragged, num_checks: int, per_check: int) -> Ragged:
+    """The ridges of each check: at most `per_check`, and fewer at a rough boundary."""
+    slots = Ragged.from_pairs(cells.items, np.arange(len(cells.items)), num_checks)
+    ridges = np.full((num_checks, per_check), -1)
+    # Start in the bulk: at a check with the most cells, and the heaviest.
+    bulk = np.argsort(-slots.reduce(np.add, cells.sizes[cells.owners[slots.items]], 0), kind="stable")
+    _find_all(*cells, *slots, cells.owners, bulk, ridges)
+    return Ragged.from_table(ridges)
+
+
+@jit
+def _find_all(
+    starts: Array, items: Array, slot_starts: Array, slots: Array, cell_of: Array, bulk: Array, ridges: Array
+) -> None:
+    """Grows outward from each ridge found, because known corners leave its neighbours few choices."""
+    per_check, heaviest = ridges.shape[1], (starts[1:] - starts[:-1]).max()
+    room = np.full(len(ridges), per_check)
+    corners = np.zeros(len(items), np.int64)  # For each slot, a bit for each slot it shares a ridge with.
+    member = np.full(len(starts) - 1, -1)
+    blocked, queued = np.zeros(len(ridges), np.int64), np.zeros(len(ridges), np.int64)
+    queue, head, tail = np.zeros(len(ridges), np.int64), 0, 0
+    best = np.zeros(limits.MAX_VERTEX_DEGREE + 1, np.int64)
+    scratch = np.zeros((5, limits.MAX_VERTEX_DEGREE * (limits.MAX_CELL_WEIGHT + 1)), np.int64)
+    work = np.zeros(1, np.int64)
+    count = largest = done = 0
+    for seed in bulk:
+        if not queued[seed]:
+            queue[tail], queued[seed] = seed, 1
+            tail += 1
+        while head < tail:
+            check = queue[head]
+            head += 1
+            while room[check]:
+                if work[0] > 3e8 + 2e5 * done:
+                    return
+                # Only simplices make irregular lattices. Elsewhere a much larger set is a slice of the lattice.
+                limit = limits.MAX_VERTEX_DEGREE
+                if largest and heaviest > per_check + 1:
+                    limit = min(limit, 2 * largest)
+                bound, size = max(largest, 2), 0
+                while True:
+                    size = _search(
+                        starts, items, slot_starts, slots, cell_of, corners, member, blocked, check, bound, best, scratch, work
+                    )  # fmt: skip
+                    if size or bound >= limit:
+                        break
+                    bound = min(bound + (bound + 1) // 2, limit)
+                light = True
+                for c in best[:size]:
+                    for slot in slots[slot_starts[c] : slot_starts[c + 1]]:
+                        light &= starts[cell_of[slot] + 1] - starts[cell_of[slot]] < heaviest
+                if not size or (light and size > largest > 0):  # That set is the outside of a rough boundary.
+                    break
+                for c in best[:size]:
+                    ridges[c, per_check - room[c]] = count
+                    room[c] -= 1
+                    blocked[c] += room[c] == 0
+                    for slot in slots[slot_starts[c] : slot_starts[c + 1]]:
+                        cell, other = cell_of[slot], member[cell_of[slot]]
+                        member[cell] = slot if other < 0 else -1
+                        if other >= 0:
+                            corners[slot] |= 1 << (other - starts[cell])
+                            corners[other] |= 1 << (slot - starts[cell])
+                    if not queued[c]:
+                        queue[tail], queued[c] = c, 1
+                        tail += 1
+                count, largest, done = count + 1, max(largest, size), done + size
+
+
+@jit
+def _search(
+    starts: Array,
+    items: Array,
+    slot_starts: Array,
+    slots: Array,
+    cell_of: Array,
+    corners: Array,
+    member: Array,
+    blocked: Array,
+    seed: int,
+    bound: int,
+    best: Array,
+    scratch: Array,
+    work: Array,
+) -> int:
+    """Branch and bound for the smallest ridge through `seed`, of at most `bound` checks.
+
+    `member[cell]` is -1 if the set misses the cell, its slot if it meets it once, and below -1 if twice.
+    Returns the size found, with the checks in `best`, or 0.
+    """
+    chosen, options, scores, first, cursor = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
+    size = found = tried = end = odd = 0
+    most = 1
+    check = seed
+    while True:
+        if check >= 0:  # Add it, and list the ways to close the cell that has the fewest.
+            chosen[size] = check
+            blocked[check] += 1
+            most = max(most, slot_starts[check + 1] - slot_starts[check])
+            for slot in slots[slot_starts[check] : slot_starts[check + 1]]:
+                other = member[cell_of[slot]]
+                member[cell_of[slot]] = slot if other == -1 else -2 - other
+                odd += 1 if other == -1 else -1
+            first[size] = cursor[size] = end
+            size += 1
+            tried += 1
+            if not odd:
+                found, bound = size, size - 1
+                for i in range(size):
+                    best[i] = chosen[i]
+            elif size + (odd + most - 1) // most <= bound:
+                fewest, top = limits.MAX_CELL_WEIGHT, 0
+                for i in range(size - 1, -1, -1):
+                    for slot in slots[slot_starts[chosen[i]] : slot_starts[chosen[i] + 1]]:
+                        cell = cell_of[slot]
+                        if member[cell] < 0 or not fewest:
+                            continue
+                        n, base, peak = 0, len(options) - limits.MAX_CELL_WEIGHT, 0
+                        for option in items[starts[cell] : starts[cell + 1]]:
+                            closes = -1 if blocked[option] else 0
+                            for s in slots[slot_starts[option] : slot_starts[option + 1]]:
+                                other = member[cell_of[s]]
+                                if closes < 0 or other < -1:
+                                    closes = -1
+                                    break
+                                if other >= 0:
+                                    closes = -1 if corners[s] >> (other - starts[cell_of[s]]) & 1 else closes + 1
+                                work[0] += 1
+                            work[0] += 1
+                            if closes > 0:
+                                j = base + n
+                                while j > base and scores[j - 1] < closes:
+                                    options[j], scores[j] = options[j - 1], scores[j - 1]
+                                    j -= 1
+                                options[j], scores[j] = option, closes
+                                n, peak = n + 1, max(peak, closes)
+                        if n < fewest or (n == fewest and peak > top):
+                            fewest, top = n, peak
+                            for j in range(n):
+                                options[end + j] = options[base + j]
+                    if fewest <= 1:
+                        break
+                end += fewest
+        level = size - 1
+        if cursor[level] < end and size < bound and tried < _PATIENCE:
+            check = options[cursor[level]]
+            cursor[level] += 1
+            continue
+        # Take the last check out. It stays blocked while its siblings are tried.
+        for i in range(first[level], cursor[level]):
+            blocked[options[i]] -= 1
+        end, size, check = first[level], level, -1
+        for slot in slots[slot_starts[chosen[level]] : slot_starts[chosen[level] + 1]]:
+            other = member[cell_of[slot]]
+            member[cell_of[slot]] = -1 if other >= 0 else -2 - other
+            odd += -1 if other >= 0 else 1
+        if not size:
+            blocked[seed] -= 1
+            return found

@@ -1,0 +1,67 @@
+"""The detectors of each round, stored once for each distinct round of a loop."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sweep_stim._arrays import Array
+from sweep_stim.lift.model import Loop
+
+
+class NotPeriodic(Exception):
+    """A shortened loop does not repeat whole rounds, so the model must be read in full."""
+
+
+class Segment(NamedTuple):
+    """Stored rounds `first` to `first + length`, run `repeats` times, each `stride` detectors later."""
+
+    first: int
+    length: int
+    repeats: int
+    offset: int
+    stride: int
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """`detectors[r, c]` is check c's detector in stored round r, or -1, before its segment's offset."""
+
+    detectors: Array
+    segments: list[Segment]
+
+    @property
+    def num_rounds(self) -> int:
+        return sum(segment.length * segment.repeats for segment in self.segments)
+
+    def rounds(self, start: int = 0, stop: int | None = None) -> tuple[Array, Array]:
+        """For each round in a range: the stored round that it repeats, and its detectors' offset."""
+        stop = self.num_rounds if stop is None else stop
+        stored, offsets = [], []
+        for first, length, repeats, offset, stride in self.segments:
+            turn, place = np.divmod(np.arange(max(start, 0), min(stop, length * repeats)), max(length, 1))
+            stored.append(first + place)
+            offsets.append(offset + turn * stride)
+            start, stop = start - length * repeats, stop - length * repeats
+        return np.concatenate(stored), np.concatenate(offsets)
+
+
+def make_timeline(detectors: Array, loops: list[Loop]) -> Timeline:
+    """Puts the iterations that were cut from each loop back, after checking that its rounds repeat."""
+    present = detectors >= 0
+    lowest, highest = np.where(present, detectors, np.iinfo(np.int64).max).min(axis=1), detectors.max(axis=1)
+    segments, done, offset = [], 0, 0
+    for start, stride, extra in loops:
+        first = int(np.argmax(highest >= start)) if highest.max() >= start else len(detectors)
+        length = np.count_nonzero((highest >= start) & (highest < start + stride))
+        period, following = slice(first, first + length), slice(first + length, first + 2 * length)
+        moved = np.where(present[period], detectors[period] + stride, -1)
+        if first < done or not np.array_equal(moved, detectors[following]) or (lowest[following.start :] < start).any():
+            raise NotPeriodic
+        if not length and ((detectors >= start) & (detectors < start + stride)).any():
+            raise NotPeriodic
+        segments += [Segment(done, first - done, 1, offset, 0), Segment(first, length, extra + 1, offset, stride)]
+        done, offset = first + length, offset + extra * stride
+    return Timeline(detectors, [*segments, Segment(done, len(detectors) - done, 1, offset, 0)])
