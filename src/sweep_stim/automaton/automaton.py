@@ -50,7 +50,7 @@ class Automaton:
         variants = _SCATTERED_VARIANTS if options.tie_break == "scattered" else 1
         for each in futures:
             for variant in range(variants):
-                assembler.add_step(before + after + sweep_layers(sector, each, options, variant), after)
+                assembler.add_step(before + 2 * after + sweep_layers(sector, each, options, variant), after)
 
         def cycle(period: int) -> Array:
             t = np.arange(turns * period * variants)
@@ -62,7 +62,9 @@ class Automaton:
 
     def outputs_of(self, observables: Ragged, qubits: Ragged, with_correction: bool) -> Ragged:
         """The output rows of errors that flip the given observables and qubits."""
-        rows = Ragged(observables.starts, self.num_checks + np.searchsorted(self.observables, observables.items))
+        rows = Ragged(
+            observables.starts, self.num_checks + np.searchsorted(self.observables, observables.items)
+        )
         return rows.beside(qubits, self.num_checks + len(self.observables)) if with_correction else rows
 
     @property

@@ -1,7 +1,7 @@
 """Min-sum belief propagation in a sliding window, ahead of the automaton.
 
-Messages are signed bytes, 64 shots to a row. Each error belongs to the first round that it touches. When a
-round leaves the window its errors are decided, and the automaton sweeps what they leave unexplained.
+Messages are signed bytes, 64 shots to a row. Each error belongs to the first round that it touches. When the
+window is full its older rounds' errors are decided, and the automaton sweeps what they leave unexplained.
 """
 
 from __future__ import annotations
@@ -19,9 +19,9 @@ from sweep_stim.automaton.options import Options
 from sweep_stim.automaton.rows import SHOTS, WORDS, load, new_rows, store
 from sweep_stim.lift import LoopSector, limits
 
-WINDOW, ITERATIONS = 8, 32
-_TYPICAL_PRIOR = 20  # The likeliest errors' log-likelihood ratio, in message units.
-_LARGEST_INPUT = 63  # Caps messages, so that a belief seldom saturates its byte.
+WINDOW, ITERATIONS = 16, 40
+_TYPICAL_PRIOR = 14  # The likeliest errors' log-likelihood ratio, in message units.
+_LARGEST_INPUT = 56  # Caps messages, so that a belief seldom saturates its byte.
 
 
 class _Graph(NamedTuple):
@@ -60,7 +60,9 @@ class BeliefAutomaton(Automaton):
         self.shapes = shapes.detectors.take(examples)
         self.reach = int(self.shapes.items.max()) // n + 1
         limits.enforce(self.reach, 16, "rounds in one error, for belief propagation")
-        self.variable_outputs = self.outputs_of(errors.observables, sector.flipped, with_correction).take(examples)
+        self.variable_outputs = self.outputs_of(errors.observables, sector.flipped, with_correction).take(
+            examples
+        )
         self.rows_of_check = Ragged.from_pairs(sector.sources, np.arange(self.num_checks), n)
 
         self.metachecks = _metachecks(sector, self.shapes.xor(np.arange(self.reach * n) % n))
@@ -79,12 +81,18 @@ class BeliefAutomaton(Automaton):
         priors = np.full((num_stored, self.num_variables), 127, np.int8)
         priors[born, variable] = np.clip(np.round(odds * _TYPICAL_PRIOR / typical), -127, 127)
         cuts = np.searchsorted(used, np.arange(num_stored + 1) * self.num_nodes)
-        self.graph = _Graph(cuts, used % self.num_nodes, starts, (edges - self.reach * self.num_variables).astype(np.int32), priors)
+        self.graph = _Graph(
+            cuts,
+            used % self.num_nodes,
+            starts,
+            (edges - self.reach * self.num_variables).astype(np.int32),
+            priors,
+        )
         self.edges_per_round = int(np.diff(starts[cuts]).max())
 
     @property
     def bytes_per_block(self) -> int:
-        per_round = self.edges_per_round + self.num_variables + self.num_nodes
+        per_round = self.edges_per_round + 2 * self.num_variables + self.num_nodes
         return super().bytes_per_block + 64 * per_round * (self.window + self.reach)
 
     def start(self) -> Run:
@@ -122,6 +130,7 @@ class _BeliefRun(Run):
         self.num_checks = automaton.rows_of_check.num_rows
         self.slots = automaton.window + automaton.reach - 1
         self.beliefs = new_rows(self.slots * automaton.num_variables)
+        self.doubts = new_rows(self.slots * automaton.num_variables)
         self.messages = new_rows(automaton.window * automaton.edges_per_round).reshape(automaton.window, -1)
         self.syndromes = np.zeros((automaton.window, automaton.num_nodes), np.uint64)
         self.measured = np.zeros(self.num_checks, np.uint64)
@@ -133,7 +142,9 @@ class _BeliefRun(Run):
     def feed(self, events: Events, first: int, stored: Array, offsets: Array) -> None:
         automaton, held = self.automaton, -SHOTS
         window, last = automaton.window, automaton.timeline.num_rounds - 1
-        for round_, (template, offset) in enumerate(zip(stored.tolist(), offsets.tolist(), strict=True), first):
+        for round_, (template, offset) in enumerate(
+            zip(stored.tolist(), offsets.tolist(), strict=True), first
+        ):
             self.incoming[:] = 0
             held = add_round(self.incoming, events, automaton.feed, template, offset, held)
             detectors, metachecks = self.incoming[::WORDS], automaton.metachecks
@@ -141,33 +152,44 @@ class _BeliefRun(Run):
             sums = metachecks.reduce(np.bitwise_xor, self.measured[metachecks.items], 0)
             self.syndromes[round_ % window] = np.concatenate([detectors, sums])
             self.stored[round_ % window] = template
-            self.messages[round_ % window] = 0
-            beliefs = self.beliefs.view(np.int8).reshape(self.slots, -1, 64)
-            beliefs[round_ % self.slots] = automaton.graph.priors[template][:, None]
             self.entered = round_ + 1
-            # Each round is iterated on about equally often, however long it stays in the window.
-            self._iterate(-(-automaton.iterations // window))
             if round_ < last and self.entered - self.decided == window:
-                self._decide()
+                self._solve_window(keep=window // 4)
 
     def finish(self) -> Array:
-        window = self.automaton.window
-        while self.decided < self.entered:
-            self._decide()
-            if self.decided < self.entered:
-                self._iterate(-(-self.automaton.iterations // window))
+        self._solve_window(keep=0)
         return super().finish()
 
-    def _iterate(self, times: int) -> None:
+    def _solve_window(self, keep: int) -> None:
+        """Decides all but the newest `keep` rounds, whose errors later rounds may explain better.
+
+        It starts afresh each time: beliefs formed at the open end of a window lock in wrong guesses.
+        """
+        automaton, graph = self.automaton, self.automaton.graph
+        beliefs = self.beliefs.view(np.int8).reshape(self.slots, -1, 64)
+        for round_ in range(max(self.decided - automaton.reach + 1, 0), self.decided):
+            beliefs[round_ % self.slots] = np.where(beliefs[round_ % self.slots] < 0, -127, 127)
+        for round_ in range(self.decided, self.entered):
+            beliefs[round_ % self.slots] = graph.priors[self.stored[round_ % automaton.window], :, None]
+        self.messages[:] = self.doubts[:] = 0
+        window = (self.stored, self.decided, self.entered)
         _propagate(
-            self.automaton.graph, self.beliefs, self.messages, self.syndromes, self.stored, self.decided, self.entered, times
+            graph, self.beliefs, self.doubts, self.messages, self.syndromes, *window, automaton.iterations
         )
+        while self.decided < self.entered - keep:
+            self._decide()
 
     def _decide(self) -> None:
         """Applies the oldest round's likely errors, and hands the rest of that round to the automaton."""
         automaton, round_, n = self.automaton, self.decided, self.num_checks
         first = round_ % self.slots * automaton.num_variables
-        _apply_likely(self.beliefs[first * WORDS :], *automaton.shapes, *automaton.variable_outputs, self.explained, self.state)
+        _apply_likely(
+            self.beliefs[first * WORDS :],
+            *automaton.shapes,
+            *automaton.variable_outputs,
+            self.explained,
+            self.state,
+        )
         left = self.syndromes[round_ % automaton.window, :n] ^ self.explained[:n]
         self.explained[:] = np.r_[self.explained[n:], np.zeros(n, np.uint64)]
         self.state[automaton.rows_of_check.items * WORDS] ^= left[automaton.rows_of_check.owners]
@@ -178,9 +200,17 @@ class _BeliefRun(Run):
 
 @jit
 def _propagate(
-    graph: _Graph, beliefs: Array, messages: Array, syndromes: Array, stored: Array, start: int, stop: int, times: int
+    graph: _Graph,
+    beliefs: Array,
+    doubts: Array,
+    messages: Array,
+    syndromes: Array,
+    stored: Array,
+    start: int,
+    stop: int,
+    times: int,
 ) -> None:
-    """Serial min-sum, scaled by 5/8, over the constraints of rounds `start` to `stop`."""
+    """Serial min-sum, scaled by 3/4, over the constraints of rounds `start` to `stop`."""
     starts, edges, nodes = graph.starts, graph.edges, graph.nodes
     size, per_round = len(beliefs), graph.priors.shape[1] * WORDS
     cap = rows.every_byte(_LARGEST_INPUT)
@@ -189,6 +219,7 @@ def _propagate(
             slot = round_ % len(stored)
             sent, syndrome = messages[slot], syndromes[slot]
             first, base = starts[graph.rounds[stored[slot]]], round_ * per_round % size
+            _doubt(beliefs, doubts, graph.priors[stored[slot]], base)
             for constraint in range(graph.rounds[stored[slot]], graph.rounds[stored[slot] + 1]):
                 sign, least, second = rows.bits_to_bytes(syndrome[nodes[constraint]]), cap, cap
                 span = range(np.uint64(starts[constraint]), np.uint64(starts[constraint + 1]))
@@ -202,27 +233,48 @@ def _propagate(
                     sign ^= incoming
                     second = rows.smaller(second, rows.larger(least, strength))
                     least = rows.smaller(least, strength)
-                to_others, to_least = _five_eighths(least), _five_eighths(second)
+                to_others, to_least = _three_quarters(least), _three_quarters(second)
                 for edge in span:
                     at = base + np.int64(edges[edge]) * WORDS
                     at += size * (at < 0)
                     message = (np.int64(edge) - first) * WORDS
                     incoming = load(sent, message)
                     strength = rows.where_equal(rows.magnitude(incoming), least, to_least, to_others)
-                    outgoing = rows.with_sign(strength, sign ^ incoming)
-                    store(sent, message, outgoing)
-                    store(beliefs, at, rows.add(incoming, outgoing))
+                    belief = rows.add(incoming, rows.with_sign(strength, sign ^ incoming))
+                    store(beliefs, at, belief)
+                    # Only the part that fitted in the byte is taken back out next time.
+                    store(sent, message, rows.subtract(belief, incoming))
 
 
 @jit
-def _five_eighths(row: Array) -> Array:
-    out: Array = rows.halve(rows.add(rows.add(row, rows.halve(rows.halve(row))), rows.every_byte(1)))
+def _three_quarters(row: Array) -> Array:
+    out: Array = rows.subtract(row, rows.quarter(rows.add(row, rows.every_byte(2))))
     return out
 
 
 @jit
+def _doubt(beliefs: Array, doubts: Array, priors: Array, base: int) -> None:
+    """Moves each prior against the evidence by a quarter of it, so that wrong domains dissolve."""
+    for variable in range(len(priors)):
+        at = base + variable * WORDS
+        belief = load(beliefs, at)
+        evidence = rows.subtract(belief, rows.every_byte(priors[variable]))
+        strength = rows.quarter(rows.smaller(rows.magnitude(evidence), rows.every_byte(_LARGEST_INPUT)))
+        doubt = load(doubts, at)
+        updated = rows.add(belief, rows.subtract(doubt, rows.with_sign(strength, evidence)))
+        store(beliefs, at, updated)
+        store(doubts, at, rows.subtract(doubt, rows.subtract(updated, belief)))
+
+
+@jit
 def _apply_likely(
-    beliefs: Array, starts: Array, detectors: Array, output_starts: Array, outputs: Array, explained: Array, state: Array
+    beliefs: Array,
+    starts: Array,
+    detectors: Array,
+    output_starts: Array,
+    outputs: Array,
+    explained: Array,
+    state: Array,
 ) -> None:
     for variable in range(len(starts) - 1):
         shots = rows.negative_bits(load(beliefs, variable * WORDS))

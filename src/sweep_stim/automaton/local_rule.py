@@ -50,8 +50,8 @@ def local_rule(star: Star, preference: int) -> LocalRule:
     """The moves of a star.
 
     Args:
-        preference: Which checks are pushed on first when not all can be: 0 for the first, -1 for the
-            last, and any other number for a shuffle with that seed.
+        preference: Which checks are pushed on first when not all can be: 0 for the lowest, -1 for the
+            highest, and any other number for a shuffle with that seed.
     """
     size = functools.reduce(operator.or_, star.ridges, 0).bit_length()
     rank = list(range(size))
@@ -61,7 +61,11 @@ def local_rule(star: Star, preference: int) -> LocalRule:
         random.Random(preference).shuffle(rank)
 
     def order(move: Move) -> tuple[int, int, list[int]]:
-        return -move.triggers.bit_count(), move.cells.bit_count(), sorted(rank[c] for c in members(move.triggers))
+        return (
+            -move.triggers.bit_count(),
+            move.cells.bit_count(),
+            sorted(rank[c] for c in members(move.triggers)),
+        )
 
     # Clear the ridges in turn, by joining their checks in pairs. For k = 2 there is one: the vertex.
     pairings, cleared, is_complete = [], 0, True
@@ -79,7 +83,9 @@ def local_rule(star: Star, preference: int) -> LocalRule:
         singles = sorted((Move(checks, 1 << c) for c, checks in enumerate(star.cells)), key=order)
         return LocalRule([move._replace(if_closed=True) for move in pairings] + singles, is_complete)
     walls = [_sum(basis[i] for i in members(picked)) for picked in range(1, 1 << len(basis))]
-    return LocalRule(sorted((Move(wall, _fill(wall, pairings, star)) for wall in walls), key=order), is_complete)
+    return LocalRule(
+        sorted((Move(wall, _fill(wall, pairings, star)) for wall in walls), key=order), is_complete
+    )
 
 
 def _shortest_paths(checks: int, cells: dict[int, int]) -> Iterator[Move]:

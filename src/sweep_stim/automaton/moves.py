@@ -42,23 +42,30 @@ def sweep_layers(sector: LoopSector, futures: Futures, options: Options, variant
     # A cell's or ridge's checks that start at its own lowest vertex, numbered within that vertex's future.
     home, place = np.full((2, num_checks), -1)
     home[futures.checks.items] = futures.checks.owners
-    place[futures.checks.items] = np.arange(len(futures.checks.items)) - futures.checks.starts[futures.checks.owners]
+    place[futures.checks.items] = (
+        np.arange(len(futures.checks.items)) - futures.checks.starts[futures.checks.owners]
+    )
     of_ridge = levels[1].transposed(int(levels[1].items.max()) + 1)
     local, signature = [], np.zeros(size, np.int64)
     for starting, checks in ((futures.cells, levels[0]), (futures.ridges, of_ridge)):
         rows = checks.take(starting.items)
         local.append(rows.keep(home[rows.items] == starting.owners[rows.owners]))
         position = np.arange(len(starting.items)) - starting.starts[starting.owners]
-        signature = scramble(signature) ^ starting.reduce(np.add, scramble(local[-1].xor(place).hashes() + position), 0)
+        signature = scramble(signature) ^ starting.reduce(
+            np.add, scramble(local[-1].xor(place).hashes() + position), 0
+        )
 
-    preference = np.full(size, -1 if options.tie_break == "last" else 0)
+    preference = np.full(size, 0 if options.tie_break == "lowest" else -1)
     if options.tie_break == "scattered":
         preference = 1 + scramble(scramble(np.arange(size)) + variant) % _SHUFFLES
     examples, kind = group(scramble(signature + preference))
     rules = []
     for vertex in examples.tolist():
         masks = (
-            tuple(sum(1 << p for p in place[rows.row(i)].tolist()) for i in range(*starting.starts[vertex : vertex + 2]))
+            tuple(
+                sum(1 << p for p in place[rows.row(i)].tolist())
+                for i in range(*starting.starts[vertex : vertex + 2])
+            )
             for starting, rows in zip((futures.cells, futures.ridges), local, strict=True)
         )
         rules.append(local_rule(Star(*masks), int(preference[vertex])))
@@ -77,7 +84,9 @@ def sweep_layers(sector: LoopSector, futures: Futures, options: Options, variant
     picked = of_kind.take(kind[order])
     vertex = order[picked.owners]
     reads, cells = (
-        _placed(Ragged.from_lists(members(move[field]) for move in moves).take(picked.items), starting, vertex)
+        _placed(
+            Ragged.from_lists(members(move[field]) for move in moves).take(picked.items), starting, vertex
+        )
         for field, starting in enumerate((futures.checks, futures.cells))
     )
 
@@ -89,10 +98,14 @@ def sweep_layers(sector: LoopSector, futures: Futures, options: Options, variant
 
     if options.rule == "sweep":
         reads = reads.beside(Ragged.identity(size).take(vertex), add_gate(SET_IF_NONE, futures.past))
-    if_closed = np.array([move.if_closed for move in moves], np.bool_)[picked.items] | (options.tie_break == "idle")
+    if_closed = np.array([move.if_closed for move in moves], np.bool_)[picked.items]
+    if_closed |= options.rule == "sweep" or options.tie_break == "idle"
     if if_closed.any():
-        even = add_gate(SET_IF_EVEN, local[1]) + np.arange(local[1].num_rows)
-        closed = add_gate(SET_IF_ALL, Ragged(futures.ridges.starts, even))
+        closed = add_gate(SET_IF_EVEN, local[1])
+        if sector.skeleton.k > 2:  # Then a vertex has several ridges.
+            closed = add_gate(
+                SET_IF_ALL, Ragged(futures.ridges.starts, closed + np.arange(local[1].num_rows))
+            )
         reads = reads.beside(Ragged.from_sizes(if_closed, vertex[if_closed]), closed)
 
     turn = futures.heights[vertex] % (futures.span + 1) * (options.update_order == "sublattices")

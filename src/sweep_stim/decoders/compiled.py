@@ -22,7 +22,6 @@ from sweep_stim.decoders.stream import Stream
 from sweep_stim.lift import lift
 
 
-
 def compile_decoder_for_dem(
     dem: stim.DetectorErrorModel, decoder: str = "greedy-sweep", **options: Any
 ) -> CompiledDecoder:
@@ -38,11 +37,11 @@ def compile_decoder_for_dem(
             sweeps_per_round: Steps of the rule after each noisy round. Defaults to 1.
             t_max: The paper's T_max: a shot FAILs unless T_max - 1 steps after the last round remove its
                 syndrome. Defaults to 8 times the lattice's diameter, and more when directions cycle.
-            tie_break: Which future checks a vertex pushes on when it cannot push on all: the "first"
-                (the default), the "last", a "scattered" pseudo-random choice, or none ("idle").
+            tie_break: Which future checks a vertex pushes on when it cannot push on all: the "highest"
+                (the default), the "lowest", a "scattered" pseudo-random choice, or none ("idle").
             update_order: "simultaneous" (the default), or "sublattices" in turn.
-            window, iterations: For "belief-sweep": the rounds held at once, and the iterations that
-                each round gets.
+            window, iterations: For "belief-sweep": the rounds held at once (16), and the iterations
+                on each window (40).
 
     Raises:
         ValueError: The model cannot be swept, or an option is wrong. The message says what to do.
@@ -84,7 +83,10 @@ class CompiledDecoder(sinter.CompiledDecoder):
     def check_matrix(self) -> Any:
         """Sparse, of shape (checks, qubits): the checks that each column of a correction flips."""
         firsts = np.cumsum([0, *(sector.num_checks for sector in self._lift.loops)])
-        parts = [s.qubits.detectors.xor(np.arange(s.num_checks) + n) for s, n in zip(self._lift.loops, firsts, strict=False)]
+        parts = [
+            s.qubits.detectors.xor(np.arange(s.num_checks) + n)
+            for s, n in zip(self._lift.loops, firsts, strict=False)
+        ]
         return Ragged.stack([Ragged.from_lists([]), *parts]).matrix(firsts[-1]).T
 
     @functools.cached_property
@@ -116,11 +118,19 @@ class CompiledDecoder(sinter.CompiledDecoder):
 
     @overload
     def decode(
-        self, detection_events: npt.ArrayLike, *, return_correction: bool = False, return_converged: bool = False
+        self,
+        detection_events: npt.ArrayLike,
+        *,
+        return_correction: bool = False,
+        return_converged: bool = False,
     ) -> Any: ...
 
     def decode(
-        self, detection_events: npt.ArrayLike, *, return_correction: bool = False, return_converged: bool = False
+        self,
+        detection_events: npt.ArrayLike,
+        *,
+        return_correction: bool = False,
+        return_converged: bool = False,
     ) -> Any:
         """Decodes one shot, of shape (detectors,). Returns what `decode_batch` does, for that shot."""
         shot = np.asarray(detection_events)
@@ -129,7 +139,9 @@ class CompiledDecoder(sinter.CompiledDecoder):
                 f"decode takes one shot, of shape ({self.num_detectors},); got {shot.shape}. "
                 "For many shots, use decode_batch."
             )
-        out = self.decode_batch(shot[None], return_correction=return_correction, return_converged=return_converged)
+        out = self.decode_batch(
+            shot[None], return_correction=return_correction, return_converged=return_converged
+        )
         return tuple(part[0] for part in out) if isinstance(out, tuple) else out[0]
 
     @overload
@@ -178,12 +190,14 @@ class CompiledDecoder(sinter.CompiledDecoder):
             then the convergence, with each only if it was asked for.
         """
         packed = packed_shots(shots, self.num_detectors, bit_packed_shots)
-        tally = self._decode(packed, len(packed), by_shot=True, with_correction=return_correction)
+        tally = self._decode(packed, return_correction)
         return tally.results(bit_packed_predictions, return_correction, return_converged)
 
     def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: Array) -> Array:
         """sinter's interface: `decode_batch` with both sides bit-packed."""
-        return self.decode_batch(bit_packed_detection_event_data, bit_packed_shots=True, bit_packed_predictions=True)
+        return self.decode_batch(
+            bit_packed_detection_event_data, bit_packed_shots=True, bit_packed_predictions=True
+        )
 
     def stream(self, shots: int, *, with_correction: bool = False) -> Stream:
         """Starts decoding `shots` shots round by round. See `Stream`."""
@@ -198,25 +212,29 @@ class CompiledDecoder(sinter.CompiledDecoder):
         options = self._options
         if options is None:
             if with_correction:
-                raise ValueError(f"{self._name} predicts observables only. For a correction, use an automaton.")
+                raise ValueError(
+                    f"{self._name} predicts observables only. For a correction, use an automaton."
+                )
             return []
         if with_correction not in self._compiled:
             build = BeliefAutomaton if options.rule == "belief-sweep" else Automaton
-            self._compiled[with_correction] = [build(s, options, with_correction=with_correction) for s in self._lift.loops]
+            self._compiled[with_correction] = [
+                build(s, options, with_correction=with_correction) for s in self._lift.loops
+            ]
         return self._compiled[with_correction]
 
-    def _decode(self, packed: Array, shots: int, *, by_shot: bool, with_correction: bool = False) -> Tally:
-        automata = self._automata(with_correction)
+    def _decode(self, packed: Array, with_correction: bool) -> Tally:
+        shots, automata = len(packed), self._automata(with_correction)
         tally = Tally(shots, self.num_observables, automata)
         for automaton in automata:
             stored, offsets = automaton.timeline.rounds()
             for start in range(0, shots, automaton.block_shots):
-                events = block_of(packed, start, min(automaton.block_shots, shots - start), by_shot=by_shot)
-                if by_shot and automaton.is_scattered:
+                events = block_of(packed, start, min(automaton.block_shots, shots - start), by_shot=True)
+                if automaton.is_scattered:
                     events = by_detector(events, self.num_detectors)
                 run = automaton.start()
                 run.feed(events, 0, stored, offsets)
                 tally.add(run, start, run.finish())
         for matcher in self._matchers:
-            tally.add_predictions(*matcher.predict(packed, shots, by_shot=by_shot))
+            tally.add_predictions(*matcher.predict(packed, shots, by_shot=True))
         return tally

@@ -7,12 +7,11 @@ checks. Each such cut is a 2D toric code, and gives its own estimate of the obse
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from sweep_stim._arrays import Array, Ragged, mask_of, row_components
+from sweep_stim._arrays import Array, Ragged, components, group, mask_of, scramble
 from sweep_stim._jit import jit
 from sweep_stim.lift import LoopSector, Refusal
 from sweep_stim.lift.embedding import sheets
@@ -51,27 +50,43 @@ def find_cuts(sector: LoopSector, masks: Array) -> list[Cut]:
     return cuts
 
 
-def _planes(sector: LoopSector) -> Iterator[Array]:
-    faces, embedding = sector.qubits.detectors, sector.embedding
-    if sector.skeleton.walks.are_quadrilaterals:
-        sheet = sheets(sector.skeleton)[0]
-        yield from map(np.array, Ragged.from_pairs(sheet, np.arange(len(sheet)), sheet.max() + 1).lists())
-        return
-    types, d = embedding.types, embedding.dimension
+def _planes(sector: LoopSector) -> list[Array]:
+    """The checks that cross each lattice plane, and on parallelograms each sheet of parallel edges."""
+    walks, size = sector.skeleton.walks, sector.num_checks
+    edges, walk = walks.edges.items, walks.edges.owners
+    labellings = [sheets(sector.skeleton)[0]] if walks.are_quadrilaterals else []
+    for normal in _normals(sector.embedding.types):
+        climb = np.round(sector.embedding.vectors @ normal).astype(np.int64)
+        steps = climb[edges] * (2 * walks.forward - 1)
+        # Within a face, edges cross the same plane when their middles are at the same height.
+        middles = (2 * np.cumsum(steps) - steps)[steps != 0]
+        first, index = group(scramble(scramble(walk[steps != 0]) + middles))
+        crossing = edges[steps != 0]
+        labellings.append(np.where(climb != 0, components(size, crossing, crossing[first[index]]), -1))
+    planes = Ragged.stack(
+        [Ragged.from_lists([])]
+        + [Ragged.from_pairs(each[each >= 0], np.flatnonzero(each >= 0), size) for each in labellings]
+    )
+    planes = planes.take(planes.sizes > 0)
+    return [planes.row(i) for i in group(planes.hashes())[0]]
+
+
+def _normals(types: Array) -> list[Array]:
+    """The directions along which every edge climbs by 0 or 1."""
     normals: list[Array] = []
-    for picked in itertools.islice(itertools.combinations(range(len(types)), d - 1), 50_000):
+    for picked in itertools.islice(itertools.combinations(range(len(types)), types.shape[1] - 1), 50_000):
         _, spread, axes = np.linalg.svd(types[list(picked)])
-        heights = np.abs(types @ axes[-1])
-        # Lattice planes: every edge lies in one, or joins it to the next.
-        if spread.min() > 0.01 and (np.minimum(heights, heights.max() - heights) < 0.01).all():
-            if all(abs(normal @ axes[-1]) < 0.999 for normal in normals):
-                normals.append(axes[-1])
-    for normal in normals:
-        crosses = np.abs(embedding.vectors @ normal) > 0.01
-        pairs = faces.keep(crosses[faces.items])
-        if pairs.sizes.max() <= 2:
-            level = row_components(pairs.take(pairs.sizes > 0), len(crosses))
-            yield from (np.flatnonzero(level == each) for each in np.unique(level[crosses]))
+        normal = axes[-1] / np.abs(types @ axes[-1]).max()
+        is_new = all(
+            abs(other @ normal) < 0.999 * np.linalg.norm(other) * np.linalg.norm(normal) for other in normals
+        )
+        if (
+            is_new
+            and spread.min() > 0.01
+            and np.allclose(types @ normal, np.round(types @ normal), atol=0.01)
+        ):
+            normals.append(normal)
+    return normals
 
 
 def _spanning_edges(sector: LoopSector, cut: Array) -> Array:
@@ -96,7 +111,14 @@ def _forest(ends: Array, edges: Array, chosen: Array) -> Array:
 
 @jit
 def _push_onto_cut(
-    starts: Array, items: Array, at_starts: Array, at: Array, masks: Array, crossing: Array, known: Array, gauge: Array
+    starts: Array,
+    items: Array,
+    at_starts: Array,
+    at: Array,
+    masks: Array,
+    crossing: Array,
+    known: Array,
+    gauge: Array,
 ) -> None:
     """Solves for the checks to add to the observables, one face with a single unknown check at a time."""
     unknown = starts[1:] - starts[:-1]

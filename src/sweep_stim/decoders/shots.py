@@ -22,7 +22,12 @@ def unpack(packed: Array, count: int) -> Array:
 def as_bits(shots: npt.ArrayLike) -> Array:
     bits = np.asarray(shots)
     if bits.dtype != np.bool_ and bits.size:
-        if bits.dtype.kind not in "iuf" or bits.min() < 0 or bits.max() > 1 or (bits.dtype.kind == "f" and (bits % 1).any()):
+        if (
+            bits.dtype.kind not in "iuf"
+            or bits.min() < 0
+            or bits.max() > 1
+            or (bits.dtype.kind == "f" and (bits % 1).any())
+        ):
             raise ValueError(
                 f"Detection events must be 0 or 1, and these {bits.dtype} values are not. "
                 "If they are bit-packed, use decode_batch with bit_packed_shots=True."
@@ -41,11 +46,15 @@ def packed_shots(shots: npt.ArrayLike, num_detectors: int, bit_packed: bool) -> 
             advice = "For one shot, use decode."
         elif array.ndim == 2 and array.shape[1] in (num_bytes, num_detectors):
             advice = f"They look {'unpacked' if bit_packed else 'bit-packed'}: pass bit_packed_shots={not bit_packed}."
-        raise ValueError(f"The model has {num_detectors} detectors, so shots must have shape (shots, {width}); got {array.shape}. {advice}")
+        raise ValueError(
+            f"The model has {num_detectors} detectors, so shots must have shape (shots, {width}); got {array.shape}. {advice}"
+        )
     if not bit_packed:
         return pack(as_bits(array))
     if array.dtype != np.uint8:
-        raise ValueError(f"Bit-packed shots must be uint8; got {array.dtype}. Sample them with bit_packed=True.")
+        raise ValueError(
+            f"Bit-packed shots must be uint8; got {array.dtype}. Sample them with bit_packed=True."
+        )
     return array
 
 

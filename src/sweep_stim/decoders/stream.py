@@ -32,7 +32,12 @@ class Stream:
     """
 
     def __init__(
-        self, lifted: Lift, automata: list[Automaton], matchers: list[Matcher], shots: int, with_correction: bool
+        self,
+        lifted: Lift,
+        automata: list[Automaton],
+        matchers: list[Matcher],
+        shots: int,
+        with_correction: bool,
     ) -> None:
         if not isinstance(shots, int | np.integer) or shots < 0:
             raise ValueError(f"shots must be the number of shots in the batch; got {shots!r}.")
@@ -62,17 +67,28 @@ class Stream:
                 f"Expected {self._shots} shots of at most the {remaining} detectors that remain; got shape "
                 f"{bits.shape}. The next round has {len(self.next_round)} detectors."
             )
-        self._held = np.concatenate([self._held, pack(np.ascontiguousarray(bits.T))])
-        self._fed += bits.shape[1]
+        self._feed_rows(pack(np.ascontiguousarray(bits.T)))
+
+    def _feed_rows(self, rows: Array) -> None:
+        """Takes a row of packed shots for each of the next detectors."""
+        self._held = np.concatenate([self._held, rows]) if len(self._held) else rows
+        self._fed += len(rows)
         first, needed = self._fed - len(self._held), self._fed
         for automaton, runs in self._runs.items():
-            while (span := self._pending(automaton)) and span[1] <= self._fed:
-                round_ = self._rounds[automaton]
-                stored, offsets = automaton.timeline.rounds(round_, round_ + 1)
-                for start, run in runs.items():
-                    count = min(automaton.block_shots, self._shots - start)
-                    run.feed(block_of(self._held, start, count, by_shot=False, first=first), round_, stored, offsets)
-                self._rounds[automaton] += 1
+            round_ = self._rounds[automaton]
+            stored, offsets = automaton.timeline.rounds(round_, round_ + len(self._held))
+            complete = np.logical_and.accumulate(self._spans[automaton][1, stored] + offsets <= self._fed)
+            for start, run in runs.items():
+                events = block_of(
+                    self._held,
+                    start,
+                    min(automaton.block_shots, self._shots - start),
+                    by_shot=False,
+                    first=first,
+                )
+                run.feed(events, round_, stored[complete], offsets[complete])
+            self._rounds[automaton] += int(complete.sum())
+            span = self._pending(automaton)
             needed = min(needed, span[0]) if span else needed
         if not self._matchers:
             self._held = self._held[max(needed - first, 0) :].copy()
@@ -91,14 +107,19 @@ class Stream:
     def finish(self, *, return_correction: bool = False, return_converged: bool = False) -> Any:
         """Sweeps until the syndrome is gone, and returns what `decode_batch` would."""
         if self._fed < self._num_detectors:
-            raise ValueError(f"Only {self._fed} of {self._num_detectors} detectors have been fed. Feed the rest first.")
+            raise ValueError(
+                f"Only {self._fed} of {self._num_detectors} detectors have been fed. Feed the rest first."
+            )
         if return_correction:
             self._require_correction()
+        return self._finished().results(False, return_correction, return_converged)
+
+    def _finished(self) -> Tally:
         if self._result is None:
             self._result = self._tally(finish=True)
             for matcher in self._matchers:
                 self._result.add_predictions(*matcher.predict(self._held, self._shots, by_shot=False))
-        return self._result.results(False, return_correction, return_converged)
+        return self._result
 
     def _require_correction(self) -> None:
         if not self._with_correction:

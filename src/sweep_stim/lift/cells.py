@@ -49,7 +49,11 @@ def find_cells(errors: Errors, check: Array, round_: Array) -> Cells:
     patterns, index = patterns.take(order), np.argsort(order)[index]
     sizes, strength = patterns.detectors.sizes, patterns.probabilities
 
-    candidate = (strength > 0) & (sizes > 0) & _likeliest_observables(patterns, index[local], errors.take(local), round_)
+    candidate = (
+        (strength > 0)
+        & (sizes > 0)
+        & _likeliest_observables(patterns, index[local], errors.take(local), round_)
+    )
     lone = candidate & (sizes == 1)
     if np.count_nonzero(lone) > check.max() / 2:  # These are errors of a last measurement that none follows.
         candidate &= ~lone
@@ -71,7 +75,9 @@ def find_cells(errors: Errors, check: Array, round_: Array) -> Cells:
 
 def _within_one_round(errors: Errors, round_: Array) -> Array:
     flips = errors.detectors
-    out: Array = flips.reduce(np.minimum, round_[flips.items], 0) == flips.reduce(np.maximum, round_[flips.items], -1)
+    out: Array = flips.reduce(np.minimum, round_[flips.items], 0) == flips.reduce(
+        np.maximum, round_[flips.items], -1
+    )
     return out
 
 
@@ -87,7 +93,9 @@ def _likeliest_observables(patterns: Errors, pattern: Array, errors: Errors, rou
         alone = ~np.isin((when + winner[pattern])[lost], when + pattern)
         if alone.any():
             checks = patterns.detectors.row(pattern[lost][alone][0])
-            raise NotALattice("the same qubit's error flips different observables in different rounds", checks)
+            raise NotALattice(
+                "the same qubit's error flips different observables in different rounds", checks
+            )
     return mask_of(winner, len(order))
 
 
@@ -132,7 +140,8 @@ def _classify(
                     weak, heavy = min(weakest[a], weakest[known]), max(heaviest[a], heaviest[known])
                     margin = 1 if kinds[a] == DATA and kinds[known] == DATA else 2
                     if sizes[new] >= heavy + 2 or (
-                        kinds[new] == UNMODELLED and (strength[new] < weak / 2 or sizes[new] >= heavy + margin)
+                        kinds[new] == UNMODELLED
+                        and (strength[new] < weak / 2 or sizes[new] >= heavy + margin)
                     ):
                         kinds[new], weakest[new], heaviest[new] = HOOK, weak, heavy
                         parts[new, 0], parts[new, 1], stack[depth] = a, known, new

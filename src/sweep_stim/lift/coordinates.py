@@ -23,7 +23,9 @@ def measure_edges(skeleton: Skeleton, coordinates: Array) -> Array:
     here, there = walks.steps(1)
     following[here] = there
     middle = following[before]
-    scale = np.where(walks.closed & (walks.edges.sizes == 3), 2.0, 1.0)[walks.edges.owners[middle]] * sign[middle]
+    scale = (
+        np.where(walks.closed & (walks.edges.sizes == 3), 2.0, 1.0)[walks.edges.owners[middle]] * sign[middle]
+    )
     out = np.zeros((len(skeleton.ends), coordinates.shape[1]))
     for axis, column in enumerate(coordinates.T):
         if not np.isfinite(column).all() or not np.ptp(column) or not len(middle):
@@ -41,7 +43,9 @@ def measure_edges(skeleton: Skeleton, coordinates: Array) -> Array:
                 options.append((ranks(np.abs(estimates), slack).max(), period, vector))
         if options:
             _, period, vector = min(options, key=lambda option: option[0])
-            if not walks.are_quadrilaterals:  # An edge that leaves a rough boundary is measured from a corner.
+            if (
+                not walks.are_quadrilaterals
+            ):  # An edge that leaves a rough boundary is measured from a corner.
                 span = 2 * _wrap(centres[edges[there]] - centres[edges[here]], period)
                 for unknown, known in ((here, there), (there, here)):
                     value = (span - vector[edges[known]] * sign[known]) * sign[unknown]

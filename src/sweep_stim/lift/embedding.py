@@ -60,7 +60,9 @@ def embed(skeleton: Skeleton, coordinates: Array) -> Embedding:
         )
     vectors, types = _isotropic(vectors)
     if vectors.shape[1] > limits.MAX_DIMENSION:
-        raise NotALattice(f"the lattice has {vectors.shape[1]} dimensions, past the limit of {limits.MAX_DIMENSION}")
+        raise NotALattice(
+            f"the lattice has {vectors.shape[1]} dimensions, past the limit of {limits.MAX_DIMENSION}"
+        )
     return Embedding(vectors, types, np.linalg.lstsq(vectors, measured)[0] if is_geometry else None)
 
 
@@ -69,7 +71,9 @@ def sheets(skeleton: Skeleton) -> tuple[Array, Array]:
     walks = skeleton.walks
     here, there = walks.steps(2)
     edges = walks.edges.items
-    return signed_components(len(skeleton.ends), edges[here], edges[there], walks.forward[here] != walks.forward[there])
+    return signed_components(
+        len(skeleton.ends), edges[here], edges[there], walks.forward[here] != walks.forward[there]
+    )
 
 
 def _parallelogram_vectors(skeleton: Skeleton) -> Array:
@@ -85,7 +89,9 @@ def _parallelogram_vectors(skeleton: Skeleton) -> Array:
     left, right = others.owners, others.items
     keys = sheet[edges[left]] * size + sheet[edges[right]]
     touch = (left < right) & ~np.isin(keys, crossings)
-    contacts, counts = np.unique(2 * keys[touch] + (outward[left] != outward[right])[touch], return_counts=True)
+    contacts, counts = np.unique(
+        2 * keys[touch] + (outward[left] != outward[right])[touch], return_counts=True
+    )
     family, parity = _merge_parallel(size, crossings, contacts[np.argsort(-counts, kind="stable")])
 
     lined = np.zeros(family.max() + 1, np.bool_)
@@ -133,7 +139,9 @@ def _harmonic_vectors(skeleton: Skeleton) -> Array:
             skeleton.checks_at(np.flatnonzero((ends < 0).any(axis=1))[:4]),
         )
     size = len(ends)
-    curl = scipy.sparse.csr_array((2.0 * walks.forward - 1, walks.edges.items, walks.edges.starts), (walks.edges.num_rows, size))
+    curl = scipy.sparse.csr_array(
+        (2.0 * walks.forward - 1, walks.edges.items, walks.edges.starts), (walks.edges.num_rows, size)
+    )
     gradient = scipy.sparse.csr_array((np.tile([-1.0, 1.0], size), ends.ravel(), 2 * np.arange(size + 1)))
     laplacian = curl.T @ curl + gradient @ gradient.T
     forms = np.zeros((size, 0))
@@ -179,7 +187,10 @@ def _isotropic(vectors: Array) -> tuple[Array, Array]:
         hashes = scramble(hashes + ranks(column, 3 * TOLERANCE))
     first, kind = group(hashes)
     types = (vectors * sign)[first]
-    if len(first) > min(_MAX_EDGE_TYPES, max(len(vectors) / 4, 8)) or np.abs(types[kind] * sign - vectors).max() > 0.03:
+    if (
+        len(first) > min(_MAX_EDGE_TYPES, max(len(vectors) / 4, 8))
+        or np.abs(types[kind] * sign - vectors).max() > 0.03
+    ):
         return vectors, vectors[:0]
     types = _whiten(types, types)
     return types[kind] * sign, types

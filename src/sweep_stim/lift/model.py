@@ -27,7 +27,9 @@ class Errors(NamedTuple):
         return Errors(self.detectors.take(rows), self.observables.take(rows), self.probabilities[rows])
 
     def hashes(self) -> Array:
-        out: Array = self.detectors.hashes() ^ Ragged(self.observables.starts, ~self.observables.items).hashes()
+        out: Array = (
+            self.detectors.hashes() ^ Ragged(self.observables.starts, ~self.observables.items).hashes()
+        )
         return out
 
     def relabelled(self, labels: Array) -> Errors:
@@ -72,7 +74,9 @@ class Model:
     def real_detectors(self, indices: Array) -> Array:
         """Their numbers in the model as it was given."""
         short: Array = self.detectors[indices]
-        return short + sum((short >= loop.start + loop.stride) * loop.stride * loop.extra for loop in self.loops)
+        return short + sum(
+            (short >= loop.start + loop.stride) * loop.stride * loop.extra for loop in self.loops
+        )
 
     def multiplicity(self, indices: Array) -> Array:
         """How many detectors each stands for."""
@@ -109,7 +113,9 @@ def read_model(dem: stim.DetectorErrorModel, *, shorten: bool) -> Model:
     targets = targets.keep(targets.items >= 0)
     targets.items[:] += np.repeat(offsets[shifts_before[kinds == ERROR]], targets.sizes)
     probabilities = program.arguments.items[program.arguments.starts[error_lines]]
-    errors = Errors(targets.xor(), Ragged(observables.starts, ~observables.items).xor(), probabilities).merged()
+    errors = Errors(
+        targets.xor(), Ragged(observables.starts, ~observables.items).xor(), probabilities
+    ).merged()
 
     first, index = group(scramble(errors.detectors.items))
     order = np.argsort(errors.detectors.items[first])

@@ -141,7 +141,9 @@ def _search(
                                     closes = -1
                                     break
                                 if other >= 0:
-                                    closes = -1 if corners[s] >> (other - starts[cell_of[s]]) & 1 else closes + 1
+                                    closes = (
+                                        -1 if corners[s] >> (other - starts[cell_of[s]]) & 1 else closes + 1
+                                    )
                                 work[0] += 1
                             work[0] += 1
                             if closes > 0:

@@ -45,7 +45,9 @@ def _find_clock(errors: Errors, columns: list[Array]) -> int | None:
         time = columns[clock]
         if not time.any():
             continue
-        spans = flips.reduce(np.maximum, time[flips.items], 0) - flips.reduce(np.minimum, time[flips.items], 0)
+        spans = flips.reduce(np.maximum, time[flips.items], 0) - flips.reduce(
+            np.minimum, time[flips.items], 0
+        )
         if spans.max() > 2 or np.mean(spans == 2) > 0.1:
             continue
         label = _labels(columns, clock)
@@ -76,11 +78,15 @@ def _follow_measurement_errors(errors: Errors, size: int) -> tuple[Array, Array]
     ends = pairs.items.reshape(-1, 2)
     heavy = errors.take(flips.sizes > 2)
     pairs_at, heavy_at = pairs.transposed(size), heavy.detectors.transposed(size)
-    steps = np.sum(heavy_at.sizes * (heavy_at.sizes + pairs_at.sizes) * pairs_at.sizes / 4 + pairs_at.sizes**2)
+    steps = np.sum(
+        heavy_at.sizes * (heavy_at.sizes + pairs_at.sizes) * pairs_at.sizes / 4 + pairs_at.sizes**2
+    )
     limits.enforce_search(steps, len(flips.items))
     score = np.zeros(len(ends), np.int64)
     parallel = np.empty((2 * len(heavy.detectors.items), 2), np.int64)
-    found = _find_copies(*heavy.detectors, heavy.observables.hashes(), *heavy_at, *pairs_at, ends, score, parallel)
+    found = _find_copies(
+        *heavy.detectors, heavy.observables.hashes(), *heavy_at, *pairs_at, ends, score, parallel
+    )
     is_link = (score > 0) | (heavy_at.sizes[ends] == 0).any(axis=1)
     _drop_diagonals(*pairs_at, ends, score, is_link)
     if np.count_nonzero(is_link) < size / 4:
@@ -89,7 +95,9 @@ def _follow_measurement_errors(errors: Errors, size: int) -> tuple[Array, Array]
     neighbours = Ragged.from_pairs(ends[is_link].ravel(), ends[is_link, ::-1].ravel(), size)
     check, place = _walk_chains(*neighbours)
     if (check < 0).any():
-        raise NotALattice("the measurement errors do not link each check's rounds in a line", np.flatnonzero(check < 0))
+        raise NotALattice(
+            "the measurement errors do not link each check's rounds in a line", np.flatnonzero(check < 0)
+        )
     # Each entry of `parallel` is 2 * pair + the end that the original error is on.
     parallel = parallel[:found][is_link[parallel[:found] // 2].all(axis=1)]
     origin, copy = ends.ravel()[parallel], ends.ravel()[parallel ^ 1]

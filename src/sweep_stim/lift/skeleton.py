@@ -103,7 +103,9 @@ def _descend(cells: Ragged, size: int, shape: list[int]) -> Skeleton:
             raise NotALattice("the cells are not cubes or simplices")
         size = int(levels[-1].items.max(initial=-1)) + 1
         if np.bincount(levels[-1].items).max(initial=0) > limits.MAX_VERTEX_DEGREE or not size:
-            raise NotALattice("no small set of checks multiplies to the identity, as those at a vertex do", cells.row(0))
+            raise NotALattice(
+                "no small set of checks multiplies to the identity, as those at a vertex do", cells.row(0)
+            )
     return make_skeleton(levels)
 
 
@@ -132,7 +134,9 @@ def make_skeleton(levels: list[Ragged]) -> Skeleton:
 
 
 @jit
-def _walk_faces(starts: Array, items: Array, ends: Array, order: Array, forward: Array, begins: Array) -> None:
+def _walk_faces(
+    starts: Array, items: Array, ends: Array, order: Array, forward: Array, begins: Array
+) -> None:
     used = np.zeros(len(items), np.bool_)
     for face in range(len(starts) - 1):
         vertex = -1

@@ -1,0 +1,66 @@
+#!/usr/bin/env bash
+# Collects the CSV files in this folder, resuming from what they hold. It takes about two hours on two
+# cores. Name some of them to collect only those: results/collect.sh paper matching
+set -u
+cd "$(dirname "$0")"
+
+run() {
+    csv=$1.csv
+    shift
+    sweep-stim threshold --quiet --csv "$csv" --plot "${TMPDIR:-/tmp}/sweep-stim-threshold.png" "$@"
+    sinter combine "$csv" > "$csv.new" && mv "$csv.new" "$csv"
+}
+
+cubic="--lattice cubic --sizes 6 8 12"
+bcc="--lattice bcc --sizes 4 6 8"
+greedy=greedy-sweep-fused
+
+paper() {
+    run paper $cubic --decoders $greedy sweep-fused --rounds 1 2 4 16 128 1024 --shots 1024
+    run paper $bcc --decoders $greedy sweep-fused --rounds 1 2 4 16 256 1024 --shots 1024
+}
+
+options() {
+    variants=$(echo $greedy:{tie_break={lowest,scattered,idle},update_order=sublattices,sweeps_per_round=2,t_max=16})
+    run options $cubic --decoders $variants --rounds 128 --shots 1024
+    run options $bcc --decoders $variants --rounds 1 256 --shots 1024
+    run options $cubic --decoders greedy-sweep --rounds 128 --shots 512
+    run options --lattice cubic --sizes 12 16 20 --decoders $greedy --rounds 128 --shots 512
+    run options --lattice bcc --sizes 3 4 5 --decoders greedy-sweep --rounds 256 --shots 1024
+}
+
+beyond() {
+    run beyond --lattice cubic --sizes 8 12 16 --decoders majority-sweep-fused --rounds 1 16 128 --shots 1024
+    run beyond $bcc --decoders majority-sweep-fused --rounds 1 16 256 --shots 1024
+    run beyond --lattice cubic --sizes 8 12 16 --decoders belief-sweep --rounds 1 --shots 4096
+    run beyond $cubic --decoders belief-sweep-fused --rounds 16 --shots 512
+    run beyond --lattice cubic --sizes 4 6 8 --decoders belief-sweep-fused --rounds 128 --shots 256
+    run beyond $bcc --decoders belief-sweep-fused --rounds 1 16 --shots 512
+}
+
+matching() {
+    run matching --lattice cubic --sizes 4 6 8 --decoders mwpm mwpm-correlated greedy-sweep --rounds 1 16 --shots 512
+    run matching --lattice bcc --sizes 3 4 5 --decoders mwpm mwpm-correlated greedy-sweep --rounds 1 16 --shots 384
+}
+
+circuit() {
+    decoders="--noise circuit --decoders $greedy majority-sweep-fused --rounds 8 --shots 1024"
+    run circuit --lattice cubic --sizes 4 6 8 $decoders
+    run circuit --lattice bcc --sizes 3 4 5 $decoders
+    run circuit --lattice hypercubic --sizes 3 4 5 $decoders
+}
+
+lattices() {
+    run lattices --lattice open-rhombic --sizes 8 10 14 --decoders sweep-fused $greedy --rounds 128 --shots 512
+    run lattices --lattice open-cubic --sizes 6 8 12 --decoders $greedy --rounds 128 --shots 512
+    run lattices --lattice hypercubic --sizes 4 5 6 --decoders $greedy majority-sweep-fused --rounds 1 64 --shots 1024
+}
+
+colour() {
+    run colour --code colour --sizes 4 6 8 --decoders sweep-fused $greedy majority-sweep-fused --rounds 1 64 --shots 1024
+    run colour --code colour --sizes 4 6 8 --decoders belief-sweep-fused --rounds 1 8 --shots 512
+}
+
+for name in ${@:-paper options beyond matching circuit lattices colour}; do
+    "$name"
+done

@@ -1,0 +1,59 @@
+"""The `sweep-stim` command."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from sweep_stim._version import __version__
+from sweep_stim.cli import collect, compare, explain, gen, predict, threshold
+
+_COMMANDS = {
+    "gen": gen,
+    "predict": predict,
+    "explain": explain,
+    "collect": collect,
+    "compare": compare,
+    "threshold": threshold,
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="sweep-stim", description="Sweep decoders for Stim and sinter.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, module in _COMMANDS.items():
+        summary = (module.__doc__ or "").split("\n")[0]
+        module.configure(
+            commands.add_parser(
+                name,
+                help=summary,
+                description=module.__doc__,
+                allow_abbrev=False,
+                add_help=module is not collect,
+            )
+        )
+    options, options.rest = parser.parse_known_args(arguments)
+    if options.rest and options.command != "collect":
+        parser.error(f"unrecognized arguments: {' '.join(options.rest)}")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"sweep-stim: warning: {message}", file=sys.stderr
+        )
+        try:
+            return int(_COMMANDS[options.command].run(options))
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
+        except (ValueError, OSError) as error:
+            print(f"sweep-stim {options.command}: {error}", file=sys.stderr)
+            return 1
+        except KeyboardInterrupt:
+            print(
+                "\nInterrupted. Counts already written are kept, and the same command resumes.",
+                file=sys.stderr,
+            )
+            return 130
