@@ -65,7 +65,7 @@ def plot_thresholds(report: ThresholdReport, *, inset_rounds: int | None = None)
             label=label,
         )
     axes.set_xscale("log", base=2)
-    axes.xaxis.set_major_formatter(ticker.ScalarFormatter())
+    axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axes.set(xlabel=r"rounds $N_\mathrm{cyc}$", ylabel=r"threshold $p_\mathrm{th}$ (%)", ylim=(0, None))
     figure.legend(loc="outside upper center", fontsize="small", frameon=False)
     _failure_curves(axes.inset_axes((0.5, 0.46, 0.47, 0.46)), shown, "x-small")

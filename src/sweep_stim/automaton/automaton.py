@@ -88,6 +88,11 @@ class Run:
         last = automaton.timeline.num_rounds - 1
         kernel.run_rounds(self.state, automaton.program, events, automaton.feed, stored, offsets, first, last)
 
+    def step(self, events: Events, number: int) -> None:
+        """Adds in the first round's detectors and applies the rule, as its step with this number."""
+        automaton, zero = self.automaton, np.zeros(1, np.int64)
+        kernel.run_rounds(self.state, automaton.program, events, automaton.feed, zero, zero, number, -1)
+
     def finish(self) -> Array:
         """The Sweep Decoder, which counts T from 1. Returns a packed bit for each shot: whether it FAILed."""
         automaton, stuck = self.automaton, np.zeros(WORDS, np.uint64)

@@ -78,7 +78,7 @@ def local_rule(star: Star, preference: int) -> LocalRule:
     if len(star.ridges) <= 1:
         return LocalRule(pairings, is_complete)
 
-    basis = _independent(star.cells)
+    basis = independent(star.cells)
     if len(basis) > _MAX_TABLE_RANK:  # Too many closed walls to list.
         singles = sorted((Move(checks, 1 << c) for c, checks in enumerate(star.cells)), key=order)
         return LocalRule([move._replace(if_closed=True) for move in pairings] + singles, is_complete)
@@ -120,7 +120,8 @@ def _sum(masks: Iterable[int]) -> int:
     return functools.reduce(operator.xor, masks, 0)
 
 
-def _independent(masks: Iterable[int]) -> list[int]:
+def independent(masks: Iterable[int]) -> list[int]:
+    """A basis of the masks over GF(2), each with a different leading bit."""
     basis: list[int] = []
     for mask in masks:
         for other in basis:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import cg
 
-from sweep_stim._arrays import Array, Ragged, group, ranks, scramble, signed_components
+from sweep_stim._arrays import Array, Ragged, graph, group, ranks, scramble, signed_components
 from sweep_stim.lift import limits
 from sweep_stim.lift.coordinates import TOLERANCE, measure_edges
 from sweep_stim.lift.limits import NotALattice
@@ -85,14 +85,11 @@ def _parallelogram_vectors(skeleton: Skeleton) -> Array:
     edges, sides = np.nonzero(ends >= 0)
     vertex, outward = ends[edges, sides], sign[edges] * (1 - 2 * sides)
     star = Ragged.from_pairs(vertex, np.arange(len(vertex)), skeleton.num_vertices)
-    others = star.take(vertex)
-    left, right = others.owners, others.items
+    left, right, votes = _straight_on(skeleton, edges, sides, star)
     keys = sheet[edges[left]] * size + sheet[edges[right]]
-    touch = (left < right) & ~np.isin(keys, crossings)
-    contacts, counts = np.unique(
-        2 * keys[touch] + (outward[left] != outward[right])[touch], return_counts=True
-    )
-    family, parity = _merge_parallel(size, crossings, contacts[np.argsort(-counts, kind="stable")])
+    crossings = np.union1d(crossings, keys[votes == 0])
+    contacts, index = np.unique(2 * keys + (outward[left] != outward[right]), return_inverse=True)
+    family, parity = _merge_parallel(size, crossings, contacts[np.argsort(-np.bincount(index, votes), kind="stable")])
 
     lined = np.zeros(family.max() + 1, np.bool_)
     lined[family[sheet[edges]]] = True
@@ -103,10 +100,56 @@ def _parallelogram_vectors(skeleton: Skeleton) -> Array:
     vectors = axes[family[sheet]] * (sign * parity[sheet])[:, None]
     degree = np.bincount(skeleton.levels[-2].items, minlength=len(ends))
     bulk = star.reduce(np.logical_and, degree[edges[star.items]] == degree.max(), False)
-    sums = star.reduce(np.add, (vectors[edges] * (1 - 2 * sides)[:, None])[star.items], 0)[bulk]
+    def vertex_sums() -> Array:
+        return star.reduce(np.add, (vectors[edges] * (1 - 2 * sides)[:, None])[star.items], 0)
+
+    sums = vertex_sums()[bulk]
     weights, basis = np.linalg.eigh(sums.T @ sums)
-    out: Array = vectors @ basis[:, weights < 1e-6]
+    basis = basis[:, weights < 1e-6]
+    vectors, axes = vectors @ basis, axes @ basis
+
+    # A sheet in a corner can touch no parallel one. It joins the family that best balances its vertices.
+    main = np.unique(family[sheet[edges[bulk[vertex]]]])
+    crossed = set(zip(*(family[each].tolist() for each in np.divmod(crossings, size)), strict=True))
+    for stray in np.setdiff1d(np.flatnonzero(lined), main).tolist():
+        own = family[sheet] == stray
+        options = [way * axes[other] for other in main.tolist() if (stray, other) not in crossed for way in (1, -1)]
+        imbalance = []
+        for option in options:
+            vectors[own] = (sign * parity[sheet])[own, None] * option
+            imbalance.append(np.square(vertex_sums()).sum())
+        if options:
+            vectors[own] = (sign * parity[sheet])[own, None] * options[int(np.argmin(imbalance))]
+    out: Array = vectors
     return out
+
+
+def _straight_on(skeleton: Skeleton, edges: Array, sides: Array, star: Ragged) -> tuple[Array, Array, Array]:
+    """Each pair of edge ends at a vertex, and how strongly it looks like one straight line: 0 if it is not.
+
+    Going around a vertex face by face, the edge straight ahead is the farthest, and has the most ways there.
+    """
+    walks = skeleton.walks
+    number = np.full(skeleton.ends.shape, -1)
+    number[edges, sides] = np.arange(len(edges))
+    here, there = walks.steps(1)
+    forward = walks.forward.astype(np.int64)
+    arriving, leaving = number[walks.edges.items[here], forward[here]], number[walks.edges.items[there], 1 - forward[there]]
+    turn = graph(len(edges), np.r_[arriving, leaving], np.r_[leaving, arriving])
+    others = star.take(skeleton.ends[edges, sides])
+    left, right = (each[others.owners != others.items] for each in (others.owners, others.items))
+    distance, ways, paths = np.zeros(len(left)), np.zeros(len(left)), turn
+    for steps in range(1, 5):
+        count = paths[left, right]
+        reached = (distance == 0) & (count > 0)
+        distance[reached], ways[reached] = steps, count[reached]
+        if distance.all():
+            break
+        paths = paths @ turn
+    vertex = skeleton.ends[edges, sides][left]
+    corners = np.bincount(vertex, distance == 1)
+    farthest = distance[corners[vertex] == corners.max()].max()
+    return left, right, np.where(distance == farthest, ways, np.where((distance > 0) & (distance < farthest), 0, 0.01))
 
 
 def _merge_parallel(size: int, crossings: Array, contacts: Array) -> tuple[Array, Array]:
@@ -192,8 +235,9 @@ def _isotropic(vectors: Array) -> tuple[Array, Array]:
         or np.abs(types[kind] * sign - vectors).max() > 0.03
     ):
         return vectors, vectors[:0]
-    types = _whiten(types, types)
-    return types[kind] * sign, types
+    real = types.any(axis=1)  # An edge with no vertex has no vector.
+    types = _whiten(types, types[real])
+    return types[kind] * sign, types[real]
 
 
 def generic(dimension: int) -> Array:

@@ -38,6 +38,7 @@ def sweep_directions(sector: LoopSector, chosen: npt.ArrayLike | None) -> Array:
     directions = given @ embedding.frame.T
     for direction, vector in zip(given, directions, strict=True):
         heights = np.abs(embedding.vectors @ vector)
+        heights[~embedding.vectors.any(axis=1)] = heights.max()
         if heights.min() <= (1e-4 if len(embedding.types) else 1e-12) * heights.max():
             cause = f"The sweep direction {tuple(direction.tolist())} is perpendicular to an edge"
             checks = sector.skeleton.checks_at(heights.argmin(keepdims=True))

@@ -12,7 +12,7 @@ from sweep_stim._arrays import Array, Ragged
 from sweep_stim._jit import jit
 from sweep_stim.lift import limits
 
-_PATIENCE = 400  # Choices to try at one size before a search gives up, or accepts its best.
+_PATIENCE = 400  # Choices to try before a search accepts its best. With none, it tries ten times as many.
 
 
 def find_ridges(cells: Ragged, num_checks: int, per_check: int) -> Ragged:
@@ -161,7 +161,7 @@ def _search(
                         break
                 end += fewest
         level = size - 1
-        if cursor[level] < end and size < bound and tried < _PATIENCE:
+        if cursor[level] < end and size < bound and tried < (_PATIENCE if found else 10 * _PATIENCE):
             check = options[cursor[level]]
             cursor[level] += 1
             continue

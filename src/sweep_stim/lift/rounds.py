@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy.sparse
+from scipy.sparse import csgraph
 
 from sweep_stim._arrays import Array, Ragged, group, ranks, scramble, signed_components
 from sweep_stim._jit import jit
@@ -54,7 +56,7 @@ def _find_clock(errors: Errors, columns: list[Array]) -> int | None:
         if len(group(scramble(label * len(time) + time))[0]) < len(time):
             continue
         links = np.count_nonzero(label[pairs[:, 0]] == label[pairs[:, 1]])
-        if links > len(pairs) / 2:
+        if links > min(len(pairs), len(time) - label.max() - 1) / 2:
             return clock
         if links or (spans.any() and len(pairs) > len(time) / 4):
             continue
@@ -74,12 +76,18 @@ def _find_clock(errors: Errors, columns: list[Array]) -> int | None:
 def _follow_measurement_errors(errors: Errors, size: int) -> tuple[Array, Array]:
     """Chains detectors by the pairs that carry whole errors from one round to the next."""
     flips = errors.detectors
-    pairs = flips.take((flips.sizes == 2) & (errors.observables.sizes == 0))
+    is_pair = (flips.sizes == 2) & (errors.observables.sizes == 0)
+    pairs = flips.take(is_pair)
     ends = pairs.items.reshape(-1, 2)
     heavy = errors.take(flips.sizes > 2)
+    # Hooks and errors split over two rounds are unlikely, and have copies by accident.
+    likeliest = np.zeros(size)
+    np.maximum.at(likeliest, heavy.detectors.items, heavy.probabilities[heavy.detectors.owners])
+    least = heavy.detectors.reduce(np.minimum, likeliest[heavy.detectors.items], 0) / 2
+    heavy = heavy.take(heavy.probabilities > least)
     pairs_at, heavy_at = pairs.transposed(size), heavy.detectors.transposed(size)
     steps = np.sum(
-        heavy_at.sizes * (heavy_at.sizes + pairs_at.sizes) * pairs_at.sizes / 4 + pairs_at.sizes**2
+        heavy_at.sizes * (heavy_at.sizes + pairs_at.sizes) * pairs_at.sizes / 4 + pairs_at.sizes**3
     )
     limits.enforce_search(steps, len(flips.items))
     score = np.zeros(len(ends), np.int64)
@@ -87,8 +95,10 @@ def _follow_measurement_errors(errors: Errors, size: int) -> tuple[Array, Array]
     found = _find_copies(
         *heavy.detectors, heavy.observables.hashes(), *heavy_at, *pairs_at, ends, score, parallel
     )
-    is_link = (score > 0) | (heavy_at.sizes[ends] == 0).any(axis=1)
-    _drop_diagonals(*pairs_at, ends, score, is_link)
+    # Rounds with no errors on qubits have nothing but their measurement errors.
+    is_bare = (heavy_at.sizes[ends] == 0).any(axis=1)
+    order = np.lexsort((ends[:, 1], ends[:, 0], -(score + 0.5) * errors.probabilities[is_pair]))
+    is_link = _choose_links(*pairs_at, ends, order, score > 0, is_bare)
     if np.count_nonzero(is_link) < size / 4:
         return np.arange(size), np.zeros(size, np.int64)
 
@@ -103,10 +113,17 @@ def _follow_measurement_errors(errors: Errors, size: int) -> tuple[Array, Array]
     origin, copy = ends.ravel()[parallel], ends.ravel()[parallel ^ 1]
     forward = place[copy] > place[origin]
     lengths = np.bincount(check)
-    family, sign = signed_components(len(lengths), *check[origin].T, forward[:, 0] == forward[:, 1])
+    # Chains vote on whether they run the same way, and the clearest votes that connect them decide.
+    chains = np.sort(check[origin], axis=1).astype(np.int32).T
+    agreement = np.where(forward[:, 0] == forward[:, 1], 1.0, -1.0)
+    votes = scipy.sparse.csr_array((agreement, tuple(chains)), shape=(len(lengths), len(lengths)))
+    votes.eliminate_zeros()
+    left, right = csgraph.minimum_spanning_tree(-abs(votes)).nonzero()
+    agree = votes[left, right] > 0 if len(left) else np.zeros(0, np.bool_)
+    family, sign = signed_components(len(lengths), left, right, agree)
     longest = np.zeros(family.max() + 1, np.int64)
     np.maximum.at(longest, family, lengths)
-    bad = (sign == 0) | (lengths != longest[family])
+    bad = lengths != longest[family]
     if bad.any():
         raise NotALattice("the checks' rounds cannot be lined up", np.flatnonzero(bad[check]))
     centred = (2 * place - lengths[check] + 1) * sign[check]
@@ -145,9 +162,11 @@ def _find_copies(
                 i, end = starts[other], starts[other + 1]
                 if other < error or end - i != len(members) or observables[other] != observables[error]:
                     continue
+                unmatched = members.sum()
                 while i < end and seen[items[i]] == error and via[items[i]] >= 0:
+                    unmatched -= ends[via[items[i]] // 2, via[items[i]] % 2]
                     i += 1
-                if i == end:
+                if i == end and not unmatched:
                     for c in items[starts[other] : end]:
                         score[via[c] // 2] += 1
                         if c != b and found < len(parallel):
@@ -157,15 +176,32 @@ def _find_copies(
 
 
 @jit
-def _drop_diagonals(pair_starts: Array, pairs: Array, ends: Array, score: Array, is_link: Array) -> None:
-    """A boundary cell with two checks makes a triangle of pairs: in time, in space, and across both."""
-    for pair in range(len(ends)):
-        a, b = ends[pair, 0], ends[pair, 1]
-        for left in pairs[pair_starts[a] : pair_starts[a + 1]]:
-            for right in pairs[pair_starts[b] : pair_starts[b + 1]]:
-                meet = ends[left, 0] + ends[left, 1] - a == ends[right, 0] + ends[right, 1] - b
-                if meet and max(score[left], score[right]) > score[pair]:
-                    is_link[pair] = False
+def _choose_links(pair_starts: Array, pairs: Array, ends: Array, best_first: Array, candidate: Array, is_bare: Array) -> Array:
+    """Accepts candidates as measurement errors in turn, and draws what follows for the pairs around each.
+
+    At a boundary a cell can have two checks. Split over two rounds, it makes a triangle with a link, whose
+    other sides are then no links. With its copy it makes a square, whose far side is then a candidate.
+    """
+    verdict = np.zeros(len(ends), np.int8)
+    for attempt in range(4):
+        for pair in best_first:
+            if verdict[pair] or not (candidate[pair] or (attempt == 3 and is_bare[pair])):
+                continue
+            verdict[pair] = 1
+            a, b = ends[pair, 0], ends[pair, 1]
+            for left in pairs[pair_starts[a] : pair_starts[a + 1]]:
+                for right in pairs[pair_starts[b] : pair_starts[b + 1]]:
+                    if verdict[left] > 0 or verdict[right] > 0:
+                        continue
+                    c, d = ends[left, 0] + ends[left, 1] - a, ends[right, 0] + ends[right, 1] - b
+                    are_spatial = c == d
+                    for across in pairs[pair_starts[c] : pair_starts[c + 1]]:
+                        if ends[across, 0] + ends[across, 1] - c == d:
+                            candidate[across] = True
+                            are_spatial |= verdict[across] > 0
+                    if are_spatial:
+                        verdict[left] = verdict[right] = -1
+    return verdict > 0
 
 
 @jit

@@ -50,20 +50,22 @@ def split_sectors(errors: Errors, size: int) -> tuple[Errors, Array, Array]:
     whole = flips.take(parts[:, 0] < 0)
     sector = row_components(whole, size)
 
+    home = sector[whole.items[whole.starts[:-1]]]
+    num_detectors = np.bincount(sector)
+    pairs, heavier = (np.bincount(home[m], minlength=len(num_detectors)) for m in (whole.sizes == 2, whole.sizes > 2))
+    # On a loop-like syndrome the pairs are measurement errors, fewer than one for each detector.
+    is_points = ((heavier == 0) | ((pairs > 1.5 * num_detectors) & (pairs > 5 * heavier)))[sector]
+    # Next to a boundary, an edge of a matching graph also looks like two errors side by side.
+    edges = flips.take((sizes == 2) & flips.reduce(np.logical_and, is_points[flips.items], False))
+    sector = row_components(Ragged.stack([whole, edges]), size)
+
     of_error = sector[flips.items]
     mixed = flips.reduce(np.minimum, of_error, 0) != flips.reduce(np.maximum, of_error, 0)
     if mixed.any():
         probabilities = errors.probabilities.copy()
         _pass_to_parts(by_size[mixed[by_size]][::-1].copy(), parts, probabilities)
         errors = errors._replace(probabilities=probabilities).take(~mixed).merged()
-
-    home = sector[whole.items[whole.starts[:-1]]]
-    num_detectors = np.bincount(sector)
-    pairs, heavier = (
-        np.bincount(home[m], minlength=len(num_detectors)) for m in (whole.sizes == 2, whole.sizes > 2)
-    )
-    # On a loop-like syndrome the pairs are measurement errors, fewer than one for each detector.
-    return errors, sector, (heavier == 0) | (pairs > 1.5 * num_detectors)
+    return errors, sector, np.bincount(sector, is_points) > 0
 
 
 def by_sector(errors: Errors, sector: Array, wanted: Array) -> Iterator[tuple[Array, Errors]]:

@@ -82,10 +82,12 @@ def find_skeleton(cells: Ragged, num_checks: int) -> Skeleton:
         raise NotALattice(cause, [int(degrees.argmax())])
     # How many facets a cell has in each dimension, from the checks down to the edges.
     shapes = [[2]]
-    if cells.sizes.min() == weight and 4 <= weight <= 2 * limits.MAX_DIMENSION:
+    is_closed = cells.sizes.min() == weight
+    if 4 <= weight <= 2 * limits.MAX_DIMENSION:
         if weight % 2 == 0 and weight > 4:
             shapes.append(list(range(weight - 2, 0, -2)))
-        shapes.append(list(range(weight - 1, 1, -1)))
+        if is_closed:
+            shapes.append(list(range(weight - 1, 1, -1)))
     failures = []
     for shape in shapes:
         try:
@@ -99,13 +101,15 @@ def _descend(cells: Ragged, size: int, shape: list[int]) -> Skeleton:
     levels = [cells]
     for facets in shape:
         levels.append(find_ridges(levels[-1], size, facets))
-        if len(shape) > 1 and (levels[-1].sizes < facets).any():
+        if len(shape) > 1 and cells.sizes.min() == cells.sizes.max() and (levels[-1].sizes < facets).any():
             raise NotALattice("the cells are not cubes or simplices")
         size = int(levels[-1].items.max(initial=-1)) + 1
         if np.bincount(levels[-1].items).max(initial=0) > limits.MAX_VERTEX_DEGREE or not size:
             raise NotALattice(
                 "no small set of checks multiplies to the identity, as those at a vertex do", cells.row(0)
             )
+    if np.mean(levels[1].sizes == 0) > 0.25:
+        raise NotALattice("too many checks lie at no vertex", np.flatnonzero(levels[1].sizes == 0))
     return make_skeleton(levels)
 
 

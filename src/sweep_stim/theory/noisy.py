@@ -1,0 +1,111 @@
+"""The probabilistic automaton of the paper's discussion, run on the kernel."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import stim
+
+from sweep_stim._arrays import Array
+from sweep_stim.automaton.automaton import Automaton
+from sweep_stim.automaton.events import block_of
+from sweep_stim.automaton.rows import SHOTS
+from sweep_stim.decoders.names import parse_decoder
+from sweep_stim.decoders.shots import pack, unpack
+from sweep_stim.lattices import CellComplex
+from sweep_stim.lift import lift
+
+
+class NoisyAutomaton:
+    """Spins on a lattice's k-cells. Each step applies the rule, and then flips spins at random.
+
+    Args:
+        p: The chance that a spin flips in a step, averaged over its two values.
+        bias: From -1 to 1. A -1 spin flips with chance p (1 + bias), and a +1 spin with p (1 - bias).
+        k: Defaults to the lattice's dimension.
+        replicas: Independent copies, run together.
+        spin: The value of every spin at the start.
+        rule, **options: "greedy-sweep", "sweep" or "majority-sweep", with options such as `direction`.
+
+    Attributes:
+        spins: int8 of shape (replicas, k-cells), in the lattice's order. Set them as you like.
+        time: The steps taken.
+
+    >>> from sweep_stim.lattices import lattice
+    >>> toom = NoisyAutomaton(lattice("square", 16), p=0.02, seed=1)
+    >>> bool(toom.step(100).mean() > 0.9)
+    True
+    """
+
+    def __init__(
+        self,
+        lattice: CellComplex,
+        *,
+        p: float,
+        bias: float = 0,
+        k: int | None = None,
+        replicas: int = 1,
+        spin: int = 1,
+        seed: int | None = None,
+        rule: str = "greedy-sweep",
+        **options: Any,
+    ) -> None:
+        k = lattice.dimension if k is None else k
+        if not (abs(bias) <= 1 and 0 <= p * (1 + abs(bias)) <= 1):
+            raise ValueError(f"p (1 +- bias) must be probabilities, with bias from -1 to 1; got p={p}, bias={bias}.")
+        if spin not in (1, -1) or replicas < 1 or not 2 <= k <= lattice.dimension:
+            raise ValueError(f"Need spin +-1, replicas >= 1 and k from 2 to {lattice.dimension}; got {spin}, {replicas}, {k}.")
+        settings = parse_decoder(rule, options)[1]
+        if settings is None or rule == "belief-sweep":
+            raise ValueError(f"{rule} is not a cellular automaton. Use greedy-sweep, sweep or majority-sweep.")
+        self.lattice, self.k, self.p, self.bias, self.time = lattice, k, p, bias, 0
+        self.spins: Array = np.full((replicas, lattice.num_cells(k)), spin, np.int8)
+        self._random = np.random.default_rng(seed)
+
+        facets = lattice.facets[k]
+        lines = [f"error(0.1) L0 {' '.join(f'D{check}' for check in row)}" for row in facets.lists()]
+        lines += [f"detector({', '.join(map(repr, centre))}, 0) D{i}" for i, centre in enumerate(lattice.centres[k - 1].tolist())]
+        sectors = lift(stim.DetectorErrorModel("\n".join(lines))).loops
+        if len(sectors) != 1:
+            raise ValueError("The lattice falls into separate pieces. Run each on its own.")
+        self._automaton = Automaton(sectors[0], settings, with_correction=True)
+        number = {key: cell for cell, key in enumerate(facets.hashes().tolist())}
+        swept = sectors[0].qubits.detectors.xor(sectors[0].timeline.detectors[0])
+        self._cells = np.array([number.get(key, -1) for key in swept.hashes().tolist()])
+        if (self._cells < 0).any():
+            raise ValueError("Some of the lattice's checks repeat others, so its cells cannot be told apart.")
+        self._cells_at = facets.transposed(lattice.num_cells(k - 1))
+
+    def magnetisation(self) -> Array:
+        """The mean spin of each replica."""
+        out: Array = self.spins.mean(axis=1)
+        return out
+
+    def step(self, steps: int = 1) -> Array:
+        """Advances, and returns the magnetisation after each step, of shape (steps, replicas)."""
+        history = np.empty((steps, len(self.spins)))
+        for i in range(steps):
+            down = pack(np.ascontiguousarray(self.spins.T) < 0)
+            wall = self._cells_at.reduce(np.bitwise_xor, down[self._cells_at.items], 0)
+            for start in range(0, len(self.spins), SHOTS):
+                block = self.spins[start : start + SHOTS]
+                run = self._automaton.start()
+                run.step(block_of(wall, start, len(block), by_shot=False), self.time)
+                block[:, self._cells] *= 1 - 2 * unpack(run.outputs()[1:], len(block)).T.astype(np.int8)
+            self.spins[self._random.random(self.spins.shape) < self.p * (1 - self.bias * self.spins)] *= -1
+            self.time += 1
+            history[i] = self.magnetisation()
+        return history
+
+    def memory_time(self, max_steps: int) -> Array:
+        """Runs until each replica's magnetisation has lost its sign, and returns the steps that each took.
+
+        A replica that outlasts `max_steps` gets infinity.
+        """
+        sign, times = np.sign(self.magnetisation()), np.full(len(self.spins), np.inf)
+        for step in range(1, max_steps + 1):
+            times[(self.step()[0] * sign <= 0) & np.isinf(times)] = step
+            if np.isfinite(times).all():
+                break
+        return times
