@@ -29,13 +29,16 @@ options() {
     run options --lattice bcc --sizes 3 4 5 --decoders greedy-sweep --rounds 256 --shots 1024
 }
 
-beyond() {
-    run beyond --lattice cubic --sizes 8 12 16 --decoders majority-sweep-fused --rounds 1 16 128 --shots 1024
-    run beyond $bcc --decoders majority-sweep-fused --rounds 1 16 256 --shots 1024
-    run beyond --lattice cubic --sizes 8 12 16 --decoders belief-sweep --rounds 1 --shots 4096
-    run beyond $cubic --decoders belief-sweep-fused --rounds 16 --shots 512
-    run beyond --lattice cubic --sizes 4 6 8 --decoders belief-sweep-fused --rounds 128 --shots 256
-    run beyond $bcc --decoders belief-sweep-fused --rounds 1 16 --shots 512
+majority() {
+    run majority --lattice cubic --sizes 8 12 16 --decoders majority-sweep-fused --rounds 1 16 128 --shots 1024
+    run majority $bcc --decoders majority-sweep-fused --rounds 1 16 256 --shots 1024
+}
+
+belief() {
+    run belief --lattice cubic --sizes 8 12 16 --decoders belief-sweep --rounds 1 --shots 4096
+    run belief $cubic --decoders belief-sweep-fused --rounds 16 --shots 512
+    run belief --lattice cubic --sizes 4 6 8 --decoders belief-sweep-fused --rounds 128 --shots 256
+    run belief $bcc --decoders belief-sweep-fused --rounds 1 16 --shots 512
 }
 
 matching() {
@@ -51,9 +54,8 @@ circuit() {
 }
 
 lattices() {
-    run lattices --lattice open-rhombic --sizes 8 10 14 --decoders sweep-fused $greedy --rounds 128 --shots 512
-    run lattices --lattice open-cubic --sizes 6 8 12 --decoders $greedy --rounds 128 --shots 512
-    run lattices --lattice hypercubic --sizes 4 5 6 --decoders $greedy majority-sweep-fused --rounds 1 64 --shots 1024
+    run lattices --lattice open-rhombic --sizes 6 8 12 --decoders sweep-fused $greedy --rounds 128 --shots 512
+    run lattices --lattice hypercubic --sizes 4 5 6 --decoders $greedy --rounds 1 64 --shots 1024
 }
 
 colour() {
@@ -61,6 +63,6 @@ colour() {
     run colour --code colour --sizes 4 6 8 --decoders belief-sweep-fused --rounds 1 8 --shots 512
 }
 
-for name in ${@:-paper options beyond matching circuit lattices colour}; do
+for name in ${@:-paper options majority belief matching circuit lattices colour}; do
     "$name"
 done

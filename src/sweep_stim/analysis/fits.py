@@ -72,15 +72,15 @@ class Sustainable(_Fit):
 def crossing_index(curves: Curves) -> int:
     """How many of the error rates in `curves.contrast()` lie below the crossing, as far as the data tell."""
     p, z = curves.contrast()
-    small = curves.sizes == curves.sizes.min()
-    rate = (curves.errors / curves.shots)[small][np.isin(curves.p[small], p)]
-    # Far from the crossing the curves meet again, at no failures and at random guessing.
-    undecided = np.abs(z) < SIGNIFICANT
-    z = np.where(
-        undecided & (rate < 0.02),
-        -1,
-        np.where(undecided & (rate > 0.4) & (rate > rate.max(initial=0) - 0.05), 1, z),
+    rate = curves.errors / curves.shots
+    small, large = (
+        rate[(curves.sizes == size) & np.isin(curves.p, p)]
+        for size in (curves.sizes.min(), curves.sizes.max())
     )
+    # Far from the crossing the curves meet again, at no failures and at random guessing.
+    z = np.where((np.abs(z) < SIGNIFICANT) & (small < 0.02), -1, z)
+    saturated = np.minimum(small, large) > max(0.4, small.max(initial=0) - 0.08)
+    z = np.where(saturated & ((z > -SIGNIFICANT) | (small > 0.85)), np.maximum(z, 1), z)
     return int(np.argmin(np.r_[0, np.cumsum(z)]))
 
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from sweep_stim._arrays import Array, Ragged, mask_of
+from sweep_stim._arrays import Array, Ragged
 from sweep_stim.automaton import kernel
 from sweep_stim.automaton.assemble import Assembler
 from sweep_stim.automaton.events import Events, Feed
-from sweep_stim.automaton.moves import cell_classes, cell_layers, sweep_layers
+from sweep_stim.automaton.moves import cell_classes, cell_layers, clearing_layer, sweep_layers
 from sweep_stim.automaton.options import Options
 from sweep_stim.automaton.rows import SHOTS, WORDS, new_rows
 from sweep_stim.lift import LoopSector
@@ -38,26 +38,26 @@ class Automaton:
         effects = sector.skeleton.levels[0].beside(sector.flips.through(outputs).xor())
         assembler = Assembler(effects, self.num_checks, self.num_outputs)
         futures = [orient(sector, direction) for direction in self.directions]
-        # At a ragged boundary, a cell can have no lowest vertex in any direction.
-        unswept = ~mask_of(np.concatenate([each.cells.items for each in futures]), effects.num_rows)
-        has_majority = options.rule in ("majority-sweep", "belief-sweep")
-        before, after = [], []
-        if has_majority or unswept.any():
+        before = [clearing_layer(sector, futures)] if sector.has_boundaries else []
+        after = []
+        if options.rule in ("majority-sweep", "belief-sweep"):
             classes = cell_classes(sector, futures[0])
-            before = cell_layers(sector, np.where(has_majority | unswept, classes, -1), kernel.ALL)
-            if has_majority:
-                after = cell_layers(sector, classes, kernel.ALL_BUT_ONE)
+            after = cell_layers(sector, classes, kernel.ALL_BUT_ONE)
+            before += cell_layers(sector, classes, kernel.ALL) + 2 * after
         variants = _SCATTERED_VARIANTS if options.tie_break == "scattered" else 1
         for each in futures:
             for variant in range(variants):
-                assembler.add_step(before + 2 * after + sweep_layers(sector, each, options, variant), after)
+                assembler.add_step(before + sweep_layers(sector, each, options, variant), after)
 
         def cycle(period: int) -> Array:
             t = np.arange(turns * period * variants)
             return t // period % turns * variants + t % variants
 
-        noisy_period = max(1, round(np.log(size))) * max(options.sweeps_per_round, 1)
-        self.program = assembler.program(cycle(noisy_period), cycle(size), int(options.sweeps_per_round))
+        # Directions change every round. After the last, each lasts longer and longer: small walls go before
+        # they can be pushed across the lattice, and large ones get the time to cross it.
+        sweeps = int(options.sweeps_per_round)
+        final = [cycle(period) for period in (1, 1, 2, 3, *(2**n for n in range(2, size.bit_length())), size)]
+        self.program = assembler.program(cycle(max(sweeps, 1)), np.concatenate(final), sweeps)
         self.num_rows = assembler.num_rows
 
     def outputs_of(self, observables: Ragged, qubits: Ragged, with_correction: bool) -> Ragged:

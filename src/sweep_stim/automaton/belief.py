@@ -1,43 +1,24 @@
 """Min-sum belief propagation in a sliding window, ahead of the automaton.
 
-Messages are signed bytes, 64 shots to a row. Each error belongs to the first round that it touches. When the
-window is full its older rounds' errors are decided, and the automaton sweeps what they leave unexplained.
+Each error belongs to the first round that it touches. When the window is full its older rounds' errors are
+decided, and the automaton sweeps what they leave unexplained.
 """
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import numpy as np
 
 from sweep_stim._arrays import Array, Ragged, group, mask_of
 from sweep_stim._jit import jit
-from sweep_stim.automaton import kernel, rows
+from sweep_stim.automaton import kernel
 from sweep_stim.automaton.automaton import Automaton, Run
 from sweep_stim.automaton.events import Events, Feed, add_round
+from sweep_stim.automaton.min_sum import TYPICAL_PRIOR, Graph, Window, solve
 from sweep_stim.automaton.options import Options
-from sweep_stim.automaton.rows import SHOTS, WORDS, load, new_rows, store
+from sweep_stim.automaton.rows import SHOTS, WORDS, new_rows
 from sweep_stim.lift import LoopSector, limits
 
 WINDOW, ITERATIONS = 16, 40
-_TYPICAL_PRIOR = 14  # The likeliest errors' log-likelihood ratio, in message units.
-_LARGEST_INPUT = 56  # Caps messages, so that a belief seldom saturates its byte.
-
-
-class _Graph(NamedTuple):
-    """The Tanner graph of each stored round. Errors of the same shape share a variable in every round.
-
-    Attributes:
-        nodes: Which check or metacheck each constraint is, in the order of update; `rounds` cuts it by round.
-        starts, edges: Each constraint's errors, as `variable - age * num_variables`.
-        priors: Shape (stored rounds, variables).
-    """
-
-    rounds: Array
-    nodes: Array
-    starts: Array
-    edges: Array
-    priors: Array
 
 
 class BeliefAutomaton(Automaton):
@@ -79,9 +60,9 @@ class BeliefAutomaton(Automaton):
         odds = np.log((1 - p) / p)
         typical = max(float(np.abs(odds).min()), 0.5)
         priors = np.full((num_stored, self.num_variables), 127, np.int8)
-        priors[born, variable] = np.clip(np.round(odds * _TYPICAL_PRIOR / typical), -127, 127)
+        priors[born, variable] = np.clip(np.round(odds * TYPICAL_PRIOR / typical), -127, 127)
         cuts = np.searchsorted(used, np.arange(num_stored + 1) * self.num_nodes)
-        self.graph = _Graph(
+        self.graph = Graph(
             cuts,
             used % self.num_nodes,
             starts,
@@ -129,14 +110,18 @@ class _BeliefRun(Run):
         super().__init__(automaton)
         self.num_checks = automaton.rows_of_check.num_rows
         self.slots = automaton.window + automaton.reach - 1
-        self.beliefs = new_rows(self.slots * automaton.num_variables)
-        self.doubts = new_rows(self.slots * automaton.num_variables)
-        self.messages = new_rows(automaton.window * automaton.edges_per_round).reshape(automaton.window, -1)
-        self.syndromes = np.zeros((automaton.window, automaton.num_nodes), np.uint64)
+        variables = self.slots * automaton.num_variables
+        self.window = Window(
+            beliefs=new_rows(variables),
+            doubts=new_rows(variables),
+            decisions=np.zeros(variables, np.uint64),
+            messages=new_rows(automaton.window * automaton.edges_per_round).reshape(automaton.window, -1),
+            syndromes=np.zeros((automaton.window, automaton.num_nodes), np.uint64),
+            stored=np.zeros(automaton.window, np.int64),
+        )
         self.measured = np.zeros(self.num_checks, np.uint64)
         self.explained = np.zeros(automaton.reach * self.num_checks, np.uint64)
         self.incoming = new_rows(self.num_checks)
-        self.stored = np.zeros(automaton.window, np.int64)
         self.entered = self.decided = 0
 
     def feed(self, events: Events, first: int, stored: Array, offsets: Array) -> None:
@@ -150,8 +135,8 @@ class _BeliefRun(Run):
             detectors, metachecks = self.incoming[::WORDS], automaton.metachecks
             self.measured ^= detectors
             sums = metachecks.reduce(np.bitwise_xor, self.measured[metachecks.items], 0)
-            self.syndromes[round_ % window] = np.concatenate([detectors, sums])
-            self.stored[round_ % window] = template
+            self.window.syndromes[round_ % window] = np.concatenate([detectors, sums])
+            self.window.stored[round_ % window] = template
             self.entered = round_ + 1
             if round_ < last and self.entered - self.decided == window:
                 self._solve_window(keep=window // 4)
@@ -165,17 +150,18 @@ class _BeliefRun(Run):
 
         It starts afresh each time: beliefs formed at the open end of a window lock in wrong guesses.
         """
-        automaton, graph = self.automaton, self.automaton.graph
-        beliefs = self.beliefs.view(np.int8).reshape(self.slots, -1, 64)
+        automaton, window = self.automaton, self.window
+        beliefs = window.beliefs.view(np.int8).reshape(self.slots, -1, 64)
+        decisions = window.decisions.view(np.uint8).reshape(self.slots, -1, 8)
         for round_ in range(max(self.decided - automaton.reach + 1, 0), self.decided):
-            beliefs[round_ % self.slots] = np.where(beliefs[round_ % self.slots] < 0, -127, 127)
+            bits = np.unpackbits(decisions[round_ % self.slots], axis=1, bitorder="little")
+            beliefs[round_ % self.slots] = np.where(bits, -127, 127)
         for round_ in range(self.decided, self.entered):
-            beliefs[round_ % self.slots] = graph.priors[self.stored[round_ % automaton.window], :, None]
-        self.messages[:] = self.doubts[:] = 0
-        window = (self.stored, self.decided, self.entered)
-        _propagate(
-            graph, self.beliefs, self.doubts, self.messages, self.syndromes, *window, automaton.iterations
-        )
+            beliefs[round_ % self.slots] = automaton.graph.priors[
+                window.stored[round_ % automaton.window], :, None
+            ]
+        window.messages[:] = window.doubts[:] = 0
+        solve(automaton.graph, window, self.decided, self.entered, automaton.iterations)
         while self.decided < self.entered - keep:
             self._decide()
 
@@ -184,13 +170,13 @@ class _BeliefRun(Run):
         automaton, round_, n = self.automaton, self.decided, self.num_checks
         first = round_ % self.slots * automaton.num_variables
         _apply_likely(
-            self.beliefs[first * WORDS :],
+            self.window.decisions[first:],
             *automaton.shapes,
             *automaton.variable_outputs,
             self.explained,
             self.state,
         )
-        left = self.syndromes[round_ % automaton.window, :n] ^ self.explained[:n]
+        left = self.window.syndromes[round_ % automaton.window, :n] ^ self.explained[:n]
         self.explained[:] = np.r_[self.explained[n:], np.zeros(n, np.uint64)]
         self.state[automaton.rows_of_check.items * WORDS] ^= left[automaton.rows_of_check.owners]
         if round_ < automaton.timeline.num_rounds - 1:
@@ -199,76 +185,8 @@ class _BeliefRun(Run):
 
 
 @jit
-def _propagate(
-    graph: _Graph,
-    beliefs: Array,
-    doubts: Array,
-    messages: Array,
-    syndromes: Array,
-    stored: Array,
-    start: int,
-    stop: int,
-    times: int,
-) -> None:
-    """Serial min-sum, scaled by 3/4, over the constraints of rounds `start` to `stop`."""
-    starts, edges, nodes = graph.starts, graph.edges, graph.nodes
-    size, per_round = len(beliefs), graph.priors.shape[1] * WORDS
-    cap = rows.every_byte(_LARGEST_INPUT)
-    for _ in range(times):
-        for round_ in range(start, stop):
-            slot = round_ % len(stored)
-            sent, syndrome = messages[slot], syndromes[slot]
-            first, base = starts[graph.rounds[stored[slot]]], round_ * per_round % size
-            _doubt(beliefs, doubts, graph.priors[stored[slot]], base)
-            for constraint in range(graph.rounds[stored[slot]], graph.rounds[stored[slot] + 1]):
-                sign, least, second = rows.bits_to_bytes(syndrome[nodes[constraint]]), cap, cap
-                span = range(np.uint64(starts[constraint]), np.uint64(starts[constraint + 1]))
-                for edge in span:
-                    at = base + np.int64(edges[edge]) * WORDS
-                    at += size * (at < 0)
-                    message = (np.int64(edge) - first) * WORDS
-                    incoming = rows.subtract(load(beliefs, at), load(sent, message))
-                    store(sent, message, incoming)
-                    strength = rows.magnitude(incoming)
-                    sign ^= incoming
-                    second = rows.smaller(second, rows.larger(least, strength))
-                    least = rows.smaller(least, strength)
-                to_others, to_least = _three_quarters(least), _three_quarters(second)
-                for edge in span:
-                    at = base + np.int64(edges[edge]) * WORDS
-                    at += size * (at < 0)
-                    message = (np.int64(edge) - first) * WORDS
-                    incoming = load(sent, message)
-                    strength = rows.where_equal(rows.magnitude(incoming), least, to_least, to_others)
-                    belief = rows.add(incoming, rows.with_sign(strength, sign ^ incoming))
-                    store(beliefs, at, belief)
-                    # Only the part that fitted in the byte is taken back out next time.
-                    store(sent, message, rows.subtract(belief, incoming))
-
-
-@jit
-def _three_quarters(row: Array) -> Array:
-    out: Array = rows.subtract(row, rows.quarter(rows.add(row, rows.every_byte(2))))
-    return out
-
-
-@jit
-def _doubt(beliefs: Array, doubts: Array, priors: Array, base: int) -> None:
-    """Moves each prior against the evidence by a quarter of it, so that wrong domains dissolve."""
-    for variable in range(len(priors)):
-        at = base + variable * WORDS
-        belief = load(beliefs, at)
-        evidence = rows.subtract(belief, rows.every_byte(priors[variable]))
-        strength = rows.quarter(rows.smaller(rows.magnitude(evidence), rows.every_byte(_LARGEST_INPUT)))
-        doubt = load(doubts, at)
-        updated = rows.add(belief, rows.subtract(doubt, rows.with_sign(strength, evidence)))
-        store(beliefs, at, updated)
-        store(doubts, at, rows.subtract(doubt, rows.subtract(updated, belief)))
-
-
-@jit
 def _apply_likely(
-    beliefs: Array,
+    decisions: Array,
     starts: Array,
     detectors: Array,
     output_starts: Array,
@@ -277,7 +195,7 @@ def _apply_likely(
     state: Array,
 ) -> None:
     for variable in range(len(starts) - 1):
-        shots = rows.negative_bits(load(beliefs, variable * WORDS))
+        shots = decisions[variable]
         for i in range(starts[variable], starts[variable + 1]):
             explained[detectors[i]] ^= shots
         for i in range(output_starts[variable], output_starts[variable + 1]):

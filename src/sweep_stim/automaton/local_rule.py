@@ -18,10 +18,14 @@ _MAX_TABLE_RANK = 8
 
 
 class Star(NamedTuple):
-    """The future of a vertex: the checks of each cell and of each ridge, among those that start there."""
+    """The future of a vertex: the checks of each cell and of each ridge, among those that start there.
+
+    `costs` counts each cell's other checks, which it adds to the wall. Cells at a boundary have fewer.
+    """
 
     cells: tuple[int, ...]
     ridges: tuple[int, ...]
+    costs: tuple[int, ...]
 
 
 class Move(NamedTuple):
@@ -63,7 +67,7 @@ def local_rule(star: Star, preference: int) -> LocalRule:
     def order(move: Move) -> tuple[int, int, list[int]]:
         return (
             -move.triggers.bit_count(),
-            move.cells.bit_count(),
+            sum(star.costs[cell] for cell in members(move.cells)),
             sorted(rank[c] for c in members(move.triggers)),
         )
 
@@ -71,7 +75,7 @@ def local_rule(star: Star, preference: int) -> LocalRule:
     pairings, cleared, is_complete = [], 0, True
     for ridge in star.ridges:
         cells = {c: checks & ridge for c, checks in enumerate(star.cells) if not checks & cleared}
-        paths = list(_shortest_paths(ridge & ~cleared, cells))
+        paths = list(_shortest_paths(ridge & ~cleared, cells, star.costs))
         is_complete &= all(move.cells for move in paths)
         pairings += sorted((move for move in paths if move.cells), key=order)
         cleared |= ridge
@@ -88,8 +92,8 @@ def local_rule(star: Star, preference: int) -> LocalRule:
     )
 
 
-def _shortest_paths(checks: int, cells: dict[int, int]) -> Iterator[Move]:
-    """Joins each pair of checks by the fewest cells, and the lowest, which keeps them in the pair's diamond."""
+def _shortest_paths(checks: int, cells: dict[int, int], costs: tuple[int, ...]) -> Iterator[Move]:
+    """Joins each pair of checks by the cheapest cells, and the lowest, which keeps them in its diamond."""
     steps: dict[int, list[tuple[int, int]]] = {check: [] for check in members(checks)}
     for cell, ends in cells.items():
         if ends.bit_count() == 2:
@@ -97,13 +101,13 @@ def _shortest_paths(checks: int, cells: dict[int, int]) -> Iterator[Move]:
                 steps[a].append((b, cell))
     for start in steps:
         paths: dict[int, int] = {}
-        heap = [(0, 0, start)]
+        heap = [(0.0, 0, start)]
         while heap:
             length, path, check = heapq.heappop(heap)
             if check not in paths:
                 paths[check] = path
                 for other, cell in steps[check]:
-                    heapq.heappush(heap, (length + 1, path | 1 << cell, other))
+                    heapq.heappush(heap, (length + costs[cell] + 1 / 256, path | 1 << cell, other))
         yield from (Move(1 << start | 1 << end, paths.get(end, 0)) for end in steps if end > start)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep_stim._arrays import Array, Ragged, group, scramble
+from sweep_stim._arrays import Array, Ragged, group, mask_of, scramble
 from sweep_stim._jit import jit
 from sweep_stim.automaton.kernel import ALL, SET_IF_ALL, SET_IF_EVEN, SET_IF_NONE
 from sweep_stim.automaton.local_rule import Star, local_rule, members
@@ -55,6 +55,8 @@ def sweep_layers(sector: LoopSector, futures: Futures, options: Options, variant
             np.add, scramble(local[-1].xor(place).hashes() + position), 0
         )
 
+    costs = Ragged(futures.cells.starts, levels[0].sizes[futures.cells.items] - local[0].sizes)
+    signature ^= costs.reduce(np.add, scramble(local[0].xor(place).hashes() + costs.items), 0)
     preference = np.full(size, 0 if options.tie_break == "lowest" else -1)
     if options.tie_break == "scattered":
         preference = 1 + scramble(scramble(np.arange(size)) + variant) % _SHUFFLES
@@ -68,7 +70,11 @@ def sweep_layers(sector: LoopSector, futures: Futures, options: Options, variant
             )
             for starting, rows in zip((futures.cells, futures.ridges), local, strict=True)
         )
-        rules.append(local_rule(Star(*masks), int(preference[vertex])))
+        rules.append(
+            local_rule(
+                Star(next(masks), next(masks), tuple(costs.row(vertex).tolist())), int(preference[vertex])
+            )
+        )
         if not rules[-1].is_complete and not sector.has_boundaries:
             raise sector.refusal(
                 "The Sweep Rule is undefined here: no cells in a vertex's future join its future checks, which "
@@ -127,6 +133,27 @@ def _latest_first(futures: Futures, cells: Ragged, home: Array) -> Array:
     return np.argsort(-key if np.sign(ahead).sum() > 0 else key, kind="stable")
 
 
+def clearing_layer(sector: LoopSector, futures: list[Futures]) -> Layer:
+    """The moves, of any direction, that push a wall off a rough boundary and add nothing to it.
+
+    They are made at every step. Otherwise a wall in a corner can be pulled away each time just before the
+    direction that would remove it. A cell with no lowest vertex in any direction is also cleared here.
+    """
+    cells = sector.skeleton.levels[0]
+    layers = [
+        layer for each in futures for layer in sweep_layers(sector, each, Options(rule="greedy-sweep"), 0)
+    ]
+    unswept = ~mask_of(np.concatenate([each.cells.items for each in futures]), cells.num_rows)
+    flipped = Ragged.stack(
+        [Ragged.identity(cells.num_rows).take(unswept), *(layer.cells for layer in layers)]
+    )
+    reads = Ragged.stack([cells.take(unswept), *(layer.reads for layer in layers)])
+    picked = np.flatnonzero(flipped.through(cells).xor().hashes() == reads.hashes())
+    picked = picked[np.argsort(flipped.sizes[picked], kind="stable")]
+    picked = picked[group(reads.hashes()[picked])[0]]
+    return Layer(ALL, np.zeros(len(picked), np.int64), reads.take(picked), flipped.take(picked))
+
+
 def cell_classes(sector: LoopSector, futures: Futures) -> Array:
     """Colours the cells so that those of one colour share no check, with few colours on a regular lattice."""
     cells, starting = sector.skeleton.levels[0], futures.cells
@@ -137,10 +164,10 @@ def cell_classes(sector: LoopSector, futures: Futures) -> Array:
 
 
 def cell_layers(sector: LoopSector, classes: Array, kind: int) -> list[Layer]:
-    """Flips each cell whose checks are all set, or all but one, class by class. Class -1 is left out."""
+    """Flips each cell whose checks are all set, or all but one, class by class."""
     cells = sector.skeleton.levels[0]
     layers = []
-    for colour in np.unique(classes[classes >= 0]):
+    for colour in np.unique(classes):
         # On a cell with two checks, all but one is no majority.
         for each, picked in ((kind, cells.sizes > 2), (ALL, cells.sizes <= 2)):
             sites = np.flatnonzero(picked & (classes == colour))

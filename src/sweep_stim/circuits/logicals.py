@@ -7,10 +7,15 @@ from sweep_stim._jit import jit
 
 
 def logical_operators(x_checks: Ragged, z_checks: Ragged, num_qubits: int) -> tuple[Ragged, Ragged]:
-    """The supports of the logical X and Z operators. X_i anticommutes with Z_j only for i = j."""
+    """The supports of the logical X and Z operators. X_i anticommutes with Z_j only for i = j.
+
+    Reducing the X checks first makes the logical X operators thin, so that a leftover syndrome seldom
+    touches them.
+    """
     x_rows = _echelon(x_checks.starts, x_checks.items, num_qubits)
     x_pivot = x_rows[1] > 0
     rest = z_checks.keep(~x_pivot[z_checks.items])
+    rest = rest.take(np.argsort(-rest.reduce(np.minimum, rest.items, 0), kind="stable"))
     z_rows = _echelon(rest.starts, rest.items, num_qubits)
     seeds = [mask_of(np.array([q]), num_qubits) for q in np.flatnonzero(~x_pivot & (z_rows[1] == 0))]
     xs, zs = (

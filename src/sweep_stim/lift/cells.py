@@ -141,7 +141,9 @@ def _classify(
                     # A boundary cuts cells down, so weight tells only among cells of three checks or more.
                     excess = sizes[new] - heavy if heavy > 2 else 0
                     margin = 1 if kinds[a] == DATA and kinds[known] == DATA else 2
-                    if excess >= 2 or (kinds[new] == UNMODELLED and (strength[new] < weak / 2 or excess >= margin)):
+                    if excess >= 2 or (
+                        kinds[new] == UNMODELLED and (strength[new] < weak / 2 or excess >= margin)
+                    ):
                         kinds[new], weakest[new], heaviest[new] = HOOK, weak, heavy
                         parts[new, 0], parts[new, 1], stack[depth] = a, known, new
                         depth += 1

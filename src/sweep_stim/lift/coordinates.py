@@ -23,9 +23,9 @@ def measure_edges(skeleton: Skeleton, coordinates: Array) -> Array:
     here, there = walks.steps(1)
     following[here] = there
     middle = following[before]
-    scale = (
-        np.where(walks.closed & (walks.edges.sizes == 3), 2.0, 1.0)[walks.edges.owners[middle]] * sign[middle]
-    )
+    sizes = walks.edges.sizes
+    is_triangle = (sizes == 3) & (walks.closed | (sizes.max() == 3 and not walks.are_quadrilaterals))
+    scale = np.where(is_triangle, 2.0, 1.0)[walks.edges.owners[middle]] * sign[middle]
     out = np.zeros((len(skeleton.ends), coordinates.shape[1]))
     for axis, column in enumerate(coordinates.T):
         if not np.isfinite(column).all() or not np.ptp(column) or not len(middle):
@@ -47,7 +47,7 @@ def measure_edges(skeleton: Skeleton, coordinates: Array) -> Array:
                 not walks.are_quadrilaterals
             ):  # An edge that leaves a rough boundary is measured from a corner.
                 span = 2 * _wrap(centres[edges[there]] - centres[edges[here]], period)
-                for unknown, known in ((here, there), (there, here)):
+                for unknown, known in ((here, there), (there, here)) * 2:
                     value = (span - vector[edges[known]] * sign[known]) * sign[unknown]
                     fill = np.isnan(vector[edges[unknown]]) & np.isfinite(value)
                     vector[edges[unknown[fill]]] = value[fill]

@@ -89,7 +89,9 @@ def _parallelogram_vectors(skeleton: Skeleton) -> Array:
     keys = sheet[edges[left]] * size + sheet[edges[right]]
     crossings = np.union1d(crossings, keys[votes == 0])
     contacts, index = np.unique(2 * keys + (outward[left] != outward[right]), return_inverse=True)
-    family, parity = _merge_parallel(size, crossings, contacts[np.argsort(-np.bincount(index, votes), kind="stable")])
+    family, parity = _merge_parallel(
+        size, crossings, contacts[np.argsort(-np.bincount(index, votes), kind="stable")]
+    )
 
     lined = np.zeros(family.max() + 1, np.bool_)
     lined[family[sheet[edges]]] = True
@@ -100,6 +102,7 @@ def _parallelogram_vectors(skeleton: Skeleton) -> Array:
     vectors = axes[family[sheet]] * (sign * parity[sheet])[:, None]
     degree = np.bincount(skeleton.levels[-2].items, minlength=len(ends))
     bulk = star.reduce(np.logical_and, degree[edges[star.items]] == degree.max(), False)
+
     def vertex_sums() -> Array:
         return star.reduce(np.add, (vectors[edges] * (1 - 2 * sides)[:, None])[star.items], 0)
 
@@ -113,7 +116,9 @@ def _parallelogram_vectors(skeleton: Skeleton) -> Array:
     crossed = set(zip(*(family[each].tolist() for each in np.divmod(crossings, size)), strict=True))
     for stray in np.setdiff1d(np.flatnonzero(lined), main).tolist():
         own = family[sheet] == stray
-        options = [way * axes[other] for other in main.tolist() if (stray, other) not in crossed for way in (1, -1)]
+        options = [
+            way * axes[other] for other in main.tolist() if (stray, other) not in crossed for way in (1, -1)
+        ]
         imbalance = []
         for option in options:
             vectors[own] = (sign * parity[sheet])[own, None] * option
@@ -134,7 +139,10 @@ def _straight_on(skeleton: Skeleton, edges: Array, sides: Array, star: Ragged) -
     number[edges, sides] = np.arange(len(edges))
     here, there = walks.steps(1)
     forward = walks.forward.astype(np.int64)
-    arriving, leaving = number[walks.edges.items[here], forward[here]], number[walks.edges.items[there], 1 - forward[there]]
+    arriving, leaving = (
+        number[walks.edges.items[here], forward[here]],
+        number[walks.edges.items[there], 1 - forward[there]],
+    )
     turn = graph(len(edges), np.r_[arriving, leaving], np.r_[leaving, arriving])
     others = star.take(skeleton.ends[edges, sides])
     left, right = (each[others.owners != others.items] for each in (others.owners, others.items))
@@ -149,7 +157,11 @@ def _straight_on(skeleton: Skeleton, edges: Array, sides: Array, star: Ragged) -
     vertex = skeleton.ends[edges, sides][left]
     corners = np.bincount(vertex, distance == 1)
     farthest = distance[corners[vertex] == corners.max()].max()
-    return left, right, np.where(distance == farthest, ways, np.where((distance > 0) & (distance < farthest), 0, 0.01))
+    return (
+        left,
+        right,
+        np.where(distance == farthest, ways, np.where((distance > 0) & (distance < farthest), 0, 0.01)),
+    )
 
 
 def _merge_parallel(size: int, crossings: Array, contacts: Array) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections import Counter
 from dataclasses import dataclass, replace
 
@@ -55,7 +56,7 @@ class LoopSector:
     def num_checks(self) -> int:
         return int(self.timeline.detectors.shape[1])
 
-    @property
+    @functools.cached_property
     def has_boundaries(self) -> bool:
         """Whether walls can end, or some check has fewer cells than others of its direction."""
         if (self.skeleton.ends < 0).any():

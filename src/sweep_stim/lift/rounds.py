@@ -12,6 +12,8 @@ from sweep_stim.lift import limits
 from sweep_stim.lift.limits import NotALattice
 from sweep_stim.lift.model import Errors
 
+_PASSES = 8  # Each reaches at least one check further into a ragged corner.
+
 
 def find_rounds(errors: Errors, coordinates: Array) -> tuple[Array, Array, Array]:
     """Each detector's check and round, and its coordinates without the one that counts rounds.
@@ -176,16 +178,18 @@ def _find_copies(
 
 
 @jit
-def _choose_links(pair_starts: Array, pairs: Array, ends: Array, best_first: Array, candidate: Array, is_bare: Array) -> Array:
+def _choose_links(
+    pair_starts: Array, pairs: Array, ends: Array, best_first: Array, candidate: Array, is_bare: Array
+) -> Array:
     """Accepts candidates as measurement errors in turn, and draws what follows for the pairs around each.
 
     At a boundary a cell can have two checks. Split over two rounds, it makes a triangle with a link, whose
     other sides are then no links. With its copy it makes a square, whose far side is then a candidate.
     """
     verdict = np.zeros(len(ends), np.int8)
-    for attempt in range(4):
+    for attempt in range(_PASSES):
         for pair in best_first:
-            if verdict[pair] or not (candidate[pair] or (attempt == 3 and is_bare[pair])):
+            if verdict[pair] or not (candidate[pair] or (attempt == _PASSES - 1 and is_bare[pair])):
                 continue
             verdict[pair] = 1
             a, b = ends[pair, 0], ends[pair, 1]

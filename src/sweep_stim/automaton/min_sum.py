@@ -1,0 +1,155 @@
+"""The belief propagation kernel. Messages are signed bytes, 64 shots to a row."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sweep_stim._arrays import Array
+from sweep_stim._jit import jit
+from sweep_stim.automaton import rows
+from sweep_stim.automaton.rows import WORDS, load, store
+
+TYPICAL_PRIOR = 14  # The likeliest errors' log-likelihood ratio, in message units.
+_LARGEST_INPUT = 4 * TYPICAL_PRIOR  # Caps messages, so that a belief seldom saturates its byte.
+
+
+class Graph(NamedTuple):
+    """The Tanner graph of each stored round. Errors of the same shape share a variable in every round.
+
+    Attributes:
+        nodes: Which check or metacheck each constraint is, in the order of update; `rounds` cuts it by round.
+        starts, edges: Each constraint's errors, as `variable - age * num_variables`.
+        priors: Shape (stored rounds, variables).
+    """
+
+    rounds: Array
+    nodes: Array
+    starts: Array
+    edges: Array
+    priors: Array
+
+
+class Window(NamedTuple):
+    """Ring buffers over the rounds in play.
+
+    Attributes:
+        beliefs, doubts: A row for each variable of each round, and of the earlier rounds that reach in.
+        decisions: A word for each of those variables, with a bit for each shot.
+        messages, syndromes, stored: For each round: a row for each edge, a word for each node, and the
+            stored round that it repeats.
+    """
+
+    beliefs: Array
+    doubts: Array
+    decisions: Array
+    messages: Array
+    syndromes: Array
+    stored: Array
+
+
+@jit
+def solve(graph: Graph, window: Window, start: int, stop: int, iterations: int) -> None:
+    """Decides the errors of rounds `start` to `stop`.
+
+    Beliefs can oscillate, so each shot keeps the guess that breaks the fewest constraints, starting with no
+    errors at all. A shot's result is then the same whether or not the others let the loop end early.
+    """
+    decisions, per_round = window.decisions, graph.priors.shape[1]
+    guess, fewest = decisions.copy(), np.full(64, len(graph.nodes) * (stop - start) + 1)
+    for iteration in range(iterations + 1):
+        if iteration:
+            _iterate(graph, window, start, stop)
+        if iteration > 4 and iteration % 4 and iteration < iterations:
+            continue
+        for round_ in range(start, stop):
+            base = round_ * per_round % len(guess)
+            for i in range(base, base + per_round):
+                guess[i] = rows.negative_bits(load(window.beliefs, i * WORDS))
+        broken, better = _count_broken(graph, window, guess, start, stop), np.uint64(0)
+        for shot in range(64):
+            better |= np.uint64(broken[shot] < fewest[shot]) << np.uint64(shot)
+            fewest[shot] = min(fewest[shot], broken[shot])
+        for i in range(len(guess)):
+            decisions[i] ^= (decisions[i] ^ guess[i]) & better
+        if not fewest.any():
+            return
+
+
+@jit
+def _count_broken(graph: Graph, window: Window, guess: Array, start: int, stop: int) -> Array:
+    starts, edges, nodes = graph.starts, graph.edges, graph.nodes
+    total, partial = np.zeros(64, np.int64), np.zeros(64, np.int8)
+    for round_ in range(start, stop):
+        slot, base = round_ % len(window.stored), round_ * graph.priors.shape[1] % len(guess)
+        syndrome, end = window.syndromes[slot], graph.rounds[window.stored[slot] + 1]
+        for first in range(graph.rounds[window.stored[slot]], end, 127):  # As many as a byte can count.
+            counts = rows.every_byte(0)
+            for constraint in range(first, min(first + 127, end)):
+                parity = syndrome[nodes[constraint]]
+                for edge in range(starts[constraint], starts[constraint + 1]):
+                    parity ^= guess[base + edges[edge]]  # A negative index wraps around the ring.
+                counts = rows.subtract(counts, rows.bits_to_bytes(parity))
+            store(partial, 0, counts)
+            for shot in range(64):
+                total[shot] += partial[shot]
+    return total
+
+
+@jit
+def _iterate(graph: Graph, window: Window, start: int, stop: int) -> None:
+    """One pass of serial min-sum, scaled by 3/4."""
+    beliefs, doubts, _, messages, syndromes, stored = window
+    starts, edges, nodes = graph.starts, graph.edges, graph.nodes
+    size, per_round = len(beliefs), graph.priors.shape[1] * WORDS
+    cap = rows.every_byte(_LARGEST_INPUT)
+    for round_ in range(start, stop):
+        slot = round_ % len(stored)
+        sent, syndrome = messages[slot], syndromes[slot]
+        first, base = starts[graph.rounds[stored[slot]]], round_ * per_round % size
+        _doubt(beliefs, doubts, graph.priors[stored[slot]], base)
+        for constraint in range(graph.rounds[stored[slot]], graph.rounds[stored[slot] + 1]):
+            sign, least, second = rows.bits_to_bytes(syndrome[nodes[constraint]]), cap, cap
+            span = range(np.uint64(starts[constraint]), np.uint64(starts[constraint + 1]))
+            for edge in span:
+                at = base + np.int64(edges[edge]) * WORDS
+                at += size * (at < 0)
+                message = (np.int64(edge) - first) * WORDS
+                incoming = rows.subtract(load(beliefs, at), load(sent, message))
+                store(sent, message, incoming)
+                strength = rows.magnitude(incoming)
+                sign ^= incoming
+                second = rows.smaller(second, rows.larger(least, strength))
+                least = rows.smaller(least, strength)
+            to_others, to_least = _three_quarters(least), _three_quarters(second)
+            for edge in span:
+                at = base + np.int64(edges[edge]) * WORDS
+                at += size * (at < 0)
+                message = (np.int64(edge) - first) * WORDS
+                incoming = load(sent, message)
+                strength = rows.where_equal(rows.magnitude(incoming), least, to_least, to_others)
+                belief = rows.add(incoming, rows.with_sign(strength, sign ^ incoming))
+                store(beliefs, at, belief)
+                # Only the part that fitted in the byte is taken back out next time.
+                store(sent, message, rows.subtract(belief, incoming))
+
+
+@jit
+def _three_quarters(row: Array) -> Array:
+    out: Array = rows.subtract(row, rows.quarter(rows.add(row, rows.every_byte(2))))
+    return out
+
+
+@jit
+def _doubt(beliefs: Array, doubts: Array, priors: Array, base: int) -> None:
+    """Moves each prior against the evidence by a quarter of it, so that wrong domains dissolve."""
+    for variable in range(len(priors)):
+        at = base + variable * WORDS
+        belief = load(beliefs, at)
+        evidence = rows.subtract(belief, rows.every_byte(priors[variable]))
+        strength = rows.quarter(rows.smaller(rows.magnitude(evidence), rows.every_byte(_LARGEST_INPUT)))
+        doubt = load(doubts, at)
+        updated = rows.add(belief, rows.subtract(doubt, rows.with_sign(strength, evidence)))
+        store(beliefs, at, updated)
+        store(doubts, at, rows.subtract(doubt, rows.subtract(updated, belief)))

@@ -1,0 +1,113 @@
+"""What the tests share. Nothing here uses the lift or the kernel except through the public API."""
+
+import re
+
+import numpy as np
+import stim
+
+import sweep_stim
+
+AUTOMATA = ["sweep", "greedy-sweep", "majority-sweep", "belief-sweep"]
+MATCHERS = ["mwpm", "mwpm-correlated"]
+
+
+def circuit(lattice="cubic", size=4, rounds=3, p=0.02, **more):
+    return sweep_stim.memory_circuit(lattice, size=size, rounds=rounds, p=p, **more)
+
+
+def model(source, **options):
+    if isinstance(source, stim.DetectorErrorModel):
+        return source
+    return source.detector_error_model(approximate_disjoint_errors=True, **options)
+
+
+def decoder(source, name="greedy-sweep", **options):
+    return sweep_stim.compile_decoder_for_dem(model(source), name, **options)
+
+
+def sample(source, shots, seed=1):
+    if isinstance(source, stim.DetectorErrorModel):
+        return source.compile_sampler(seed=seed).sample(shots)[:2]
+    return source.compile_detector_sampler(seed=seed).sample(shots, separate_observables=True)
+
+
+def failure_rate(source, name="greedy-sweep", shots=2000, seed=1, **options):
+    events, flips = sample(source, shots, seed)
+    return (decoder(source, name, **options).decode_batch(events) != flips).any(axis=1).mean()
+
+
+def agree(a, b, shots):
+    """Whether two failure rates are within four standard errors."""
+    mean = (a + b) / 2
+    return abs(a - b) <= 4 * np.sqrt(2 * max(mean * (1 - mean), 1 / shots) / shots)
+
+
+def mechanisms(dem):
+    """Each error of a model: its probability, its detectors and its observables."""
+    for instruction in dem.flattened():
+        if instruction.type == "error":
+            detectors, observables = set(), set()
+            for target in instruction.targets_copy():
+                if not target.is_separator():
+                    (
+                        detectors if target.is_relative_detector_id() else observables
+                    ).symmetric_difference_update({target.val})
+            yield instruction.args_copy()[0], sorted(detectors), sorted(observables)
+
+
+def single_faults(source):
+    """The detection events and observable flips of each error on its own."""
+    dem = model(source)
+    errors = list(mechanisms(dem))
+    events, flips = (np.zeros((len(errors), n), bool) for n in (dem.num_detectors, dem.num_observables))
+    for i, (_, detectors, observables) in enumerate(errors):
+        events[i, detectors], flips[i, observables] = True, True
+    return events, flips
+
+
+def build_model(errors, coordinates=()):
+    lines = [
+        f"error({p}) {' '.join([*(f'D{d}' for d in detectors), *(f'L{o}' for o in observables)])}"
+        for p, detectors, observables in errors
+    ]
+    lines += [
+        f"detector({', '.join(str(float(x)) for x in place)}) D{d}" for d, place in dict(coordinates).items()
+    ]
+    return stim.DetectorErrorModel("\n".join(lines))
+
+
+def disguised(source, *, shuffle=False, coordinates=lambda place: place):
+    """The same model with its detectors shuffled, or its coordinates changed."""
+    dem = model(source)
+    order = (
+        np.random.default_rng(5).permutation(dem.num_detectors) if shuffle else np.arange(dem.num_detectors)
+    )
+    errors = [(p, order[detectors], observables) for p, detectors, observables in mechanisms(dem)]
+    return build_model(
+        errors, {order[d]: coordinates(place) for d, place in dem.get_detector_coordinates().items()}
+    )
+
+
+def stripped(source):
+    """The same model, loops and all, with no coordinates."""
+    return stim.DetectorErrorModel(re.sub(r"(detectors?)\([^)]*\)", r"\1", str(model(source))))
+
+
+def phenomenological(checks, logicals, rounds, p):
+    """A model with no coordinates, for any check matrix, with a column for each qubit."""
+    n = len(checks)
+    errors = [
+        (p, t * n + np.flatnonzero(column), np.flatnonzero(flips))
+        for t in range(rounds)
+        for column, flips in zip(np.transpose(checks), np.transpose(logicals), strict=True)
+    ]
+    return build_model(errors + [(p, [d, d + n], []) for d in range((rounds - 1) * n)])
+
+
+def qubit_order(compiled, lattice, k=2):
+    """The lattice's k-cell for each column of a correction, for a periodic lattice's own circuit."""
+    check_of = np.argsort(compiled.detector_checks[: lattice.num_cells(k - 1)])
+    cell_of = {frozenset(row): cell for cell, row in enumerate(lattice.facets[k].lists())}
+    return np.array(
+        [cell_of[frozenset(check_of[column > 0].tolist())] for column in compiled.check_matrix.T.toarray()]
+    )
