@@ -21,7 +21,7 @@ paper() {
 }
 
 options() {
-    variants=$(echo $greedy:{tie_break={lowest,scattered,idle},update_order=sublattices,sweeps_per_round=2,t_max=16})
+    variants=$(echo $greedy:{tie_break={lowest,scattered,idle},sweeps_per_round=2,t_max=16})
     run options $cubic --decoders $variants --rounds 128 --shots 1024
     run options $bcc --decoders $variants --rounds 1 256 --shots 1024
     run options $cubic --decoders greedy-sweep --rounds 128 --shots 512
@@ -39,6 +39,11 @@ belief() {
     run belief $cubic --decoders belief-sweep-fused --rounds 16 --shots 512
     run belief --lattice cubic --sizes 4 6 8 --decoders belief-sweep-fused --rounds 128 --shots 256
     run belief $bcc --decoders belief-sweep-fused --rounds 1 16 --shots 512
+}
+
+sublattices() {
+    run sublattices $cubic --decoders $greedy:update_order=sublattices --rounds 1 4 16 128 --shots 1024
+    run sublattices $bcc --decoders $greedy:update_order=sublattices --rounds 1 4 16 256 --shots 1024
 }
 
 matching() {
@@ -63,6 +68,6 @@ colour() {
     run colour --code colour --sizes 4 6 8 --decoders belief-sweep-fused --rounds 1 8 --shots 512
 }
 
-for name in ${@:-paper options majority belief matching circuit lattices colour}; do
+for name in ${@:-paper options sublattices majority belief matching circuit lattices colour}; do
     "$name"
 done

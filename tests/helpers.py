@@ -49,9 +49,9 @@ def mechanisms(dem):
             detectors, observables = set(), set()
             for target in instruction.targets_copy():
                 if not target.is_separator():
-                    (
-                        detectors if target.is_relative_detector_id() else observables
-                    ).symmetric_difference_update({target.val})
+                    (detectors if target.is_relative_detector_id() else observables).symmetric_difference_update(
+                        {target.val}
+                    )
             yield instruction.args_copy()[0], sorted(detectors), sorted(observables)
 
 
@@ -70,22 +70,16 @@ def build_model(errors, coordinates=()):
         f"error({p}) {' '.join([*(f'D{d}' for d in detectors), *(f'L{o}' for o in observables)])}"
         for p, detectors, observables in errors
     ]
-    lines += [
-        f"detector({', '.join(str(float(x)) for x in place)}) D{d}" for d, place in dict(coordinates).items()
-    ]
+    lines += [f"detector({', '.join(str(float(x)) for x in place)}) D{d}" for d, place in dict(coordinates).items()]
     return stim.DetectorErrorModel("\n".join(lines))
 
 
 def disguised(source, *, shuffle=False, coordinates=lambda place: place):
     """The same model with its detectors shuffled, or its coordinates changed."""
     dem = model(source)
-    order = (
-        np.random.default_rng(5).permutation(dem.num_detectors) if shuffle else np.arange(dem.num_detectors)
-    )
+    order = np.random.default_rng(5).permutation(dem.num_detectors) if shuffle else np.arange(dem.num_detectors)
     errors = [(p, order[detectors], observables) for p, detectors, observables in mechanisms(dem)]
-    return build_model(
-        errors, {order[d]: coordinates(place) for d, place in dem.get_detector_coordinates().items()}
-    )
+    return build_model(errors, {order[d]: coordinates(place) for d, place in dem.get_detector_coordinates().items()})
 
 
 def stripped(source):
@@ -108,6 +102,4 @@ def qubit_order(compiled, lattice, k=2):
     """The lattice's k-cell for each column of a correction, for a periodic lattice's own circuit."""
     check_of = np.argsort(compiled.detector_checks[: lattice.num_cells(k - 1)])
     cell_of = {frozenset(row): cell for cell, row in enumerate(lattice.facets[k].lists())}
-    return np.array(
-        [cell_of[frozenset(check_of[column > 0].tolist())] for column in compiled.check_matrix.T.toarray()]
-    )
+    return np.array([cell_of[frozenset(check_of[column > 0].tolist())] for column in compiled.check_matrix.T.toarray()])

@@ -54,9 +54,7 @@ def test_nested_and_consecutive_loops(name, shape):
     before, body, after = re.split(r"repeat \d+ \{\n|\n\}", str(model(circuit("cubic", 3, 20, 0.05))))
     dem = stim.DetectorErrorModel(before + shape.replace("X", body) + after)
     events, _ = sample(dem, 200)
-    assert np.array_equal(
-        decoder(dem, name).decode_batch(events), decoder(dem.flattened(), name).decode_batch(events)
-    )
+    assert np.array_equal(decoder(dem, name).decode_batch(events), decoder(dem.flattened(), name).decode_batch(events))
 
 
 def test_a_compiled_decoder_does_not_grow_with_the_rounds():
@@ -72,9 +70,7 @@ def test_batches_layouts_and_pickling_do_not_matter(name):
     for start, stop in ((0, 0), (5, 6), (3, 66), (100, 613)):
         assert np.array_equal(compiled.decode_batch(EVENTS[start:stop]), expected[start:stop])
     assert np.array_equal(compiled.decode(EVENTS[7].tolist()), expected[7])
-    assert np.array_equal(
-        pickle.loads(pickle.dumps(compiled)).decode_batch(EVENTS[:70].astype(int)), expected[:70]
-    )
+    assert np.array_equal(pickle.loads(pickle.dumps(compiled)).decode_batch(EVENTS[:70].astype(int)), expected[:70])
 
     junk = PACKED[:140].copy()
     junk[:, -1] |= 0xFF << MEMORY.num_detectors % 8 & 0xFF
@@ -97,10 +93,7 @@ def test_batches_layouts_and_pickling_do_not_matter(name):
 @pytest.mark.parametrize("name", ["greedy-sweep", "belief-sweep", "mwpm"])
 def test_more_than_64_observables(name):
     dem = model(MEMORY)
-    errors = [
-        (p, detectors, [o + 3 * i for o in flips for i in range(30)])
-        for p, detectors, flips in mechanisms(dem)
-    ]
+    errors = [(p, detectors, [o + 3 * i for o in flips for i in range(30)]) for p, detectors, flips in mechanisms(dem)]
     found = decoder(build_model(errors, dem.get_detector_coordinates()), name).decode_batch(EVENTS[:100])
     assert np.array_equal(found, np.tile(decoder(dem, name).decode_batch(EVENTS[:100]), 30))
 
@@ -108,9 +101,7 @@ def test_more_than_64_observables(name):
 def test_independent_blocks_decode_independently():
     one = model(circuit("cubic", 3, 2, 0.05))
     n = one.num_detectors
-    many = build_model(
-        [(p, np.add(d, n * i), np.add(o, 3 * i)) for p, d, o in mechanisms(one) for i in range(23)]
-    )
+    many = build_model([(p, np.add(d, n * i), np.add(o, 3 * i)) for p, d, o in mechanisms(one) for i in range(23)])
     events, _ = sample(many, 50)
     expected = decoder(build_model(mechanisms(one))).decode_batch(events.reshape(-1, n))
     assert np.array_equal(decoder(many).decode_batch(events), expected.reshape(50, 69))

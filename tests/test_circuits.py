@@ -28,9 +28,7 @@ def test_coordinates_are_the_centre_and_then_the_round():
 def test_detectors_and_observables_are_deterministic(noise, basis, rounds):
     built = circuit("cubic", 3, rounds, 0.01, noise=noise, basis=basis)
     assert model(built).num_observables == (6 if basis == "both" else 3)
-    assert (
-        not built.without_noise().compile_detector_sampler(seed=1).sample(32, append_observables=True).any()
-    )
+    assert not built.without_noise().compile_detector_sampler(seed=1).sample(32, append_observables=True).any()
 
 
 @pytest.mark.parametrize(

@@ -106,9 +106,7 @@ def test_a_converged_correction_has_the_errors_syndrome(name, family, size, p, m
     memory = circuit(family, size, 4, p, **more)
     compiled = decoder(memory, name)
     events, _ = sample(memory, 300)
-    predictions, corrections, converged = compiled.decode_batch(
-        events, return_correction=True, return_converged=True
-    )
+    predictions, corrections, converged = compiled.decode_batch(events, return_correction=True, return_converged=True)
     read = compiled.detector_checks >= 0
     syndromes = np.zeros((compiled.check_matrix.shape[0], 300), int)
     np.add.at(syndromes, compiled.detector_checks[read], events[:, read].T)

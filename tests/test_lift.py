@@ -28,13 +28,9 @@ from sweep_stim.lattices import lattice
 DISGUISES = {
     "shuffled": lambda c: disguised(c, shuffle=True),
     "time first": lambda c: disguised(c, coordinates=lambda place: place[::-1]),
-    "rescaled": lambda c: disguised(
-        c, coordinates=lambda place: np.multiply(place, [-3, 0.1, 7, 2, 5][-len(place) :])
-    ),
+    "rescaled": lambda c: disguised(c, coordinates=lambda place: np.multiply(place, [-3, 0.1, 7, 2, 5][-len(place) :])),
     "rotated": lambda c: disguised(c, coordinates=lambda v: [v[0] + 0.4 * v[1], v[1] - 0.7 * v[0], *v[2:]]),
-    "labels": lambda c: disguised(
-        c, coordinates=lambda place: [place[-1], 0, hash(tuple(place[:-1])) % 10**9]
-    ),
+    "labels": lambda c: disguised(c, coordinates=lambda place: [place[-1], 0, hash(tuple(place[:-1])) % 10**9]),
     "stripped": stripped,
     "shuffled and stripped": lambda c: stripped(disguised(c, shuffle=True)),
 }
@@ -115,9 +111,9 @@ def assert_reads_only_the_checks(plain, dem, unread):
 @pytest.mark.parametrize("only_erasure", [False, True])
 def test_heralds_are_counted_and_not_read(only_erasure):
     def erase(i, p, detectors, observables):
-        return [(p, [768 + i], []), (p, [*detectors, 768 + i], observables)] + [
-            (p, detectors, observables)
-        ] * (not only_erasure)
+        return [(p, [768 + i], []), (p, [*detectors, 768 + i], observables)] + [(p, detectors, observables)] * (
+            not only_erasure
+        )
 
     assert_reads_only_the_checks(*with_extras(erase), {"heralds or flags": 7 * 192})
 
@@ -125,11 +121,7 @@ def test_heralds_are_counted_and_not_read(only_erasure):
 def test_repeated_checks_are_read_once():
     def repeat(i, p, detectors, observables):
         copies = [d + 768 for d in detectors]
-        return (
-            [(p, detectors, []), (p, copies, [])]
-            if len(detectors) == 2
-            else [(p, detectors + copies, observables)]
-        )
+        return [(p, detectors, []), (p, copies, [])] if len(detectors) == 2 else [(p, detectors + copies, observables)]
 
     plain, dem = with_extras(repeat)
     assert_reads_only_the_checks(stripped(plain), stripped(dem), {"repeats of another check": 768})
@@ -140,11 +132,7 @@ def test_explicit_metachecks_are_counted_and_not_read(differenced):
     cubic = lattice("cubic", 4)
 
     def add(i, p, detectors, observables):
-        ends = [
-            768 + d // 192 * 64 + v
-            for d in detectors[: 1 + differenced]
-            for v in cubic.facets[1].row(d % 192)
-        ]
+        ends = [768 + d // 192 * 64 + v for d in detectors[: 1 + differenced] for v in cubic.facets[1].row(d % 192)]
         return [(p, detectors + ends * (len(detectors) == 2), observables)]
 
     places = {768 + 64 * t + v: [*cubic.centres[0][v], t] for t in range(3 + differenced) for v in range(64)}
@@ -332,9 +320,7 @@ def test_random_models(errors, places, repeats, shift, name):
 def test_a_lattice_on_which_the_rule_is_undefined_is_refused_with_its_detectors():
     # With every other face of one orientation gone, future edges at some vertices have no face between them.
     cubic = lattice("cubic", 4)
-    keep = ~(
-        (cubic.types[2] == 0) | ((cubic.types[2] == 1) & (np.floor(cubic.centres[2]).sum(axis=1) % 2 == 0))
-    )
+    keep = ~((cubic.types[2] == 0) | ((cubic.types[2] == 1) & (np.floor(cubic.centres[2]).sum(axis=1) % 2 == 0)))
     checks = cubic.boundary(2).toarray()[:, keep]
     report = explain(phenomenological(checks, np.ones((1, keep.sum())), 1, 0.01))
     assert report.refusal and report.detectors_at_fault

@@ -73,9 +73,7 @@ def test_on_any_syndrome_each_vertex_makes_a_choice_that_the_paper_allows(rule, 
         wall[order.star(k - 1)[0]] = [check in closed for check in order.star(k - 1)[0]]
     corrections = compiled.decode_batch(walls, return_correction=True)[1]
     cells = qubit_order(compiled, built, k)
-    chosen = [
-        frozenset(cells[each > 0].tolist()).intersection(order.future_star(0, k)) for each in corrections
-    ]
+    chosen = [frozenset(cells[each > 0].tolist()).intersection(order.future_star(0, k)) for each in corrections]
     assert any(chosen)
     for wall, phi in zip(walls, chosen, strict=True):
         assert phi in literal.choices(0, ones(wall))
@@ -152,9 +150,7 @@ def test_greedy_sweep_removes_a_parallelogram_wall_that_sticks_under_the_naive_r
     literal = SweepRule(order, greedy=True)
     # The naive rule flips a face when both of its edges at the north-east corner are in the wall.
     corners = [
-        literal.at(v, literal.boundary([face]))
-        for v in range(built.num_cells(0))
-        for face in order.future_star(v, 2)
+        literal.at(v, literal.boundary([face])) for v in range(built.num_cells(0)) for face in order.future_star(v, 2)
     ]
     faces = [face for v in range(built.num_cells(0)) for face in order.future_star(v, 2)]
 
@@ -165,9 +161,7 @@ def test_greedy_sweep_removes_a_parallelogram_wall_that_sticks_under_the_naive_r
         return errors
 
     pairs = [
-        set(pair)
-        for v in range(built.num_cells(0))
-        for pair in itertools.combinations(order.future_star(v, 2), 2)
+        set(pair) for v in range(built.num_cells(0)) for pair in itertools.combinations(order.future_star(v, 2), 2)
     ]
     stuck = [pair for pair in pairs if literal.boundary(naive(pair))]
     assert stuck

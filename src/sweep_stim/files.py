@@ -35,9 +35,7 @@ def read_circuit_or_model(path: PathLike) -> stim.Circuit | stim.DetectorErrorMo
     """Reads a circuit or a detector error model, whichever the file holds."""
     # Only comments and tags can be outside ASCII, so a legacy code page changes nothing that matters.
     text = re.sub(
-        r"(?m)^([^#\[\n]*(?:\[[^\]\n]*\][^#\[\n]*)?)#.*",
-        r"\1",
-        decode_text(Path(path).read_bytes(), "replace"),
+        r"(?m)^([^#\[\n]*(?:\[[^\]\n]*\][^#\[\n]*)?)#.*", r"\1", decode_text(Path(path).read_bytes(), "replace")
     )
     if not text.strip():
         raise ValueError(f"{path} is empty. It should hold a Stim circuit or a detector error model.")
@@ -48,9 +46,7 @@ def read_circuit_or_model(path: PathLike) -> stim.Circuit | stim.DetectorErrorMo
         limits.enforce(len(repeats) - 1, limits.MAX_NESTING, "nested loops")
         limits.enforce(repeats[-1], limits.MAX_ROUNDS, "rounds in one loop")
     kind, name = (
-        (stim.DetectorErrorModel, "detector error model")
-        if _DEM_LINE.search(text)
-        else (stim.Circuit, "circuit")
+        (stim.DetectorErrorModel, "detector error model") if _DEM_LINE.search(text) else (stim.Circuit, "circuit")
     )
     try:
         return kind(text + "\n")
@@ -61,9 +57,7 @@ def read_circuit_or_model(path: PathLike) -> stim.Circuit | stim.DetectorErrorMo
 def read_circuit(path: PathLike) -> stim.Circuit:
     circuit = read_circuit_or_model(path)
     if not isinstance(circuit, stim.Circuit):
-        raise ValueError(
-            f"{path} is a detector error model, and sampling needs a circuit. Give the .stim file."
-        )
+        raise ValueError(f"{path} is a detector error model, and sampling needs a circuit. Give the .stim file.")
     limits.enforce(circuit.num_detectors, limits.MAX_DETECTORS, "detectors")
     return circuit
 
@@ -78,9 +72,7 @@ def model_of(source: stim.Circuit | stim.DetectorErrorModel | PathLike) -> stim.
     try:
         return source.detector_error_model(approximate_disjoint_errors=True)
     except ValueError:
-        limits.enforce(
-            source.num_detectors, limits.MAX_UNROLLED // 16, "detectors in loops that Stim cannot fold"
-        )
+        limits.enforce(source.num_detectors, limits.MAX_UNROLLED // 16, "detectors in loops that Stim cannot fold")
         return source.detector_error_model(approximate_disjoint_errors=True, flatten_loops=True)
 
 

@@ -77,9 +77,7 @@ def compare(
     stats, seconds = [], {}
     for (size, p), task in zip(cases, tasks, strict=True):
         for name in decoders:
-            stats += [
-                stat for stat in collected if (stat.decoder, stat.json_metadata) == (name, task.json_metadata)
-            ]
+            stats += [stat for stat in collected if (stat.decoder, stat.json_metadata) == (name, task.json_metadata)]
             entry = sinter.BUILT_IN_SAMPLERS.get(name) or entry_for(name)
             if isinstance(entry, sinter.Decoder):
                 seconds[name, size, p] = seconds_per_shot(entry, task.circuit)

@@ -72,9 +72,7 @@ def group_curves(
             rest.pop("path", None)
             rows.append((stat, size, p, rest))
     if not rows:
-        raise ValueError(
-            "There are no shots to fit. Collect some first, for example with sweep-stim threshold."
-        )
+        raise ValueError("There are no shots to fit. Collect some first, for example with sweep-stim threshold.")
 
     # A number that goes one to one with the size or the error rate, as q = p does, is no new experiment.
     kinds: dict[str, list[Any]] = defaultdict(list)

@@ -33,18 +33,12 @@ class Experiment:
         return sinter.Task(circuit=circuit, decoder=decoder, json_metadata=self.metadata(size, rounds, p))
 
     def select(
-        self,
-        stats: Iterable[sinter.TaskStats],
-        decoders: Iterable[str],
-        sizes: Iterable[int],
-        rounds: Iterable[int],
+        self, stats: Iterable[sinter.TaskStats], decoders: Iterable[str], sizes: Iterable[int], rounds: Iterable[int]
     ) -> list[sinter.TaskStats]:
         """The statistics that belong to this experiment, at any error rate."""
         names, cases = set(decoders), [self.metadata(size, n, 0) for size in sizes for n in list(rounds)]
         return [
             stat
             for stat in stats
-            if stat.decoder in names
-            and isinstance(stat.json_metadata, dict)
-            and stat.json_metadata | {"p": 0} in cases
+            if stat.decoder in names and isinstance(stat.json_metadata, dict) and stat.json_metadata | {"p": 0} in cases
         ]

@@ -33,9 +33,7 @@ def plot_thresholds(report: ThresholdReport, *, inset_rounds: int | None = None)
         raise ValueError("There is no threshold to draw. Print the report to see what to collect.")
     figure = Figure(figsize=(7, 4.8), layout="constrained")
     axes = figure.add_subplot()
-    series = {
-        name: list(group) for name, group in itertools.groupby(report.thresholds, lambda t: t.curves.series)
-    }
+    series = {name: list(group) for name, group in itertools.groupby(report.thresholds, lambda t: t.curves.series)}
     first = next(iter(series.values()))
     shown = next((each for each in first if each.curves.rounds == inset_rounds), first[-1])
     if len({each.curves.rounds for each in report.thresholds} - {None}) < 2:
@@ -104,11 +102,7 @@ def plot_comparison(comparison: Comparison) -> Figure:
 
     def style(decoder: str, size: int) -> dict[str, Any]:
         i = decoders.index(decoder)
-        return {
-            "color": f"C{i}",
-            "marker": _MARKERS[i % 9],
-            "linestyle": ("-", "--", ":", "-.")[sizes.index(size) % 4],
-        }
+        return {"color": f"C{i}", "marker": _MARKERS[i % 9], "linestyle": ("-", "--", ":", "-.")[sizes.index(size) % 4]}
 
     sinter.plot_error_rate(
         ax=accuracy,
@@ -119,16 +113,12 @@ def plot_comparison(comparison: Comparison) -> Figure:
         highlight_max_likelihood_factor=7,
     )
     for decoder, size in itertools.product(decoders, sizes):
-        points = sorted(
-            (100 * p, 1e6 * t) for (*key, p), t in comparison.seconds.items() if key == [decoder, size]
-        )
+        points = sorted((100 * p, 1e6 * t) for (*key, p), t in comparison.seconds.items() if key == [decoder, size])
         speed.plot(*np.array(points).reshape(-1, 2).T, **style(decoder, size))
     floor = 0.3 / max(stat.shots for stat in comparison.stats)
     accuracy.set(xlabel="$p$ (%)", ylabel="failure rate per shot", yscale="log", ylim=(floor, 1))
     speed.set(xlabel="$p$ (%)", ylabel="decoding time per shot (µs)", yscale="log")
     for axes in (accuracy, speed):
         axes.grid(alpha=0.3)
-    figure.legend(
-        *accuracy.get_legend_handles_labels(), loc="outside right center", fontsize="small", frameon=False
-    )
+    figure.legend(*accuracy.get_legend_handles_labels(), loc="outside right center", fontsize="small", frameon=False)
     return figure

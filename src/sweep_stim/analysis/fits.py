@@ -74,8 +74,7 @@ def crossing_index(curves: Curves) -> int:
     p, z = curves.contrast()
     rate = curves.errors / curves.shots
     small, large = (
-        rate[(curves.sizes == size) & np.isin(curves.p, p)]
-        for size in (curves.sizes.min(), curves.sizes.max())
+        rate[(curves.sizes == size) & np.isin(curves.p, p)] for size in (curves.sizes.min(), curves.sizes.max())
     )
     # Far from the crossing the curves meet again, at no failures and at random guessing.
     z = np.where((np.abs(z) < SIGNIFICANT) & (small < 0.02), -1, z)
@@ -117,13 +116,9 @@ def fit_threshold(curves: Curves, *, resamples: int = 200, seed: int = 0) -> Thr
     start = min(max(split - WINDOW, 0), max(len(shared) - 4, 0))
     low, high = shared[start], shared[min(max(split + WINDOW, 4), len(shared)) - 1]
     fitted = (curves.p >= low) & (curves.p <= high)
-    size, p, shots, errors = (
-        column[fitted] for column in (curves.sizes, curves.p, curves.shots, curves.errors)
-    )
+    size, p, shots, errors = (column[fitted] for column in (curves.sizes, curves.p, curves.shots, curves.errors))
     if len(np.unique(size)) < 3 or len(p) < 9:
-        raise NotEnoughData(
-            f"Too few points lie near the crossing. Collect every size from p={low:g} to {high:g}."
-        )
+        raise NotEnoughData(f"Too few points lie near the crossing. Collect every size from p={low:g} to {high:g}.")
     scaled, growth = (p - low) / (high - low), size / np.exp(np.log(size).mean())
 
     def fit(failures: Array, guess: Array) -> tuple[Array, float]:
@@ -149,17 +144,13 @@ def fit_threshold(curves: Curves, *, resamples: int = 200, seed: int = 0) -> Thr
             f"The curves do not cross at one point between p={low:g} and {high:g}. "
             "Collect larger sizes, and more closely spaced error rates in that range."
         )
-    return Threshold(
-        chi2, dof, curves, fitted, crossing, _estimate(1 / best[1], 1 / samples[:, 1], chi2 / dof)
-    )
+    return Threshold(chi2, dof, curves, fitted, crossing, _estimate(1 / best[1], 1 / samples[:, 1], chi2 / dof))
 
 
 def fit_sustainable(thresholds: Sequence[Threshold], *, resamples: int = 200, seed: int = 0) -> Sustainable:
     """Fits the paper's ansatz to one decoder's thresholds at several numbers of rounds."""
     if len({each.curves.series for each in thresholds}) > 1:
-        raise ValueError(
-            "These thresholds are of different decoders or experiments. Fit each series on its own."
-        )
+        raise ValueError("These thresholds are of different decoders or experiments. Fit each series on its own.")
     rounds = np.array([each.curves.rounds or 0 for each in thresholds])
     if len(set(rounds.tolist()) - {0}) < 4 or 1 not in rounds or 0 in rounds:
         raise NotEnoughData(
@@ -194,6 +185,4 @@ def _ansatz(rounds: Array, p_sus: float, gamma: float, p_one: float) -> Array:
 def _estimate(value: float, samples: Array, reduced_chi2: float) -> Estimate:
     low, middle, high = np.percentile(samples, [2.5, 50, 97.5])
     widen = np.sqrt(max(reduced_chi2, 1))
-    return Estimate(
-        float(value), float(value + (low - middle) * widen), float(value + (high - middle) * widen)
-    )
+    return Estimate(float(value), float(value + (low - middle) * widen), float(value + (high - middle) * widen))

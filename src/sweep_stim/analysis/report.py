@@ -41,13 +41,10 @@ class ThresholdReport:
                 ]
                 for each in self.thresholds
             ]
-            parts.append(
-                table(["decoder", "rounds", "sizes", "threshold [95%]", "nu", "chi2/dof", "p-value"], rows)
-            )
+            parts.append(table(["decoder", "rounds", "sizes", "threshold [95%]", "nu", "chi2/dof", "p-value"], rows))
         if self.sustainable:
             rows = [
-                [name, f"{fit.p_sus:.3%}", f"{fit.gamma:.3f}", *_quality(fit)]
-                for name, fit in self.sustainable.items()
+                [name, f"{fit.p_sus:.3%}", f"{fit.gamma:.3f}", *_quality(fit)] for name, fit in self.sustainable.items()
             ]
             parts.append(table(["decoder", "p_sus [95%]", "gamma [95%]", "chi2/dof", "p-value"], rows))
         if any(fit.p_value < 0.01 for fit in (*self.thresholds, *self.sustainable.values())):

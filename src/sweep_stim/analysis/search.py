@@ -83,14 +83,8 @@ def warm_up(experiment: Experiment, decoders: Sequence[str], size: int, skip: An
     for spelled in decoders:
         if spelled not in skip and spelled not in sinter.BUILT_IN_SAMPLERS:
             name, _, options = split_name(spelled)
-            options = {
-                key: value
-                for key, value in options.items()
-                if key not in ("memory_budget", "discard_on_fail")
-            }
-            compile_decoder_for_dem(model_of(circuit), name, **options).decode(
-                np.zeros(circuit.num_detectors, bool)
-            )
+            options = {key: value for key, value in options.items() if key not in ("memory_budget", "discard_on_fail")}
+            compile_decoder_for_dem(model_of(circuit), name, **options).decode(np.zeros(circuit.num_detectors, bool))
 
 
 def _next_points(stats: list[sinter.TaskStats], sizes: list[int], shots: int) -> list[tuple[int, float, int]]:
@@ -116,8 +110,7 @@ def _next_points(stats: list[sinter.TaskStats], sizes: list[int], shots: int) ->
     if above - below > 2:
         # Step out by at most a factor of 3 at first: a far too noisy run is slow and tells little.
         middle = min(
-            max((below + above) // 2, above - 38 if below < 0 else 0),
-            below + 38 if above == len(_LADDER) else above,
+            max((below + above) // 2, above - 38 if below < 0 else 0), below + 38 if above == len(_LADDER) else above
         )
         return missing([middle], ends, scout)
     if near := missing(range(below - WINDOW + 1, above + WINDOW), sizes, shots):

@@ -50,19 +50,13 @@ class Assembler:
         rows = reads.beside(writes)
         limits.enforce(reads.sizes.max(initial=0), MAX_READS, "checks at one vertex")
         limits.enforce(writes.sizes.max(initial=0), 2 ** (32 - WRITES_SHIFT) - 1, "observables on one cell")
-        limits.enforce(
-            len(rows.items) + sum(len(c.items) for c in self.chunks), limits.MAX_MOVES, "words of moves"
-        )
+        limits.enforce(len(rows.items) + sum(len(c.items) for c in self.chunks), limits.MAX_MOVES, "words of moves")
         if ((rows.items < 0) | (rows.items >= self.num_rows)).any():
             raise AssertionError("A move names a row outside the state. Please report this model.")
         headers = kinds | reads.sizes << READS_SHIFT | writes.sizes << WRITES_SHIFT
         cuts = np.r_[np.arange(0, len(kinds), _CHUNK), len(kinds)]
-        self.chunks.append(
-            Ragged(rows.starts[cuts] + cuts, np.insert(rows.items * WORDS, rows.starts[:-1], headers))
-        )
-        read, written = (
-            Ragged(part.starts[cuts], part.items).matrix(self.num_rows) for part in (reads, writes)
-        )
+        self.chunks.append(Ragged(rows.starts[cuts] + cuts, np.insert(rows.items * WORDS, rows.starts[:-1], headers)))
+        read, written = (Ragged(part.starts[cuts], part.items).matrix(self.num_rows) for part in (reads, writes))
         wakes = (written @ read.T).tocsr()
         self.wakes.append(Ragged(wakes.indptr.astype(np.int64), wakes.indices.astype(np.int64) + first))
         return len(cuts) - 1
@@ -84,7 +78,7 @@ class Assembler:
         np.minimum.at(first_writer, writes.items, site[writes.owners])
         reader[reads.items] = site[reads.owners]
         stale = first_writer < reader
-        copies = self._allocate(np.count_nonzero(stale))
+        copies = self._allocate(int(stale.sum()))
         copy = np.arange(len(stale))
         copy[stale] = copies
         own = writes.keep(stale[writes.items] & (reader[writes.items] == site[writes.owners]))

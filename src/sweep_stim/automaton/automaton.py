@@ -62,9 +62,7 @@ class Automaton:
 
     def outputs_of(self, observables: Ragged, qubits: Ragged, with_correction: bool) -> Ragged:
         """The output rows of errors that flip the given observables and qubits."""
-        rows = Ragged(
-            observables.starts, self.num_checks + np.searchsorted(self.observables, observables.items)
-        )
+        rows = Ragged(observables.starts, self.num_checks + np.searchsorted(self.observables, observables.items))
         return rows.beside(qubits, self.num_checks + len(self.observables)) if with_correction else rows
 
     @property

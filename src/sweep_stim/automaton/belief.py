@@ -41,9 +41,7 @@ class BeliefAutomaton(Automaton):
         self.shapes = shapes.detectors.take(examples)
         self.reach = int(self.shapes.items.max()) // n + 1
         limits.enforce(self.reach, 16, "rounds in one error, for belief propagation")
-        self.variable_outputs = self.outputs_of(errors.observables, sector.flipped, with_correction).take(
-            examples
-        )
+        self.variable_outputs = self.outputs_of(errors.observables, sector.flipped, with_correction).take(examples)
         self.rows_of_check = Ragged.from_pairs(sector.sources, np.arange(self.num_checks), n)
 
         self.metachecks = _metachecks(sector, self.shapes.xor(np.arange(self.reach * n) % n))
@@ -63,11 +61,7 @@ class BeliefAutomaton(Automaton):
         priors[born, variable] = np.clip(np.round(odds * TYPICAL_PRIOR / typical), -127, 127)
         cuts = np.searchsorted(used, np.arange(num_stored + 1) * self.num_nodes)
         self.graph = Graph(
-            cuts,
-            used % self.num_nodes,
-            starts,
-            (edges - self.reach * self.num_variables).astype(np.int32),
-            priors,
+            cuts, used % self.num_nodes, starts, (edges - self.reach * self.num_variables).astype(np.int32), priors
         )
         self.edges_per_round = int(np.diff(starts[cuts]).max())
 
@@ -127,9 +121,7 @@ class _BeliefRun(Run):
     def feed(self, events: Events, first: int, stored: Array, offsets: Array) -> None:
         automaton, held = self.automaton, -SHOTS
         window, last = automaton.window, automaton.timeline.num_rounds - 1
-        for round_, (template, offset) in enumerate(
-            zip(stored.tolist(), offsets.tolist(), strict=True), first
-        ):
+        for round_, (template, offset) in enumerate(zip(stored.tolist(), offsets.tolist(), strict=True), first):
             self.incoming[:] = 0
             held = add_round(self.incoming, events, automaton.feed, template, offset, held)
             detectors, metachecks = self.incoming[::WORDS], automaton.metachecks
@@ -157,9 +149,7 @@ class _BeliefRun(Run):
             bits = np.unpackbits(decisions[round_ % self.slots], axis=1, bitorder="little")
             beliefs[round_ % self.slots] = np.where(bits, -127, 127)
         for round_ in range(self.decided, self.entered):
-            beliefs[round_ % self.slots] = automaton.graph.priors[
-                window.stored[round_ % automaton.window], :, None
-            ]
+            beliefs[round_ % self.slots] = automaton.graph.priors[window.stored[round_ % automaton.window], :, None]
         window.messages[:] = window.doubts[:] = 0
         solve(automaton.graph, window, self.decided, self.entered, automaton.iterations)
         while self.decided < self.entered - keep:
@@ -170,11 +160,7 @@ class _BeliefRun(Run):
         automaton, round_, n = self.automaton, self.decided, self.num_checks
         first = round_ % self.slots * automaton.num_variables
         _apply_likely(
-            self.window.decisions[first:],
-            *automaton.shapes,
-            *automaton.variable_outputs,
-            self.explained,
-            self.state,
+            self.window.decisions[first:], *automaton.shapes, *automaton.variable_outputs, self.explained, self.state
         )
         left = self.window.syndromes[round_ % automaton.window, :n] ^ self.explained[:n]
         self.explained[:] = np.r_[self.explained[n:], np.zeros(n, np.uint64)]

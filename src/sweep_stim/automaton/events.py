@@ -138,18 +138,14 @@ def _transpose_tile(data: Array, byte: int, stride: int, shots: int, tile: Array
             start, to = shot * stride + byte, base + shot % 64 * WORDS
             if shot + 8 <= shots and start + 7 * stride + 64 <= len(data):
                 ahead = (
-                    start + _AHEAD * stride
-                    if shot + _AHEAD < shots
-                    else (shot + _AHEAD - shots) * stride + byte + 64
+                    start + _AHEAD * stride if shot + _AHEAD < shots else (shot + _AHEAD - shots) * stride + byte + 64
                 )
                 for i in range(8):
                     prefetch(data, ahead + i * stride + 63)
                 transpose_bits(data, start, stride, tile, to, WORDS)
             else:
                 for i in range(8):
-                    _copy_row(
-                        data, start + i * stride if shot + i < shots else len(data), tile, to + i * WORDS
-                    )
+                    _copy_row(data, start + i * stride if shot + i < shots else len(data), tile, to + i * WORDS)
                 transpose_bits(tile, to, WORDS, tile, to, WORDS)
         for at in range(base, base + 8 * WORDS, WORDS):
             transpose_bytes(tile, at, 8 * WORDS, tile, at, 8 * WORDS)

@@ -41,14 +41,7 @@ class Program(NamedTuple):
 
 @jit
 def run_rounds(
-    state: Array,
-    program: Program,
-    events: Events,
-    feed: Feed,
-    stored: Array,
-    offsets: Array,
-    first: int,
-    last: int,
+    state: Array, program: Program, events: Events, feed: Feed, stored: Array, offsets: Array, first: int, last: int
 ) -> None:
     """Adds in each round, numbered from `first`, and applies the rule after each but round `last`."""
     held = -SHOTS
@@ -62,12 +55,7 @@ def run_rounds(
 def sweep_round(state: Array, program: Program, round_: int) -> None:
     for sweep in range(round_ * program.sweeps_per_round, (round_ + 1) * program.sweeps_per_round):
         step = program.noisy[sweep % len(program.noisy)]
-        _run(
-            state,
-            program.code,
-            program.chunks[program.steps[step, 0]],
-            program.chunks[program.steps[step, 2]],
-        )
+        _run(state, program.code, program.chunks[program.steps[step, 0]], program.chunks[program.steps[step, 2]])
 
 
 @jit

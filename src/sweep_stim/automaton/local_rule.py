@@ -87,9 +87,7 @@ def local_rule(star: Star, preference: int) -> LocalRule:
         singles = sorted((Move(checks, 1 << c) for c, checks in enumerate(star.cells)), key=order)
         return LocalRule([move._replace(if_closed=True) for move in pairings] + singles, is_complete)
     walls = [_sum(basis[i] for i in members(picked)) for picked in range(1, 1 << len(basis))]
-    return LocalRule(
-        sorted((Move(wall, _fill(wall, pairings, star)) for wall in walls), key=order), is_complete
-    )
+    return LocalRule(sorted((Move(wall, _fill(wall, pairings, star)) for wall in walls), key=order), is_complete)
 
 
 def _shortest_paths(checks: int, cells: dict[int, int], costs: tuple[int, ...]) -> Iterator[Move]:

@@ -42,22 +42,19 @@ def sweep_layers(sector: LoopSector, futures: Futures, options: Options, variant
     # A cell's or ridge's checks that start at its own lowest vertex, numbered within that vertex's future.
     home, place = np.full((2, num_checks), -1)
     home[futures.checks.items] = futures.checks.owners
-    place[futures.checks.items] = (
-        np.arange(len(futures.checks.items)) - futures.checks.starts[futures.checks.owners]
-    )
+    place[futures.checks.items] = np.arange(len(futures.checks.items)) - futures.checks.starts[futures.checks.owners]
     of_ridge = levels[1].transposed(int(levels[1].items.max()) + 1)
-    local, signature = [], np.zeros(size, np.int64)
+    local: list[Ragged] = []
+    signature: Array = np.zeros(size, np.int64)
     for starting, checks in ((futures.cells, levels[0]), (futures.ridges, of_ridge)):
         rows = checks.take(starting.items)
         local.append(rows.keep(home[rows.items] == starting.owners[rows.owners]))
         position = np.arange(len(starting.items)) - starting.starts[starting.owners]
-        signature = scramble(signature) ^ starting.reduce(
-            np.add, scramble(local[-1].xor(place).hashes() + position), 0
-        )
+        signature = scramble(signature) ^ starting.reduce(np.add, scramble(local[-1].xor(place).hashes() + position), 0)
 
     costs = Ragged(futures.cells.starts, levels[0].sizes[futures.cells.items] - local[0].sizes)
     signature ^= costs.reduce(np.add, scramble(local[0].xor(place).hashes() + costs.items), 0)
-    preference = np.full(size, 0 if options.tie_break == "lowest" else -1)
+    preference: Array = np.full(size, 0 if options.tie_break == "lowest" else -1)
     if options.tie_break == "scattered":
         preference = 1 + scramble(scramble(np.arange(size)) + variant) % _SHUFFLES
     examples, kind = group(scramble(signature + preference))
@@ -65,15 +62,12 @@ def sweep_layers(sector: LoopSector, futures: Futures, options: Options, variant
     for vertex in examples.tolist():
         masks = (
             tuple(
-                sum(1 << p for p in place[rows.row(i)].tolist())
-                for i in range(*starting.starts[vertex : vertex + 2])
+                sum(1 << p for p in place[rows.row(i)].tolist()) for i in range(*starting.starts[vertex : vertex + 2])
             )
             for starting, rows in zip((futures.cells, futures.ridges), local, strict=True)
         )
         rules.append(
-            local_rule(
-                Star(next(masks), next(masks), tuple(costs.row(vertex).tolist())), int(preference[vertex])
-            )
+            local_rule(Star(next(masks), next(masks), tuple(costs.row(vertex).tolist())), int(preference[vertex]))
         )
         if not rules[-1].is_complete and not sector.has_boundaries:
             raise sector.refusal(
@@ -90,9 +84,7 @@ def sweep_layers(sector: LoopSector, futures: Futures, options: Options, variant
     picked = of_kind.take(kind[order])
     vertex = order[picked.owners]
     reads, cells = (
-        _placed(
-            Ragged.from_lists(members(move[field]) for move in moves).take(picked.items), starting, vertex
-        )
+        _placed(Ragged.from_lists(members(move[field]) for move in moves).take(picked.items), starting, vertex)
         for field, starting in enumerate((futures.checks, futures.cells))
     )
 
@@ -109,12 +101,10 @@ def sweep_layers(sector: LoopSector, futures: Futures, options: Options, variant
     if if_closed.any():
         closed = add_gate(SET_IF_EVEN, local[1])
         if sector.skeleton.k > 2:  # Then a vertex has several ridges.
-            closed = add_gate(
-                SET_IF_ALL, Ragged(futures.ridges.starts, closed + np.arange(local[1].num_rows))
-            )
+            closed = add_gate(SET_IF_ALL, Ragged(futures.ridges.starts, closed + np.arange(local[1].num_rows)))
         reads = reads.beside(Ragged.from_sizes(if_closed, vertex[if_closed]), closed)
 
-    turn = futures.heights[vertex] % (futures.span + 1) * (options.update_order == "sublattices")
+    turn = futures.heights[vertex] % (2 if options.update_order == "sublattices" else 1)
     return [
         Layer(ALL, vertex[turn == t], reads.take(turn == t), cells.take(turn == t), tuple(gates))
         for t in np.unique(turn)
@@ -140,13 +130,9 @@ def clearing_layer(sector: LoopSector, futures: list[Futures]) -> Layer:
     direction that would remove it. A cell with no lowest vertex in any direction is also cleared here.
     """
     cells = sector.skeleton.levels[0]
-    layers = [
-        layer for each in futures for layer in sweep_layers(sector, each, Options(rule="greedy-sweep"), 0)
-    ]
+    layers = [layer for each in futures for layer in sweep_layers(sector, each, Options(rule="greedy-sweep"), 0)]
     unswept = ~mask_of(np.concatenate([each.cells.items for each in futures]), cells.num_rows)
-    flipped = Ragged.stack(
-        [Ragged.identity(cells.num_rows).take(unswept), *(layer.cells for layer in layers)]
-    )
+    flipped = Ragged.stack([Ragged.identity(cells.num_rows).take(unswept), *(layer.cells for layer in layers)])
     reads = Ragged.stack([cells.take(unswept), *(layer.reads for layer in layers)])
     picked = np.flatnonzero(flipped.through(cells).xor().hashes() == reads.hashes())
     picked = picked[np.argsort(flipped.sizes[picked], kind="stable")]

@@ -29,12 +29,7 @@ class Options:
         for name, choices in (("rule", RULES), ("tie_break", TIE_BREAKS), ("update_order", UPDATE_ORDERS)):
             if getattr(self, name) not in choices:
                 raise ValueError(f"{name} must be one of {', '.join(choices)}; got {getattr(self, name)!r}.")
-        ranges = {
-            "sweeps_per_round": (0, 10**4),
-            "t_max": (1, 10**9),
-            "window": (1, 256),
-            "iterations": (1, 10**4),
-        }
+        ranges = {"sweeps_per_round": (0, 10**4), "t_max": (1, 10**9), "window": (1, 256), "iterations": (1, 10**4)}
         for name, (low, high) in ranges.items():
             value = getattr(self, name)
             if value is None and name != "sweeps_per_round":
@@ -42,9 +37,7 @@ class Options:
             if not isinstance(value, int | np.integer) or not low <= value <= high:
                 raise ValueError(f"{name} must be a whole number from {low} to {high:,}; got {value!r}.")
         if self.rule != "belief-sweep" and (self.window or self.iterations):
-            raise ValueError(
-                f"window and iterations are options of belief-sweep; leave them out for {self.rule}."
-            )
+            raise ValueError(f"window and iterations are options of belief-sweep; leave them out for {self.rule}.")
         if self.direction is not None:
             try:
                 direction = np.atleast_2d(np.asarray(self.direction, float))

@@ -102,7 +102,8 @@ def toggle(builder: Any, data: Any, offset: Any, row: Any) -> None:
 @_operation(types.none)
 def prefetch(builder: Any, data: Any, offset: Any) -> None:
     address = builder.bitcast(builder.gep(data, [offset]), _I8.as_pointer())
-    _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
+    name = "llvm.prefetch.p0i8" if str(address.type) == "i8*" else "llvm.prefetch.p0"
+    _call(builder, name, ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
 
 
 @_operation(_ROW)
@@ -135,9 +136,7 @@ _bitwise(operator.xor, operator.ixor, "xor")
 def _transposer(unit: int) -> Any:
     """Transposes every 8 x 8 block of `unit`-bit fields in eight rows, each a stride after the last."""
 
-    def transpose(
-        builder: Any, source: Any, start: Any, stride: Any, target: Any, to: Any, step: Any
-    ) -> None:
+    def transpose(builder: Any, source: Any, start: Any, stride: Any, target: Any, to: Any, step: Any) -> None:
         def address(data: Any, base: Any, gap: Any, i: int) -> Any:
             return _address(builder, data, builder.add(base, builder.mul(gap, _I64(i))))
 
@@ -158,9 +157,7 @@ def _exchange(builder: Any, a: Any, b: Any, width: int) -> tuple[Any, Any]:
         n = width // 64
         low = [i + WORDS - n if i & n else i for i in range(WORDS)]
         lanes = ir.VectorType(_I32, WORDS)
-        return builder.shuffle_vector(a, b, lanes(low)), builder.shuffle_vector(
-            a, b, lanes([i + n for i in low])
-        )
+        return builder.shuffle_vector(a, b, lanes(low)), builder.shuffle_vector(a, b, lanes([i + n for i in low]))
     even = _WORDS([sum(1 << bit for bit in range(64) if not bit & width)] * WORDS)
     shift = _WORDS([width] * WORDS)
     differing = builder.and_(builder.xor(builder.lshr(a, shift), b), even)
@@ -187,9 +184,7 @@ def _named(name: str) -> Any:
 add, subtract, smaller, larger = (_named(name) for name in ("sadd.sat", "ssub.sat", "umin", "umax"))
 magnitude = _bytewise(lambda builder, a: _call(builder, "llvm.abs.v64i8", _BYTES, a, _I1(0)))
 quarter = _bytewise(lambda builder, a: builder.lshr(a, _BYTES([2] * 64)))
-where_equal = _bytewise(
-    lambda builder, a, b, yes, no: builder.select(builder.icmp_signed("==", a, b), yes, no)
-)
+where_equal = _bytewise(lambda builder, a, b, yes, no: builder.select(builder.icmp_signed("==", a, b), yes, no))
 with_sign = _bytewise(
     lambda builder, a, sign: builder.select(builder.icmp_signed("<", sign, _BYTES(None)), builder.neg(a), a)
 )

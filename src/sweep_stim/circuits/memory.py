@@ -62,11 +62,7 @@ def memory_circuit(
     """
     basis = basis or ("z" if noise == "bit-flip" else "x")
     q = p if q is None else q
-    for name, value, choices in (
-        ("noise", noise, NOISE_MODELS),
-        ("basis", basis, BASES),
-        ("code", code, CODES),
-    ):
+    for name, value, choices in (("noise", noise, NOISE_MODELS), ("basis", basis, BASES), ("code", code, CODES)):
         if value not in choices:
             raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r}.")
     for name, rate in (("p", p), ("q", q)):
@@ -95,9 +91,7 @@ class _Writer:
         self.channel, detecting = _NOISE[noise]
         self.with_ancillas = noise == "circuit"
         self.counts = {
-            pauli: checks.supports.num_rows
-            for pauli, checks in code.checks.items()
-            if pauli in kept + detecting
+            pauli: checks.supports.num_rows for pauli, checks in code.checks.items() if pauli in kept + detecting
         }
         self.total = sum(self.counts.values())
         self.first = {"X": 0, "Z": self.counts.get("X", 0)}
@@ -136,9 +130,7 @@ class _Writer:
 
     def _extraction(self) -> list[str]:
         """Resets the ancillas, couples the X checks and then the Z checks, and measures the ancillas."""
-        ancillas = {
-            pauli: len(self.data) + self.first[pauli] + np.arange(n) for pauli, n in self.counts.items()
-        }
+        ancillas = {pauli: len(self.data) + self.first[pauli] + np.arange(n) for pauli, n in self.counts.items()}
         data_idles = _gate("DEPOLARIZE1", self.data, self.p)
         lines = ["TICK", *(line for item in ancillas.items() for line in self._prepare(*item)), data_idles]
         for pauli, qubits in ancillas.items():

@@ -29,20 +29,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         summary = (module.__doc__ or "").split("\n")[0]
         module.configure(
             commands.add_parser(
-                name,
-                help=summary,
-                description=module.__doc__,
-                allow_abbrev=False,
-                add_help=module is not collect,
+                name, help=summary, description=module.__doc__, allow_abbrev=False, add_help=module is not collect
             )
         )
-    options, options.rest = parser.parse_known_args(arguments)
+    options, rest = parser.parse_known_args(arguments)
+    options.rest = rest
     if options.rest and options.command != "collect":
         parser.error(f"unrecognized arguments: {' '.join(options.rest)}")
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(
-            f"sweep-stim: warning: {message}", file=sys.stderr
-        )
+        warnings.showwarning = lambda message, *_, **__: print(f"sweep-stim: warning: {message}", file=sys.stderr)
         try:
             return int(_COMMANDS[options.command].run(options))
         except BrokenPipeError:
@@ -52,8 +47,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print(f"sweep-stim {options.command}: {error}", file=sys.stderr)
             return 1
         except KeyboardInterrupt:
-            print(
-                "\nInterrupted. Counts already written are kept, and the same command resumes.",
-                file=sys.stderr,
-            )
+            print("\nInterrupted. Counts already written are kept, and the same command resumes.", file=sys.stderr)
             return 130

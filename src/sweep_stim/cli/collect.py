@@ -29,12 +29,8 @@ _PASSED_ON = (
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-h", "--help", action="store_true", help="show these flags, and then sinter's")
-    parser.add_argument(
-        "--decoders", nargs="+", help=f"{DECODER_HELP}; add -fused to an automaton to sample faster"
-    )
-    parser.add_argument(
-        "--scheduler", metavar="ADDRESS", help="a Dask scheduler, such as tcp://127.0.0.1:8786"
-    )
+    parser.add_argument("--decoders", nargs="+", help=f"{DECODER_HELP}; add -fused to an automaton to sample faster")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, such as tcp://127.0.0.1:8786")
     parser.set_defaults(print_help=parser.print_help)
 
 
@@ -85,19 +81,12 @@ def _task(path: str, flags: Any) -> sinter.Task:
     if flags.postselected_detectors_predicate is not None:
         coordinates = circuit.get_detector_coordinates()
         detectors = [
-            flags.postselected_detectors_predicate(i, metadata, coordinates[i])
-            for i in range(len(coordinates))
+            flags.postselected_detectors_predicate(i, metadata, coordinates[i]) for i in range(len(coordinates))
         ]
-    observables = [
-        flags.postselected_observables_predicate(i, metadata) for i in range(circuit.num_observables)
-    ]
+    observables = [flags.postselected_observables_predicate(i, metadata) for i in range(circuit.num_observables)]
     masks = [
-        np.packbits(np.array(bits, bool), bitorder="little") if any(bits) else None
-        for bits in (detectors, observables)
+        np.packbits(np.array(bits, bool), bitorder="little") if any(bits) else None for bits in (detectors, observables)
     ]
     return sinter.Task(
-        circuit=circuit,
-        json_metadata=metadata,
-        postselection_mask=masks[0],
-        postselected_observables_mask=masks[1],
+        circuit=circuit, json_metadata=metadata, postselection_mask=masks[0], postselected_observables_mask=masks[1]
     )

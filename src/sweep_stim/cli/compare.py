@@ -17,9 +17,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--max_shots", type=shared.positive, default=3000)
     parser.add_argument("--max_errors", type=shared.positive, default=200)
     parser.add_argument("--processes", type=shared.positive, help="default: one for each core")
-    parser.add_argument(
-        "--csv", default="compare.csv", help="resumed from and added to (default: %(default)s)"
-    )
+    parser.add_argument("--csv", default="compare.csv", help="resumed from and added to (default: %(default)s)")
     parser.add_argument("--plot", default="compare.png", help="default: %(default)s")
     parser.add_argument("--quiet", action="store_true", help="show no progress")
 

@@ -13,7 +13,10 @@ from sweep_stim.decoders.compiled import compile_decoder_for_dem
 from sweep_stim.files import decode_text, model_of
 
 _FORMATS = ("01", "b8", "r8", "ptb64", "hits", "dets")
-_ADVICE = "The file is cut short or belongs to another circuit; also check --in_format and --in_includes_appended_observables."
+_ADVICE = (
+    "The file is cut short or belongs to another circuit; "
+    "also check --in_format and --in_includes_appended_observables."
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -31,15 +34,10 @@ def run(options: argparse.Namespace) -> int:
         decoder = compile_decoder_for_dem(model_of(options.dem), **decoder_of(options.decoder))
         data = sys.stdin.buffer.read() if options.input is None else Path(options.input).read_bytes()
         appended = options.in_includes_appended_observables or options.in_format == "dets"
-        shots = _parse_shots(
-            data, options.in_format, decoder.num_detectors, decoder.num_observables * appended
-        )
+        shots = _parse_shots(data, options.in_format, decoder.num_detectors, decoder.num_observables * appended)
         predictions = decoder.decode_batch(shots, bit_packed_shots=True, bit_packed_predictions=True)
         stim.write_shot_data_file(
-            data=predictions,
-            path=str(path),
-            format=options.out_format,
-            num_observables=decoder.num_observables,
+            data=predictions, path=str(path), format=options.out_format, num_observables=decoder.num_observables
         )
     return 0
 
@@ -81,7 +79,5 @@ def _parse_shots(data: bytes, format_: str, detectors: int, observables: int) ->
             )
         except (ValueError, IndexError, RuntimeError) as error:
             detail = " ".join(str(error).split())
-            raise ValueError(
-                f"{expected}, and the input's {len(data)} bytes do not fit: {detail} {_ADVICE}"
-            ) from None
+            raise ValueError(f"{expected}, and the input's {len(data)} bytes do not fit: {detail} {_ADVICE}") from None
     return shots[:, : (detectors + 7) // 8]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import contextlib
 import dataclasses
+import logging
 import shutil
 import sys
 import tempfile
@@ -25,23 +26,18 @@ DECODER_HELP = f"{', '.join(NAMES)}; options follow colons, as in greedy-sweep:t
 
 
 def add_experiment_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--lattice", choices=lattices.NAMES, help="default: cubic, or bcc for the colour code"
-    )
+    parser.add_argument("--lattice", choices=lattices.NAMES, help="default: cubic, or bcc for the colour code")
     parser.add_argument("--code", choices=CODES, default="toric")
     parser.add_argument("--noise", choices=NOISE_MODELS, default="phase-flip")
-    parser.add_argument(
-        "--basis", choices=BASES, help="the observables to keep (default: x, or z for bit flips)"
-    )
+    parser.add_argument("--basis", choices=BASES, help="the observables to keep (default: x, or z for bit flips)")
     parser.add_argument("--k", type=int, help="the toric code's qubits are on k-cells (default: 2)")
     parser.add_argument("--dimension", type=int, help="of a hypercubic or freudenthal lattice (default: 4)")
 
 
 def experiment_of(options: argparse.Namespace) -> Experiment:
     values = {field.name: getattr(options, field.name) for field in dataclasses.fields(Experiment)}
-    return Experiment(
-        **values | {"lattice": options.lattice or ("bcc" if options.code == "colour" else "cubic")}
-    )
+    values["lattice"] = options.lattice or ("bcc" if options.code == "colour" else "cubic")
+    return Experiment(**values)
 
 
 def decoder_of(spelled: str) -> dict[str, Any]:
@@ -65,12 +61,16 @@ def cluster_client(address: str | None) -> Iterator[Any]:
         return
     from sweep_stim.collection.cluster import connect
 
-    client = connect(address)
+    logging.disable(logging.ERROR)  # Dask logs tracebacks for the faults that the command reports in a line.
     try:
-        yield client
+        client = connect(address)
+        try:
+            yield client
+        finally:
+            with contextlib.suppress(OSError):
+                client.close(timeout=2)
     finally:
-        with contextlib.suppress(OSError):
-            client.close(timeout=2)
+        logging.disable(logging.NOTSET)
 
 
 @contextlib.contextmanager

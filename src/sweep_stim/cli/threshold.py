@@ -15,29 +15,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--decoders",
         nargs="+",
         default=["greedy-sweep-fused"],
-        help=f"{shared.DECODER_HELP}; a -fused automaton is faster, and counts FAIL as a failure (default: greedy-sweep-fused)",
+        help=f"{shared.DECODER_HELP}; a -fused automaton is faster, and counts FAIL as a failure "
+        "(default: greedy-sweep-fused)",
     )
     parser.add_argument("--sizes", type=int, nargs="+", help="at least three (default: small ones)")
     parser.add_argument("--rounds", type=shared.positive, nargs="+", default=[1, 4, 16, 64])
     parser.add_argument("--shots", type=shared.positive, default=2000, help="at each point near a crossing")
     parser.add_argument("--processes", type=shared.positive, help="default: one for each core")
-    parser.add_argument(
-        "--scheduler", metavar="ADDRESS", help="collect on the workers of this Dask scheduler"
-    )
-    parser.add_argument(
-        "--csv", default="threshold.csv", help="resumed from and added to (default: %(default)s)"
-    )
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="collect on the workers of this Dask scheduler")
+    parser.add_argument("--csv", default="threshold.csv", help="resumed from and added to (default: %(default)s)")
     parser.add_argument("--plot", default="threshold.png", help="default: %(default)s")
-    parser.add_argument(
-        "--inset_rounds", type=int, help="the failure curves to inset (default: the most rounds)"
-    )
+    parser.add_argument("--inset_rounds", type=int, help="the failure curves to inset (default: the most rounds)")
     parser.add_argument("--quiet", action="store_true", help="show no progress")
-    parser.add_argument(
-        "--fit", nargs="+", metavar="CSV", help="collect nothing, and fit all that these files hold"
-    )
-    parser.add_argument(
-        "--size_key", help="with --fit: the size's metadata key (default: L, size, d or distance)"
-    )
+    parser.add_argument("--fit", nargs="+", metavar="CSV", help="collect nothing, and fit all that these files hold")
+    parser.add_argument("--size_key", help="with --fit: the size's metadata key (default: L, size, d or distance)")
     parser.add_argument("--p_key", help="with --fit: the error rate's metadata key (default: p or noise)")
 
 

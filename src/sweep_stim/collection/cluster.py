@@ -7,7 +7,6 @@ after losing a worker is still counted once.
 from __future__ import annotations
 
 import importlib.metadata
-import logging
 import pickle
 import queue
 import time
@@ -25,9 +24,7 @@ from sweep_stim.files import read_circuit
 try:
     import distributed
 except ImportError:
-    raise ValueError(
-        'A cluster needs Dask. Install it from the checkout with: pip install ".[cluster]"'
-    ) from None
+    raise ValueError('A cluster needs Dask. Install it from the checkout with: pip install ".[cluster]"') from None
 
 _BATCH_SECONDS = 2.0
 _CONNECT_SECONDS = 5
@@ -38,7 +35,6 @@ _RESUME = "Counts already written are safe: run the same command again to resume
 
 def connect(address: str) -> distributed.Client:
     """A client of the scheduler at `address`. TLS settings come from Dask's configuration."""
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
         return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
@@ -124,9 +120,7 @@ def iter_collect(
             for state in states:
                 if len(running) > 2 * workers:
                     break
-                seconds = min(
-                    _BATCH_SECONDS, state.task.collection_options.max_batch_seconds or _BATCH_SECONDS
-                )
+                seconds = min(_BATCH_SECONDS, state.task.collection_options.max_batch_seconds or _BATCH_SECONDS)
                 while len(running) <= 2 * workers and (shots := state.wanted):
                     # The last shots are shared out, so that the workers finish together.
                     shots = min(shots, max((state.shots_left - state.promised) // max(2 * workers, 1), 1024))
@@ -172,9 +166,7 @@ def iter_collect(
 
 def _record(state: _Task, result: sinter.AnonTaskStats, error_key: str | None) -> sinter.TaskStats:
     state.count(result, error_key)
-    state.batch = max(
-        1, min(16 * state.batch, int(result.shots * _BATCH_SECONDS / max(result.seconds, 1e-6)))
-    )
+    state.batch = max(1, min(16 * state.batch, int(result.shots * _BATCH_SECONDS / max(result.seconds, 1e-6))))
     return sinter.TaskStats(
         strong_id=state.strong_id,
         decoder=state.task.decoder,
@@ -191,9 +183,7 @@ def _check_workers(client: distributed.Client) -> None:
     """Catches a worker without the package, which could not even load the check in `worker`."""
     for address, found in client.run(importlib.metadata.version, "sweep-stim", on_error="return").items():
         if isinstance(found, importlib.metadata.PackageNotFoundError):
-            raise ValueError(
-                f"The worker at {address} does not have sweep-stim. Install it there, and restart it."
-            )
+            raise ValueError(f"The worker at {address} does not have sweep-stim. Install it there, and restart it.")
     client.run(worker.check_versions, worker.versions())
 
 
@@ -214,12 +204,8 @@ def _with_decoders(tasks: list[sinter.Task], decoders: list[str] | None, limits:
 
 
 def _status(states: list[_Task], workers: int) -> str:
-    lines = [
-        f"{len(states)} tasks left on {workers} workers:" if workers else "Waiting for a worker to join..."
-    ]
+    lines = [f"{len(states)} tasks left on {workers} workers:" if workers else "Waiting for a worker to join..."]
     for state in states[:8]:
         errors = "" if state.errors_left > _UNLIMITED // 2 else f" errors_left={max(state.errors_left, 0)}"
-        lines.append(
-            f"  {state.task.decoder} shots_left={max(state.shots_left, 0)}{errors} {state.task.json_metadata}"
-        )
+        lines.append(f"  {state.task.decoder} shots_left={max(state.shots_left, 0)}{errors} {state.task.json_metadata}")
     return "\n".join(lines)

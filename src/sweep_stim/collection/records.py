@@ -32,19 +32,13 @@ def _read(path: Path) -> tuple[str, list[sinter.TaskStats]]:
     try:
         text = decode_text(path.read_bytes())
     except UnicodeDecodeError as error:
-        raise ValueError(
-            f"{path} is not UTF-8 or UTF-16 (see byte {error.start}). Save it as UTF-8."
-        ) from None
+        raise ValueError(f"{path} is not UTF-8 or UTF-16 (see byte {error.start}). Save it as UTF-8.") from None
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(", \t") and line[0] != "#"]
     header = lines[0][1] if lines else sinter.CSV_HEADER
     columns = [name.strip() for name in next(csv.reader([header]))]
-    if not {"shots", "errors", "discards", "seconds", "decoder", "strong_id", "json_metadata"} <= set(
-        columns
-    ):
+    if not {"shots", "errors", "discards", "seconds", "decoder", "strong_id", "json_metadata"} <= set(columns):
         if "\n" in text or not sinter.CSV_HEADER.startswith(text):
-            raise ValueError(
-                f"{path} is not a sinter CSV file: its first line should be\n{sinter.CSV_HEADER}"
-            )
+            raise ValueError(f"{path} is not a sinter CSV file: its first line should be\n{sinter.CSV_HEADER}")
         header = sinter.CSV_HEADER
     kept, stats = [header], []
     for number, line in lines[1:]:
@@ -61,12 +55,11 @@ def _read(path: Path) -> tuple[str, list[sinter.TaskStats]]:
                 raise ValueError(
                     f"Line {number} of {path} is not a sinter record ({error}). Mend or delete it."
                 ) from None
-            warnings.warn(
-                f"The last line of {path} was cut off while being written, and is not counted.", stacklevel=1
-            )
+            warnings.warn(f"The last line of {path} was cut off while being written, and is not counted.", stacklevel=1)
     if header.replace(" ", "") != sinter.CSV_HEADER.replace(" ", ""):  # Appended lines need today's columns.
         kept = [sinter.CSV_HEADER, *(stat.to_csv_line() for stat in stats)]
-    return "\n".join(kept) + "\n", stats
+    comments = [line for line in text.split("\n") if line.startswith("#")]
+    return "\n".join(comments + kept) + "\n", stats
 
 
 @contextlib.contextmanager

@@ -45,13 +45,7 @@ def identify(expected: dict[str, str], job: bytes) -> str:
 
 
 def sample(
-    expected: dict[str, str],
-    job: bytes,
-    name: str,
-    shots: int,
-    errors: int,
-    error_key: str | None,
-    seconds: float,
+    expected: dict[str, str], job: bytes, name: str, shots: int, errors: int, error_key: str | None, seconds: float
 ) -> sinter.AnonTaskStats:
     """Samples until it has `shots` shots or `errors` errors, or `seconds` have passed.
 

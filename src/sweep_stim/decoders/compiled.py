@@ -39,7 +39,8 @@ def compile_decoder_for_dem(
                 syndrome. Defaults to 8 times the lattice's diameter, and more when directions cycle.
             tie_break: Which future checks a vertex pushes on when it cannot push on all: the "highest"
                 (the default), the "lowest", a "scattered" pseudo-random choice, or none ("idle").
-            update_order: "simultaneous" (the default), or "sublattices" in turn.
+            update_order: "simultaneous" (the default), or "sublattices": the even
+                vertices and then the odd ones.
             window, iterations: For "belief-sweep": the rounds held at once (16), and the iterations
                 on each window (40).
 
@@ -84,8 +85,7 @@ class CompiledDecoder(sinter.CompiledDecoder):
         """Sparse, of shape (checks, qubits): the checks that each column of a correction flips."""
         firsts = np.cumsum([0, *(sector.num_checks for sector in self._lift.loops)])
         parts = [
-            s.qubits.detectors.xor(np.arange(s.num_checks) + n)
-            for s, n in zip(self._lift.loops, firsts, strict=False)
+            s.qubits.detectors.xor(np.arange(s.num_checks) + n) for s, n in zip(self._lift.loops, firsts, strict=False)
         ]
         return Ragged.stack([Ragged.from_lists([]), *parts]).matrix(firsts[-1]).T
 
@@ -118,19 +118,11 @@ class CompiledDecoder(sinter.CompiledDecoder):
 
     @overload
     def decode(
-        self,
-        detection_events: npt.ArrayLike,
-        *,
-        return_correction: bool = False,
-        return_converged: bool = False,
+        self, detection_events: npt.ArrayLike, *, return_correction: bool = False, return_converged: bool = False
     ) -> Any: ...
 
     def decode(
-        self,
-        detection_events: npt.ArrayLike,
-        *,
-        return_correction: bool = False,
-        return_converged: bool = False,
+        self, detection_events: npt.ArrayLike, *, return_correction: bool = False, return_converged: bool = False
     ) -> Any:
         """Decodes one shot, of shape (detectors,). Returns what `decode_batch` does, for that shot."""
         shot = np.asarray(detection_events)
@@ -139,9 +131,7 @@ class CompiledDecoder(sinter.CompiledDecoder):
                 f"decode takes one shot, of shape ({self.num_detectors},); got {shot.shape}. "
                 "For many shots, use decode_batch."
             )
-        out = self.decode_batch(
-            shot[None], return_correction=return_correction, return_converged=return_converged
-        )
+        out = self.decode_batch(shot[None], return_correction=return_correction, return_converged=return_converged)
         return tuple(part[0] for part in out) if isinstance(out, tuple) else out[0]
 
     @overload
@@ -195,9 +185,7 @@ class CompiledDecoder(sinter.CompiledDecoder):
 
     def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: Array) -> Array:
         """sinter's interface: `decode_batch` with both sides bit-packed."""
-        return self.decode_batch(
-            bit_packed_detection_event_data, bit_packed_shots=True, bit_packed_predictions=True
-        )
+        return self.decode_batch(bit_packed_detection_event_data, bit_packed_shots=True, bit_packed_predictions=True)
 
     def stream(self, shots: int, *, with_correction: bool = False) -> Stream:
         """Starts decoding `shots` shots round by round. See `Stream`."""
@@ -212,9 +200,7 @@ class CompiledDecoder(sinter.CompiledDecoder):
         options = self._options
         if options is None:
             if with_correction:
-                raise ValueError(
-                    f"{self._name} predicts observables only. For a correction, use an automaton."
-                )
+                raise ValueError(f"{self._name} predicts observables only. For a correction, use an automaton.")
             return []
         if with_correction not in self._compiled:
             build = BeliefAutomaton if options.rule == "belief-sweep" else Automaton

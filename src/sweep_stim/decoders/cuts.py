@@ -77,14 +77,8 @@ def _normals(types: Array) -> list[Array]:
     for picked in itertools.islice(itertools.combinations(range(len(types)), types.shape[1] - 1), 50_000):
         _, spread, axes = np.linalg.svd(types[list(picked)])
         normal = axes[-1] / np.abs(types @ axes[-1]).max()
-        is_new = all(
-            abs(other @ normal) < 0.999 * np.linalg.norm(other) * np.linalg.norm(normal) for other in normals
-        )
-        if (
-            is_new
-            and spread.min() > 0.01
-            and np.allclose(types @ normal, np.round(types @ normal), atol=0.01)
-        ):
+        is_new = all(abs(other @ normal) < 0.999 * np.linalg.norm(other) * np.linalg.norm(normal) for other in normals)
+        if is_new and spread.min() > 0.01 and np.allclose(types @ normal, np.round(types @ normal), atol=0.01):
             normals.append(normal)
     return normals
 
@@ -111,14 +105,7 @@ def _forest(ends: Array, edges: Array, chosen: Array) -> Array:
 
 @jit
 def _push_onto_cut(
-    starts: Array,
-    items: Array,
-    at_starts: Array,
-    at: Array,
-    masks: Array,
-    crossing: Array,
-    known: Array,
-    gauge: Array,
+    starts: Array, items: Array, at_starts: Array, at: Array, masks: Array, crossing: Array, known: Array, gauge: Array
 ) -> None:
     """Solves for the checks to add to the observables, one face with a single unknown check at a time."""
     unknown = starts[1:] - starts[:-1]

@@ -48,11 +48,7 @@ class SectorReport:
     errors: dict[str, int]
 
     def __str__(self) -> str:
-        kind = (
-            "colour code, swept as 3 toric codes"
-            if self.code == "colour"
-            else f"toric code of type k={self.k}"
-        )
+        kind = "colour code, swept as 3 toric codes" if self.code == "colour" else f"toric code of type k={self.k}"
         lines = [
             f"{self.dimension}D {kind}, {'with' if self.has_boundaries else 'without'} boundaries -> {self.decoder}",
             f"  rounds: {self.rounds:,}",
@@ -96,10 +92,7 @@ class Explanation:
     def __str__(self) -> str:
         if self.refusal is not None:
             return f"Cannot be decoded. {self.refusal}"
-        lines = [
-            f"{self.num_detectors:,} detectors, {self.num_observables} observables",
-            *map(str, self.sectors),
-        ]
+        lines = [f"{self.num_detectors:,} detectors, {self.num_observables} observables", *map(str, self.sectors)]
         if not self.sectors:
             lines.append("No error flips an observable, so every prediction is zero.")
         if self.matched_detectors:
@@ -107,9 +100,7 @@ class Explanation:
             lines.append(f"  observables: {_listed(self.matched_observables)}")
         lines += [f"Not read: {n:,} detectors ({reason})" for reason, n in self.unread_detectors.items()]
         if self.undetectable_errors:
-            lines.append(
-                f"Undetectable: {self.undetectable_errors:,} errors flip observables and no detector"
-            )
+            lines.append(f"Undetectable: {self.undetectable_errors:,} errors flip observables and no detector")
         return "\n".join(lines)
 
 
@@ -129,14 +120,13 @@ def explain(
     except Refusal as refusal:
         return Explanation(refusal=str(refusal), detectors_at_fault=refusal.detectors)
     lifted, automata = compiled._lift, compiled._automata(False)
-    plans = [(a.directions, int(a.t_max)) for a in automata] or [(np.zeros((0, 0)), None)] * len(lifted.loops)
+    plans: list[tuple[Array, int | None]] = [(a.directions, int(a.t_max)) for a in automata]
+    plans = plans or [(np.zeros((0, 0)), None)] * len(lifted.loops)
     points = lifted.points
     return Explanation(
         num_detectors=lifted.num_detectors,
         num_observables=lifted.num_observables,
-        sectors=tuple(
-            _report(sector, decoder, *plan) for sector, plan in zip(lifted.loops, plans, strict=True)
-        ),
+        sectors=tuple(_report(sector, decoder, *plan) for sector, plan in zip(lifted.loops, plans, strict=True)),
         matched_detectors=len(points.detectors) if points else 0,
         matched_observables=tuple(np.unique(points.errors.observables.items).tolist()) if points else (),
         unread_detectors=lifted.unread,
@@ -157,9 +147,7 @@ def _report(sector: LoopSector, decoder: str, directions: Array, t_max: int | No
         qubits=sector.qubits.detectors.num_rows,
         checks=sector.num_checks,
         # Each restricted lattice of a colour code has three quarters of its vertices.
-        vertices=sector.skeleton.num_vertices * 4 // 9
-        if sector.is_colour_code
-        else sector.skeleton.num_vertices,
+        vertices=sector.skeleton.num_vertices * 4 // 9 if sector.is_colour_code else sector.skeleton.num_vertices,
         has_boundaries=sector.has_boundaries,
         num_directions=len(directions),
         directions=tuple(map(tuple, shown.tolist())),

@@ -38,9 +38,7 @@ class SinterDecoder(sinter.Decoder):
         discard_on_fail: Has sinter discard the shots that do not converge.
     """
 
-    def __init__(
-        self, decoder: str = "greedy-sweep", *, discard_on_fail: bool = False, **options: Any
-    ) -> None:
+    def __init__(self, decoder: str = "greedy-sweep", *, discard_on_fail: bool = False, **options: Any) -> None:
         if discard_on_fail not in (False, True):
             raise ValueError(f"discard_on_fail must be True or False (1 or 0); got {discard_on_fail!r}.")
         self._settings, self._discard_on_fail = parse_decoder(decoder, options), discard_on_fail
@@ -52,9 +50,6 @@ class SinterDecoder(sinter.Decoder):
 class _Discarding(CompiledDecoder):
     def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: Array) -> Array:
         predictions, converged = self.decode_batch(
-            bit_packed_detection_event_data,
-            bit_packed_shots=True,
-            bit_packed_predictions=True,
-            return_converged=True,
+            bit_packed_detection_event_data, bit_packed_shots=True, bit_packed_predictions=True, return_converged=True
         )
         return np.column_stack([predictions, (~converged).astype(np.uint8)])

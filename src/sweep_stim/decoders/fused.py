@@ -141,10 +141,7 @@ class _CompiledFusedSampler(sinter.CompiledSampler):
         wrong = np.bitwise_or.reduce(tally.predictions ^ flips, axis=0) | tally.failed
         errors, fails = (int(unpack(row, shots).sum()) for row in (wrong, tally.failed))
         return sinter.AnonTaskStats(
-            shots=shots,
-            errors=errors,
-            seconds=time.monotonic() - start,
-            custom_counts=Counter({"fail": fails}),
+            shots=shots, errors=errors, seconds=time.monotonic() - start, custom_counts=Counter({"fail": fails})
         )
 
     def _forget_history(self, simulator: stim.FlipSimulator) -> None:
@@ -156,6 +153,4 @@ class _CompiledFusedSampler(sinter.CompiledSampler):
         simulator.append_measurement_flips(measured[max(len(measured) - self.lookback, 0) :])
         for pauli, frame in (("X", xs), ("Z", zs)):
             if frame.any():
-                simulator.broadcast_pauli_errors(
-                    pauli=pauli, mask=unpack(frame, simulator.batch_size).view(np.bool_)
-                )
+                simulator.broadcast_pauli_errors(pauli=pauli, mask=unpack(frame, simulator.batch_size).view(np.bool_))

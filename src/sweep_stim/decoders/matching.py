@@ -83,9 +83,7 @@ class Matcher:
                 votes = votes ^ (self.parities @ bits.T & 1)
             ayes = self.polls.reduce(np.add, votes[self.polls.items].astype(np.int64), 0)
             tie_break = votes[self.polls.items[self.polls.starts[:-1]]]
-            out[start : start + count] = (
-                2 * ayes + tie_break > self.polls.sizes[:, None]
-            ).T @ self.solution & 1
+            out[start : start + count] = (2 * ayes + tie_break > self.polls.sizes[:, None]).T @ self.solution & 1
         return self.observables, out
 
 
@@ -95,9 +93,7 @@ def point_matcher(sector: PointSector, *, correlated: bool) -> Matcher:
     errors = errors._replace(observables=Ragged(errors.observables.starts, index))
     n = len(observables)
     graph = _graph(
-        [(np.arange(errors.detectors.num_rows), errors, sector.detectors, n)],
-        errors.probabilities,
-        correlated,
+        [(np.arange(errors.detectors.num_rows), errors, sector.detectors, n)], errors.probabilities, correlated
     )
     nothing = scipy.sparse.csr_array((n, int(sector.detectors.max()) + 1), dtype=np.uint8)
     return Matcher([graph], observables, nothing, Ragged.identity(n), np.eye(n, dtype=np.int64))
@@ -126,29 +122,22 @@ def loop_matcher(sector: LoopSector, *, correlated: bool) -> Matcher:
         touching = flips.take(rows)
         gauged = masks[rows] ^ touching.reduce(np.bitwise_xor, cut.gauge[touching.items % n], 0)
         wanted = np.array([sums[i] for i in carried], np.int64)
-        votes = Ragged.from_table(
-            np.where(np.bitwise_count(gauged[:, None] & wanted) & 1, np.arange(len(wanted)), -1)
-        )
+        votes = Ragged.from_table(np.where(np.bitwise_count(gauged[:, None] & wanted) & 1, np.arange(len(wanted)), -1))
         part = Errors(touching.xor(renumber(inside)), votes, errors.probabilities[rows])
         pieces.append((rows, part, table[inside], len(carried)))
         for each in wanted:
-            added = np.tile(np.bitwise_count(cut.gauge & each) & 1 == 1, len(table) // n)
-            parities.append(table[added & (table >= 0)])
+            gauged_in = np.tile(np.bitwise_count(cut.gauge & each) & 1 == 1, len(table) // n)
+            parities.append(table[gauged_in & (table >= 0)])
         subjects += carried
 
     per_graph = len(pieces) if correlated else max(_FAST_OBSERVABLES // max(piece[3] for piece in pieces), 1)
     graphs = [
-        _graph(pieces[i : i + per_graph], errors.probabilities, correlated)
-        for i in range(0, len(pieces), per_graph)
+        _graph(pieces[i : i + per_graph], errors.probabilities, correlated) for i in range(0, len(pieces), per_graph)
     ]
     added = Ragged.from_sizes(np.array([len(row) for row in parities]), np.concatenate(parities))
     polls = Ragged.from_pairs(np.array(subjects), np.arange(len(subjects)), len(sums))
     return Matcher(
-        graphs,
-        observables,
-        added.matrix(int(table.max()) + 1).astype(np.uint8),
-        polls,
-        inverse @ expansion & 1,
+        graphs, observables, added.matrix(int(table.max()) + 1).astype(np.uint8), polls, inverse @ expansion & 1
     )
 
 
@@ -180,13 +169,9 @@ def _choose_sums(cuts: list[Cut], size: int) -> tuple[list[int], Array]:
         candidates.update(space)
     kinds = Counter(tuple(cut.obstructions) for cut in cuts)
     examples = {tuple(cut.obstructions): cut for cut in cuts}
-    voters = {
-        each: sum(n for kind, n in kinds.items() if _lies_on(each, examples[kind])) for each in candidates
-    }
+    voters = {each: sum(n for kind, n in kinds.items() if _lies_on(each, examples[kind])) for each in candidates}
     sums: list[int] = []
-    reduced: dict[
-        int, tuple[int, int]
-    ] = {}  # By leading bit: a sum of observables, and the chosen sums in it.
+    reduced: dict[int, tuple[int, int]] = {}  # By leading bit: a sum of observables, and the chosen sums in it.
 
     def reduce(value: int) -> tuple[int, int]:
         used = 0
@@ -215,9 +200,7 @@ def _graph(pieces: list[tuple[Array, Errors, Array, int]], probabilities: Array,
     for rows, errors, detectors, num_votes in pieces:
         for row, edges in zip(rows.tolist(), _decompose(errors), strict=True):
             for ends, flipped in edges:
-                parts[row].append(
-                    " ".join([*(f"D{nodes + e}" for e in ends), *(f"L{votes + v}" for v in flipped)])
-                )
+                parts[row].append(" ".join([*(f"D{nodes + e}" for e in ends), *(f"L{votes + v}" for v in flipped)]))
         nodes, votes = nodes + len(detectors), votes + num_votes
     capped = np.minimum(probabilities, 0.5 if correlated else 1 - 1e-9).tolist()
     lines = [f"error({p!r}) {' ^ '.join(each)}" for p, each in zip(capped, parts, strict=True) if each]
@@ -231,8 +214,7 @@ _Edge = tuple[tuple[int, ...], frozenset[int]]
 def _decompose(errors: Errors) -> list[list[_Edge]]:
     """Writes each error as edges. A heavier one becomes the likeliest set of edges with its detectors."""
     whole = [
-        (tuple(d), frozenset(o))
-        for d, o in zip(errors.detectors.lists(), errors.observables.lists(), strict=True)
+        (tuple(d), frozenset(o)) for d, o in zip(errors.detectors.lists(), errors.observables.lists(), strict=True)
     ]
     if errors.detectors.sizes.max(initial=0) <= 2:
         return [[edge] for edge in whole]
@@ -248,14 +230,8 @@ def _decompose(errors: Errors) -> list[list[_Edge]]:
     @functools.cache
     def split(ends: tuple[int, ...], flipped: frozenset[int]) -> list[_Edge]:
         try:
-            pairs = graph.decode_to_edges_array(
-                mask_of(np.array(ends), max(graph.num_detectors, ends[-1] + 1))
-            )
-            edges = [
-                (key, known[key])
-                for pair in pairs.tolist()
-                if (key := tuple(sorted(e for e in pair if e >= 0)))
-            ]
+            pairs = graph.decode_to_edges_array(mask_of(np.array(ends), max(graph.num_detectors, ends[-1] + 1)))
+            edges = [(key, known[key]) for pair in pairs.tolist() if (key := tuple(sorted(e for e in pair if e >= 0)))]
             if functools.reduce(frozenset.__xor__, (edge[1] for edge in edges)) == flipped:
                 return edges
         except ValueError:

@@ -40,7 +40,5 @@ def split_name(spelled: str) -> tuple[str, bool, dict[str, Any]]:
             else:
                 options[key] = int(text) if text.lstrip("-").isdigit() else text
         except ValueError:
-            raise ValueError(
-                f"Write the direction as numbers, such as direction=1,-1,1; got {text!r}."
-            ) from None
+            raise ValueError(f"Write the direction as numbers, such as direction=1,-1,1; got {text!r}.") from None
     return name.removesuffix(FUSED), name.endswith(FUSED), options

@@ -21,17 +21,14 @@ def unpack(packed: Array, count: int) -> Array:
 
 def as_bits(shots: npt.ArrayLike) -> Array:
     bits = np.asarray(shots)
-    if bits.dtype != np.bool_ and bits.size:
-        if (
-            bits.dtype.kind not in "iuf"
-            or bits.min() < 0
-            or bits.max() > 1
-            or (bits.dtype.kind == "f" and (bits % 1).any())
-        ):
-            raise ValueError(
-                f"Detection events must be 0 or 1, and these {bits.dtype} values are not. "
-                "If they are bit-packed, use decode_batch with bit_packed_shots=True."
-            )
+    is_bits = bits.dtype == np.bool_ or not bits.size
+    if not is_bits and bits.dtype.kind in "iuf":
+        is_bits = bool(bits.min() >= 0 and bits.max() <= 1 and (bits.dtype.kind != "f" or not (bits % 1).any()))
+    if not is_bits:
+        raise ValueError(
+            f"Detection events must be 0 or 1, and these {bits.dtype} values are not. "
+            "If they are bit-packed, use decode_batch with bit_packed_shots=True."
+        )
     return bits if bits.dtype in (np.bool_, np.uint8) else bits.astype(np.bool_)
 
 
@@ -47,14 +44,13 @@ def packed_shots(shots: npt.ArrayLike, num_detectors: int, bit_packed: bool) -> 
         elif array.ndim == 2 and array.shape[1] in (num_bytes, num_detectors):
             advice = f"They look {'unpacked' if bit_packed else 'bit-packed'}: pass bit_packed_shots={not bit_packed}."
         raise ValueError(
-            f"The model has {num_detectors} detectors, so shots must have shape (shots, {width}); got {array.shape}. {advice}"
+            f"The model has {num_detectors} detectors, so shots must have shape (shots, {width}); "
+            f"got {array.shape}. {advice}"
         )
     if not bit_packed:
         return pack(as_bits(array))
     if array.dtype != np.uint8:
-        raise ValueError(
-            f"Bit-packed shots must be uint8; got {array.dtype}. Sample them with bit_packed=True."
-        )
+        raise ValueError(f"Bit-packed shots must be uint8; got {array.dtype}. Sample them with bit_packed=True.")
     return array
 
 

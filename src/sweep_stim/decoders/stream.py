@@ -32,12 +32,7 @@ class Stream:
     """
 
     def __init__(
-        self,
-        lifted: Lift,
-        automata: list[Automaton],
-        matchers: list[Matcher],
-        shots: int,
-        with_correction: bool,
+        self, lifted: Lift, automata: list[Automaton], matchers: list[Matcher], shots: int, with_correction: bool
     ) -> None:
         if not isinstance(shots, int | np.integer) or shots < 0:
             raise ValueError(f"shots must be the number of shots in the batch; got {shots!r}.")
@@ -80,11 +75,7 @@ class Stream:
             complete = np.logical_and.accumulate(self._spans[automaton][1, stored] + offsets <= self._fed)
             for start, run in runs.items():
                 events = block_of(
-                    self._held,
-                    start,
-                    min(automaton.block_shots, self._shots - start),
-                    by_shot=False,
-                    first=first,
+                    self._held, start, min(automaton.block_shots, self._shots - start), by_shot=False, first=first
                 )
                 run.feed(events, round_, stored[complete], offsets[complete])
             self._rounds[automaton] += int(complete.sum())
@@ -107,9 +98,7 @@ class Stream:
     def finish(self, *, return_correction: bool = False, return_converged: bool = False) -> Any:
         """Sweeps until the syndrome is gone, and returns what `decode_batch` would."""
         if self._fed < self._num_detectors:
-            raise ValueError(
-                f"Only {self._fed} of {self._num_detectors} detectors have been fed. Feed the rest first."
-            )
+            raise ValueError(f"Only {self._fed} of {self._num_detectors} detectors have been fed. Feed the rest first.")
         if return_correction:
             self._require_correction()
         return self._finished().results(False, return_correction, return_converged)

@@ -35,18 +35,14 @@ def from_cells(
         raise ValueError(f"positions must be finite, of shape (vertices, d) with d >= 2; got {points.shape}.")
     lengths = np.zeros(points.shape[1]) if periods is None else np.asarray(periods, float)
     if lengths.shape != points.shape[1:] or not (np.isfinite(lengths) & (lengths >= 0)).all():
-        raise ValueError(
-            f"periods must be {points.shape[1]} lengths, with 0 for an open axis; got {periods}."
-        )
+        raise ValueError(f"periods must be {points.shape[1]} lengths, with 0 for an open axis; got {periods!r}.")
     polytopes = []
     for number, cell in enumerate(cells):
         vertices = np.asarray(cell)
         if not len(vertices) or vertices.dtype.kind not in "iu" or len(set(cell)) < len(vertices):
             raise ValueError(f"Cell {number}, {vertices.tolist()}, must list distinct vertex numbers.")
         if vertices.min() < 0 or vertices.max() >= len(points):
-            raise ValueError(
-                f"Cell {number}, {vertices.tolist()}, names a vertex outside 0..{len(points) - 1}."
-            )
+            raise ValueError(f"Cell {number}, {vertices.tolist()}, names a vertex outside 0..{len(points) - 1}.")
         turns = np.round((points[vertices[0]] - points[vertices]) / np.where(lengths > 0, lengths, np.inf))
         if (np.ptp(points[vertices] + turns * lengths, axis=0) >= lengths / 2)[lengths > 0].any():
             raise ValueError(f"Cell {number}, {vertices.tolist()}, spans half the torus. Use smaller cells.")
@@ -60,8 +56,7 @@ def periodic(cells: Sequence[Array], unit: Sequence[int], size: Sequence[int]) -
     """Repeats cells, given by their integer corners, `size` times with period `unit` along each axis."""
     sites = sorted({tuple(point) for cell in cells for point in (cell % unit).tolist()})
     polytopes = [
-        tuple((sites.index(tuple(point % unit)), *(point // unit).tolist()) for point in cell)
-        for cell in cells
+        tuple((sites.index(tuple(point % unit)), *(point // unit).tolist()) for point in cell) for cell in cells
     ]
     return _tile(np.array(sites, float), polytopes, np.array(unit, float), tuple(size))
 
@@ -84,9 +79,7 @@ def _tile(sites: Array, polytopes: list[Polytope], unit: Array, size: tuple[int,
         middles = np.array([points.mean(axis=0) for points in corners])
         if k == dimension:
             sides = np.array([np.mean([sites[c[0]] + unit * c[1:] for c in f], axis=0) for f in below])
-            _check_face_to_face(
-                motif, middles[motif.owners] - sides[motif.items] - shifts * unit, below, sites, unit
-            )
+            _check_face_to_face(motif, middles[motif.owners] - sides[motif.items] - shifts * unit, below, sites, unit)
         homes = np.ravel_multi_index(tuple(np.moveaxis(grid[:, None] + shifts, 2, 0)), size, mode="wrap")
         items = (homes * len(below) + motif.items).ravel()
         facets.append(Ragged.from_sizes(np.tile(motif.sizes, len(grid)), items).xor())
@@ -124,9 +117,7 @@ def _facets(points: Array, k: int, number: int, polytope: Polytope) -> list[tupl
     return sorted({tuple(np.flatnonzero(row).tolist()) for row in touching})
 
 
-def _check_face_to_face(
-    motif: Ragged, inward: Array, faces: list[Polytope], sites: Array, unit: Array
-) -> None:
+def _check_face_to_face(motif: Ragged, inward: Array, faces: list[Polytope], sites: Array, unit: Array) -> None:
     """Each face has at most one cell on each of its sides."""
     uses = Ragged.from_pairs(motif.items, np.arange(len(motif.items)), len(faces))
     owners = motif.owners

@@ -50,9 +50,7 @@ def find_cells(errors: Errors, check: Array, round_: Array) -> Cells:
     sizes, strength = patterns.detectors.sizes, patterns.probabilities
 
     candidate = (
-        (strength > 0)
-        & (sizes > 0)
-        & _likeliest_observables(patterns, index[local], errors.take(local), round_)
+        (strength > 0) & (sizes > 0) & _likeliest_observables(patterns, index[local], errors.take(local), round_)
     )
     lone = candidate & (sizes == 1)
     if np.count_nonzero(lone) > check.max() / 2:  # These are errors of a last measurement that none follows.
@@ -75,9 +73,7 @@ def find_cells(errors: Errors, check: Array, round_: Array) -> Cells:
 
 def _within_one_round(errors: Errors, round_: Array) -> Array:
     flips = errors.detectors
-    out: Array = flips.reduce(np.minimum, round_[flips.items], 0) == flips.reduce(
-        np.maximum, round_[flips.items], -1
-    )
+    out: Array = flips.reduce(np.minimum, round_[flips.items], 0) == flips.reduce(np.maximum, round_[flips.items], -1)
     return out
 
 
@@ -93,9 +89,7 @@ def _likeliest_observables(patterns: Errors, pattern: Array, errors: Errors, rou
         alone = ~np.isin((when + winner[pattern])[lost], when + pattern)
         if alone.any():
             checks = patterns.detectors.row(pattern[lost][alone][0])
-            raise NotALattice(
-                "the same qubit's error flips different observables in different rounds", checks
-            )
+            raise NotALattice("the same qubit's error flips different observables in different rounds", checks)
     return mask_of(winner, len(order))
 
 
@@ -141,9 +135,7 @@ def _classify(
                     # A boundary cuts cells down, so weight tells only among cells of three checks or more.
                     excess = sizes[new] - heavy if heavy > 2 else 0
                     margin = 1 if kinds[a] == DATA and kinds[known] == DATA else 2
-                    if excess >= 2 or (
-                        kinds[new] == UNMODELLED and (strength[new] < weak / 2 or excess >= margin)
-                    ):
+                    if excess >= 2 or (kinds[new] == UNMODELLED and (strength[new] < weak / 2 or excess >= margin)):
                         kinds[new], weakest[new], heaviest[new] = HOOK, weak, heavy
                         parts[new, 0], parts[new, 1], stack[depth] = a, known, new
                         depth += 1

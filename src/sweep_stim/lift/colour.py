@@ -51,9 +51,7 @@ def restrict(skeleton: Skeleton, cells: Ragged, triangles: Triangles) -> Restric
     ends = skeleton.ends
     corners = cells.through(skeleton.levels[1]).distinct()
     if skeleton.k != 2 or (ends < 0).any() or (corners.sizes != 4).any():
-        raise NotALattice(
-            "each qubit has six checks, as in a colour code, but they are not a tetrahedron's edges"
-        )
+        raise NotALattice("each qubit has six checks, as in a colour code, but they are not a tetrahedron's edges")
     faces = triangles.checks.through(skeleton.levels[1]).distinct().table()
     opposite = corners.table().sum(axis=1)[triangles.tetrahedra] - faces.sum(axis=1)[:, None]
     colour = components(skeleton.num_vertices, *opposite.T)
@@ -82,9 +80,7 @@ def _fill(sides: Array, num_qubits: int) -> Ragged:
     """
     star = components(num_qubits, *sides.T)
     roots = group(star)[0]
-    forest = graph(
-        num_qubits + 1, np.r_[sides[:, 0], roots], np.r_[sides[:, 1], np.full(len(roots), num_qubits)]
-    )
+    forest = graph(num_qubits + 1, np.r_[sides[:, 0], roots], np.r_[sides[:, 1], np.full(len(roots), num_qubits)])
     parent = csgraph.breadth_first_order(forest, num_qubits, directed=False)[1]
     crossed = np.full(num_qubits, -1)
     for child, other in (sides.T, sides.T[::-1]):

@@ -43,9 +43,7 @@ def measure_edges(skeleton: Skeleton, coordinates: Array) -> Array:
                 options.append((ranks(np.abs(estimates), slack).max(), period, vector))
         if options:
             _, period, vector = min(options, key=lambda option: option[0])
-            if (
-                not walks.are_quadrilaterals
-            ):  # An edge that leaves a rough boundary is measured from a corner.
+            if not walks.are_quadrilaterals:  # An edge that leaves a rough boundary is measured from a corner.
                 span = 2 * _wrap(centres[edges[there]] - centres[edges[here]], period)
                 for unknown, known in ((here, there), (there, here)) * 2:
                     value = (span - vector[edges[known]] * sign[known]) * sign[unknown]

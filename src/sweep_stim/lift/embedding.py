@@ -60,9 +60,7 @@ def embed(skeleton: Skeleton, coordinates: Array) -> Embedding:
         )
     vectors, types = _isotropic(vectors)
     if vectors.shape[1] > limits.MAX_DIMENSION:
-        raise NotALattice(
-            f"the lattice has {vectors.shape[1]} dimensions, past the limit of {limits.MAX_DIMENSION}"
-        )
+        raise NotALattice(f"the lattice has {vectors.shape[1]} dimensions, past the limit of {limits.MAX_DIMENSION}")
     return Embedding(vectors, types, np.linalg.lstsq(vectors, measured)[0] if is_geometry else None)
 
 
@@ -71,9 +69,7 @@ def sheets(skeleton: Skeleton) -> tuple[Array, Array]:
     walks = skeleton.walks
     here, there = walks.steps(2)
     edges = walks.edges.items
-    return signed_components(
-        len(skeleton.ends), edges[here], edges[there], walks.forward[here] != walks.forward[there]
-    )
+    return signed_components(len(skeleton.ends), edges[here], edges[there], walks.forward[here] != walks.forward[there])
 
 
 def _parallelogram_vectors(skeleton: Skeleton) -> Array:
@@ -89,9 +85,7 @@ def _parallelogram_vectors(skeleton: Skeleton) -> Array:
     keys = sheet[edges[left]] * size + sheet[edges[right]]
     crossings = np.union1d(crossings, keys[votes == 0])
     contacts, index = np.unique(2 * keys + (outward[left] != outward[right]), return_inverse=True)
-    family, parity = _merge_parallel(
-        size, crossings, contacts[np.argsort(-np.bincount(index, votes), kind="stable")]
-    )
+    family, parity = _merge_parallel(size, crossings, contacts[np.argsort(-np.bincount(index, votes), kind="stable")])
 
     lined = np.zeros(family.max() + 1, np.bool_)
     lined[family[sheet[edges]]] = True
@@ -116,9 +110,7 @@ def _parallelogram_vectors(skeleton: Skeleton) -> Array:
     crossed = set(zip(*(family[each].tolist() for each in np.divmod(crossings, size)), strict=True))
     for stray in np.setdiff1d(np.flatnonzero(lined), main).tolist():
         own = family[sheet] == stray
-        options = [
-            way * axes[other] for other in main.tolist() if (stray, other) not in crossed for way in (1, -1)
-        ]
+        options = [way * axes[other] for other in main.tolist() if (stray, other) not in crossed for way in (1, -1)]
         imbalance = []
         for option in options:
             vectors[own] = (sign * parity[sheet])[own, None] * option
@@ -242,10 +234,7 @@ def _isotropic(vectors: Array) -> tuple[Array, Array]:
         hashes = scramble(hashes + ranks(column, 3 * TOLERANCE))
     first, kind = group(hashes)
     types = (vectors * sign)[first]
-    if (
-        len(first) > min(_MAX_EDGE_TYPES, max(len(vectors) / 4, 8))
-        or np.abs(types[kind] * sign - vectors).max() > 0.03
-    ):
+    if len(first) > min(_MAX_EDGE_TYPES, max(len(vectors) / 4, 8)) or np.abs(types[kind] * sign - vectors).max() > 0.03:
         return vectors, vectors[:0]
     real = types.any(axis=1)  # An edge with no vertex has no vector.
     types = _whiten(types, types[real])
@@ -254,4 +243,5 @@ def _isotropic(vectors: Array) -> tuple[Array, Array]:
 
 def generic(dimension: int) -> Array:
     """A direction that no edge of a regular lattice is perpendicular to, with its largest part first."""
-    return np.exp(-0.9 * np.arange(dimension))
+    out: Array = np.exp(-0.9 * np.arange(dimension))
+    return out

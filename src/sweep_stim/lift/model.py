@@ -27,9 +27,7 @@ class Errors(NamedTuple):
         return Errors(self.detectors.take(rows), self.observables.take(rows), self.probabilities[rows])
 
     def hashes(self) -> Array:
-        out: Array = (
-            self.detectors.hashes() ^ Ragged(self.observables.starts, ~self.observables.items).hashes()
-        )
+        out: Array = self.detectors.hashes() ^ Ragged(self.observables.starts, ~self.observables.items).hashes()
         return out
 
     def relabelled(self, labels: Array) -> Errors:
@@ -74,9 +72,7 @@ class Model:
     def real_detectors(self, indices: Array) -> Array:
         """Their numbers in the model as it was given."""
         short: Array = self.detectors[indices]
-        return short + sum(
-            (short >= loop.start + loop.stride) * loop.stride * loop.extra for loop in self.loops
-        )
+        return short + sum((short >= loop.start + loop.stride) * loop.stride * loop.extra for loop in self.loops)
 
     def multiplicity(self, indices: Array) -> Array:
         """How many detectors each stands for."""
@@ -113,9 +109,7 @@ def read_model(dem: stim.DetectorErrorModel, *, shorten: bool) -> Model:
     targets = targets.keep(targets.items >= 0)
     targets.items[:] += np.repeat(offsets[shifts_before[kinds == ERROR]], targets.sizes)
     probabilities = program.arguments.items[program.arguments.starts[error_lines]]
-    errors = Errors(
-        targets.xor(), Ragged(observables.starts, ~observables.items).xor(), probabilities
-    ).merged()
+    errors = Errors(targets.xor(), Ragged(observables.starts, ~observables.items).xor(), probabilities).merged()
 
     first, index = group(scramble(errors.detectors.items))
     order = np.argsort(errors.detectors.items[first])
@@ -153,11 +147,9 @@ def _check_sparse(model: Model) -> None:
     flips = model.errors.detectors
     if len(flips.items):
         heaviest = flips.row(int(flips.sizes.argmax()))
-        limits.enforce(
-            len(heaviest), limits.MAX_ERROR_WEIGHT, "detectors on one error", model.real_detectors(heaviest)
-        )
+        limits.enforce(len(heaviest), limits.MAX_ERROR_WEIGHT, "detectors on one error", model.real_detectors(heaviest))
         degrees = np.bincount(flips.items)
-        busiest = model.real_detectors(degrees.argmax(keepdims=True))
+        busiest = model.real_detectors(np.array([degrees.argmax()]))
         limits.enforce(degrees.max(), limits.MAX_DETECTOR_DEGREE, "errors on one detector", busiest)
 
 

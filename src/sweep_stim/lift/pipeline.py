@@ -64,10 +64,9 @@ class LoopSector:
         degrees = np.bincount(self.skeleton.levels[0].items, minlength=len(self.sources))
         if degrees.min() < 2 or self.skeleton.k > 2 or self.is_colour_code or not len(self.embedding.types):
             return bool(degrees.min() < 2)
-        kind = np.unique(
-            np.abs(self.embedding.vectors @ self.embedding.types.T).round(4), axis=0, return_inverse=True
-        )[1]
-        return len(np.unique(kind.ravel() * (degrees.max() + 1) + degrees)) > kind.max() + 1
+        overlaps = np.abs(self.embedding.vectors @ self.embedding.types.T).round(4)
+        kind = np.unique(overlaps, axis=0, return_inverse=True)[1].ravel()
+        return bool(len(np.unique(kind * (degrees.max() + 1) + degrees)) > kind.max() + 1)
 
     def refusal(self, cause: str, advice: str, rows: Array) -> Refusal:
         """A refusal that names a detector of each of the given (k-1)-cells."""
@@ -140,9 +139,7 @@ def _lift(model: Model) -> Lift:
     return Lift(model.num_detectors, model.num_observables, loops, points, dict(+unread), undetectable)
 
 
-def _lift_loops(
-    model: Model, members: Array, errors: Errors, sector: Array, unread: Counter[str]
-) -> list[LoopSector]:
+def _lift_loops(model: Model, members: Array, errors: Errors, sector: Array, unread: Counter[str]) -> list[LoopSector]:
     try:
         check, round_, coordinates = find_rounds(errors, model.coordinates[members])
     except NotALattice as failure:
@@ -160,13 +157,7 @@ def _lift_loops(
 
 
 def _lift_sector(
-    model: Model,
-    members: Array,
-    errors: Errors,
-    check: Array,
-    round_: Array,
-    coordinates: Array,
-    unread: Counter[str],
+    model: Model, members: Array, errors: Errors, check: Array, round_: Array, coordinates: Array, unread: Counter[str]
 ) -> LoopSector:
     first, check = group(check)
     order = np.lexsort([first, *np.nan_to_num(coordinates[first]).astype(np.float32).T[::-1]])

@@ -39,6 +39,7 @@ def _find_all(
     best = np.zeros(limits.MAX_VERTEX_DEGREE + 1, np.int64)
     scratch = np.zeros((5, limits.MAX_VERTEX_DEGREE * (limits.MAX_CELL_WEIGHT + 1)), np.int64)
     work = np.zeros(1, np.int64)
+    incidence = starts, items, slot_starts, slots, cell_of
     count = largest = done = 0
     for seed in bulk:
         if not queued[seed]:
@@ -56,9 +57,7 @@ def _find_all(
                     limit = min(limit, 2 * largest)
                 bound, size = max(largest, 2), 0
                 while True:
-                    size = _search(
-                        starts, items, slot_starts, slots, cell_of, corners, member, blocked, check, bound, best, scratch, work
-                    )  # fmt: skip
+                    size = _search(incidence, corners, member, blocked, check, bound, best, scratch, work)
                     if size or bound >= limit:
                         break
                     bound = min(bound + (bound + 1) // 2, limit)
@@ -86,11 +85,7 @@ def _find_all(
 
 @jit
 def _search(
-    starts: Array,
-    items: Array,
-    slot_starts: Array,
-    slots: Array,
-    cell_of: Array,
+    incidence: tuple[Array, Array, Array, Array, Array],
     corners: Array,
     member: Array,
     blocked: Array,
@@ -105,6 +100,7 @@ def _search(
     `member[cell]` is -1 if the set misses the cell, its slot if it meets it once, and below -1 if twice.
     Returns the size found, with the checks in `best`, or 0.
     """
+    starts, items, slot_starts, slots, cell_of = incidence
     chosen, options, scores, first, cursor = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
     size = found = tried = end = odd = 0
     most = 1
@@ -141,9 +137,7 @@ def _search(
                                     closes = -1
                                     break
                                 if other >= 0:
-                                    closes = (
-                                        -1 if corners[s] >> (other - starts[cell_of[s]]) & 1 else closes + 1
-                                    )
+                                    closes = -1 if corners[s] >> (other - starts[cell_of[s]]) & 1 else closes + 1
                                 work[0] += 1
                             work[0] += 1
                             if closes > 0:

@@ -21,9 +21,7 @@ def find_rounds(errors: Errors, coordinates: Array) -> tuple[Array, Array, Array
     A measurement error flips one check's detectors in consecutive rounds. A coordinate is taken for the
     round only where the errors bear that out.
     """
-    columns = [
-        ranks(column, 1e-12 * np.abs(column).max()) for column in np.nan_to_num(coordinates.T, nan=-1.0)
-    ]
+    columns = [ranks(column, 1e-12 * np.abs(column).max()) for column in np.nan_to_num(coordinates.T, nan=-1.0)]
     clock = _find_clock(errors, columns)
     if clock is not None:
         return _labels(columns, clock), columns[clock], np.delete(coordinates, clock, axis=1)
@@ -49,9 +47,7 @@ def _find_clock(errors: Errors, columns: list[Array]) -> int | None:
         time = columns[clock]
         if not time.any():
             continue
-        spans = flips.reduce(np.maximum, time[flips.items], 0) - flips.reduce(
-            np.minimum, time[flips.items], 0
-        )
+        spans = flips.reduce(np.maximum, time[flips.items], 0) - flips.reduce(np.minimum, time[flips.items], 0)
         if spans.max() > 2 or np.mean(spans == 2) > 0.1:
             continue
         label = _labels(columns, clock)
@@ -88,15 +84,11 @@ def _follow_measurement_errors(errors: Errors, size: int) -> tuple[Array, Array]
     least = heavy.detectors.reduce(np.minimum, likeliest[heavy.detectors.items], 0) / 2
     heavy = heavy.take(heavy.probabilities > least)
     pairs_at, heavy_at = pairs.transposed(size), heavy.detectors.transposed(size)
-    steps = np.sum(
-        heavy_at.sizes * (heavy_at.sizes + pairs_at.sizes) * pairs_at.sizes / 4 + pairs_at.sizes**3
-    )
+    steps = np.sum(heavy_at.sizes * (heavy_at.sizes + pairs_at.sizes) * pairs_at.sizes / 4 + pairs_at.sizes**3)
     limits.enforce_search(steps, len(flips.items))
     score = np.zeros(len(ends), np.int64)
     parallel = np.empty((2 * len(heavy.detectors.items), 2), np.int64)
-    found = _find_copies(
-        *heavy.detectors, heavy.observables.hashes(), *heavy_at, *pairs_at, ends, score, parallel
-    )
+    found = _find_copies(*heavy.detectors, heavy.observables.hashes(), *heavy_at, *pairs_at, ends, score, parallel)
     # Rounds with no errors on qubits have nothing but their measurement errors.
     is_bare = (heavy_at.sizes[ends] == 0).any(axis=1)
     order = np.lexsort((ends[:, 1], ends[:, 0], -(score + 0.5) * errors.probabilities[is_pair]))
@@ -107,9 +99,7 @@ def _follow_measurement_errors(errors: Errors, size: int) -> tuple[Array, Array]
     neighbours = Ragged.from_pairs(ends[is_link].ravel(), ends[is_link, ::-1].ravel(), size)
     check, place = _walk_chains(*neighbours)
     if (check < 0).any():
-        raise NotALattice(
-            "the measurement errors do not link each check's rounds in a line", np.flatnonzero(check < 0)
-        )
+        raise NotALattice("the measurement errors do not link each check's rounds in a line", np.flatnonzero(check < 0))
     # Each entry of `parallel` is 2 * pair + the end that the original error is on.
     parallel = parallel[:found][is_link[parallel[:found] // 2].all(axis=1)]
     origin, copy = ends.ravel()[parallel], ends.ravel()[parallel ^ 1]

@@ -52,9 +52,7 @@ def split_sectors(errors: Errors, size: int) -> tuple[Errors, Array, Array]:
 
     home = sector[whole.items[whole.starts[:-1]]]
     num_detectors = np.bincount(sector)
-    pairs, heavier = (
-        np.bincount(home[m], minlength=len(num_detectors)) for m in (whole.sizes == 2, whole.sizes > 2)
-    )
+    pairs, heavier = (np.bincount(home[m], minlength=len(num_detectors)) for m in (whole.sizes == 2, whole.sizes > 2))
     # On a loop-like syndrome the pairs are measurement errors, fewer than one for each detector.
     is_points = ((heavier == 0) | ((pairs > 1.5 * num_detectors) & (pairs > 5 * heavier)))[sector]
     # Next to a boundary, an edge of a matching graph also looks like two errors side by side.

@@ -138,9 +138,7 @@ def make_skeleton(levels: list[Ragged]) -> Skeleton:
 
 
 @jit
-def _walk_faces(
-    starts: Array, items: Array, ends: Array, order: Array, forward: Array, begins: Array
-) -> None:
+def _walk_faces(starts: Array, items: Array, ends: Array, order: Array, forward: Array, begins: Array) -> None:
     used = np.zeros(len(items), np.bool_)
     for face in range(len(starts) - 1):
         vertex = -1
@@ -149,7 +147,7 @@ def _walk_faces(
             pick, rank = -1, -1
             for i in range(starts[face], starts[face + 1]):
                 a, b = ends[items[i], 0], ends[items[i], 1]
-                merit = 2 if vertex >= 0 and (a == vertex or b == vertex) else np.int64(b < 0)
+                merit = 2 if vertex >= 0 and (a == vertex or b == vertex) else 1 if b < 0 else 0
                 if not used[i] and merit > rank:
                     pick, rank = i, merit
             edge = items[pick]

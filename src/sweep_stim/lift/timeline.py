@@ -55,20 +55,13 @@ def make_timeline(detectors: Array, loops: list[Loop]) -> Timeline:
     segments, done, offset = [], 0, 0
     for start, stride, extra in loops:
         first = int(np.argmax(highest >= start)) if highest.max() >= start else len(detectors)
-        length = np.count_nonzero((highest >= start) & (highest < start + stride))
+        length = int(np.count_nonzero((highest >= start) & (highest < start + stride)))
         period, following = slice(first, first + length), slice(first + length, first + 2 * length)
         moved = np.where(present[period], detectors[period] + stride, -1)
-        if (
-            first < done
-            or not np.array_equal(moved, detectors[following])
-            or (lowest[following.start :] < start).any()
-        ):
+        if first < done or not np.array_equal(moved, detectors[following]) or (lowest[following.start :] < start).any():
             raise NotPeriodic
         if not length and ((detectors >= start) & (detectors < start + stride)).any():
             raise NotPeriodic
-        segments += [
-            Segment(done, first - done, 1, offset, 0),
-            Segment(first, length, extra + 1, offset, stride),
-        ]
+        segments += [Segment(done, first - done, 1, offset, 0), Segment(first, length, extra + 1, offset, stride)]
         done, offset = first + length, offset + extra * stride
     return Timeline(detectors, [*segments, Segment(done, len(detectors) - done, 1, offset, 0)])

@@ -54,9 +54,7 @@ class CausalStructure:
                     here, there = self.points([vertex, other])
                     rise = self.height(there) - self.height(here)
                     if abs(rise) <= 1e-12 * np.abs(self.direction).max():
-                        raise ValueError(
-                            f"The sweep direction is perpendicular to edge {edge}, {ends}. Tilt it."
-                        )
+                        raise ValueError(f"The sweep direction is perpendicular to edge {edge}, {ends}. Tilt it.")
                     self._next[1 if rise > 0 else -1][vertex].append(there)
                     self._longest_edge = max(self._longest_edge, rise)
         self.vertices_of = functools.cache(lambda k: lattice.faces(k, 0).lists())
@@ -93,17 +91,13 @@ class CausalStructure:
     def future_star(self, vertex: int, k: int) -> list[int]:
         """The k-cells that contain `vertex` and lie in its future."""
         cells = self.star(k)[vertex]
-        return [
-            c for c in cells if min(map(self.height, self.corners(vertex, k, [c]))) >= self._heights[vertex]
-        ]
+        return [c for c in cells if min(map(self.height, self.corners(vertex, k, [c]))) >= self._heights[vertex]]
 
     def trailing_vertices(self, wall: Iterable[int], k: int = 2) -> set[int]:
         """The vertices at which a domain wall, a set of (k-1)-cells, lies wholly in the future."""
         wall = set(wall)
         touched = {vertex for check in wall for vertex in self.vertices_of(k - 1)[check]}
-        return {
-            v for v in touched if wall.intersection(self.star(k - 1)[v]) <= set(self.future_star(v, k - 1))
-        }
+        return {v for v in touched if wall.intersection(self.star(k - 1)[v]) <= set(self.future_star(v, k - 1))}
 
     # The rest works on points of the covering plane.
 
@@ -121,9 +115,7 @@ class CausalStructure:
         return self.points([vertex, *(corner for cell in cells for corner in self.vertices_of(k)[cell])])
 
     def height(self, point: Point) -> float:
-        return float(
-            self._heights[point[0]] + sum(n * h for n, h in zip(point[1:], self._turn_heights, strict=True))
-        )
+        return float(self._heights[point[0]] + sum(n * h for n, h in zip(point[1:], self._turn_heights, strict=True)))
 
     def neighbours(self, point: Point, way: int) -> Iterator[Point]:
         for vertex, *turns in self._next[way][point[0]]:

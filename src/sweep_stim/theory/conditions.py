@@ -54,7 +54,7 @@ def check_conditions(order: CausalStructure, k: int = 2, *, radius: int = 2) -> 
         origin = order.points([vertex])[0]
         try:
             for other in _ball(order, origin, radius):
-                vertices = (vertex, other[0])
+                vertices: tuple[int, ...] = (vertex, other[0])
                 order.diamond_of([origin, other])
             vertices = (vertex,)
             if wall := _stuck_wall(order, vertex, k):
@@ -68,21 +68,15 @@ def check_conditions(order: CausalStructure, k: int = 2, *, radius: int = 2) -> 
 def _stuck_wall(order: CausalStructure, vertex: int, k: int) -> tuple[int, ...]:
     facets = order.lattice.facets[k]
     bit = {check: 1 << i for i, check in enumerate(order.star(k - 1)[vertex])}
-    local = {
-        cell: sum(bit.get(check, 0) for check in facets.row(cell).tolist()) for cell in order.star(k)[vertex]
-    }
+    local = {cell: sum(bit.get(check, 0) for check in facets.row(cell).tolist()) for cell in order.star(k)[vertex]}
     future = sum(bit[check] for check in order.future_star(vertex, k - 1))
     # Eliminate the past checks first: the sums of cells that are left lie wholly in the future.
     shift = len(bit)
     basis = [
-        wall
-        for wall in independent([(wall & ~future) << shift | wall for wall in local.values()])
-        if not wall >> shift
+        wall for wall in independent([(wall & ~future) << shift | wall for wall in local.values()]) if not wall >> shift
     ]
     if 2 ** len(basis) > _MAX_WALLS:
-        raise ValueError(
-            f"Vertex {vertex} has 2^{len(basis)} local walls, too many to test. Use a smaller k or d."
-        )
+        raise ValueError(f"Vertex {vertex} has 2^{len(basis)} local walls, too many to test. Use a smaller k or d.")
     walls = [0]
     for each in basis:
         walls += [wall ^ each for wall in walls]
@@ -139,8 +133,6 @@ def _representatives(order: CausalStructure) -> list[int]:
 def _ball(order: CausalStructure, centre: Point, radius: int) -> set[Point]:
     found, frontier = {centre}, {centre}
     for _ in range(radius):
-        frontier = {
-            other for point in frontier for way in (1, -1) for other in order.neighbours(point, way)
-        } - found
+        frontier = {other for point in frontier for way in (1, -1) for other in order.neighbours(point, way)} - found
         found |= frontier
     return found

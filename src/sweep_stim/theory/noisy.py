@@ -53,18 +53,14 @@ class NoisyAutomaton:
     ) -> None:
         k = lattice.dimension if k is None else k
         if not (abs(bias) <= 1 and 0 <= p * (1 + abs(bias)) <= 1):
-            raise ValueError(
-                f"p (1 +- bias) must be probabilities, with bias from -1 to 1; got p={p}, bias={bias}."
-            )
+            raise ValueError(f"p (1 +- bias) must be probabilities, with bias from -1 to 1; got p={p}, bias={bias}.")
         if spin not in (1, -1) or replicas < 1 or not 2 <= k <= lattice.dimension:
             raise ValueError(
                 f"Need spin +-1, replicas >= 1 and k from 2 to {lattice.dimension}; got {spin}, {replicas}, {k}."
             )
         settings = parse_decoder(rule, options)[1]
         if settings is None or rule == "belief-sweep":
-            raise ValueError(
-                f"{rule} is not a cellular automaton. Use greedy-sweep, sweep or majority-sweep."
-            )
+            raise ValueError(f"{rule} is not a cellular automaton. Use greedy-sweep, sweep or majority-sweep.")
         self.lattice, self.k, self.p, self.bias, self.time = lattice, k, p, bias, 0
         self.spins: Array = np.full((replicas, lattice.num_cells(k)), spin, np.int8)
         self._random = np.random.default_rng(seed)

@@ -23,9 +23,7 @@ from sweep_stim.theory.noisy import NoisyAutomaton
 _ERROR, _WALL, _DIAMOND = "#7fcf9f", "#c1272d", "#5b9bd5"
 
 
-def draw(
-    lattice: CellComplex, errors: Iterable[int] = (), *, direction: npt.ArrayLike | None = None
-) -> Figure:
+def draw(lattice: CellComplex, errors: Iterable[int] = (), *, direction: npt.ArrayLike | None = None) -> Figure:
     """Draws errors on faces, their domain wall, its trailing vertices, and its causal diamond if it has one."""
     scene = _Scene(lattice, errors, direction)
     scene.show(scene.errors)
@@ -51,9 +49,7 @@ def animate(
     while len(frames) <= max_steps and len(scene.wall(frames[-1])):
         automaton.step()
         frames.append(np.flatnonzero(automaton.spins[0] < 0))
-    return FuncAnimation(
-        scene.figure, lambda t: scene.show(frames[t], f"T = {t + 1}"), len(frames), interval=600
-    )
+    return FuncAnimation(scene.figure, lambda t: scene.show(frames[t], f"T = {t + 1}"), len(frames), interval=600)
 
 
 class _Scene:
@@ -97,9 +93,7 @@ class _Scene:
             [c for c, corners in enumerate(self.order.vertices_of(k)) if self.diamond.issuperset(corners)]
             for k in (1, 2)
         ]
-        self._add(
-            1, range(lattice.num_cells(1)), color="0.7", linewidth=0.6, alpha=1 if self.is_flat else 0.35
-        )
+        self._add(1, range(lattice.num_cells(1)), color="0.7", linewidth=0.6, alpha=1 if self.is_flat else 0.35)
         if self.is_flat:
             self._add(2, in_diamond[1], facecolor=_DIAMOND, alpha=0.25)
         else:
@@ -109,9 +103,7 @@ class _Scene:
         trailing = lattice.centres[0][sorted(self.order.trailing_vertices(wall.tolist()))]
         axes.plot(*trailing.T, "o", color="black", zorder=10)
         low, high = lattice.centres[1].min(axis=0), lattice.centres[1].max(axis=0)
-        axes.set(
-            **{f"{name}lim": limits for name, limits in zip("xyz", zip(low, high, strict=True), strict=False)}
-        )
+        axes.set(**{f"{name}lim": limits for name, limits in zip("xyz", zip(low, high, strict=True), strict=False)})
         axes.set_aspect("equal")
         axes.set_axis_off()
         axes.set_title(title)
@@ -122,23 +114,15 @@ class _Scene:
             if self.is_flat:
                 self.axes.add_collection((LineCollection if k == 1 else PolyCollection)(shapes, **style))
             else:
-                self.axes.add_collection3d(
-                    (Line3DCollection if k == 1 else Poly3DCollection)(shapes, **style)
-                )
+                self.axes.add_collection3d((Line3DCollection if k == 1 else Poly3DCollection)(shapes, **style))
 
     def _outline(self, k: int, cell: int) -> Array:
         """A cell's corners in order around its centre. Those beyond a rough boundary are mirrored in."""
         lattice, centre = self.lattice, self.lattice.centres[k][cell]
         offsets = lattice.shortest(lattice.centres[0][self.order.vertices_of(k)[cell]] - centre)
         if len(offsets) <= k or not np.allclose(offsets.sum(axis=0), 0):
-            edges = (
-                lattice.shortest(lattice.centres[1][lattice.facets[2].row(cell)] - centre)
-                if k == 2
-                else offsets
-            )
-            offsets = (
-                np.vstack([offsets, 2 * edges[:1] - offsets[:1]]) if k == 2 and len(offsets) == 1 else offsets
-            )
+            edges = lattice.shortest(lattice.centres[1][lattice.facets[2].row(cell)] - centre) if k == 2 else offsets
+            offsets = np.vstack([offsets, 2 * edges[:1] - offsets[:1]]) if k == 2 and len(offsets) == 1 else offsets
             offsets = np.vstack([offsets, -offsets])
         if k == 2:
             flat = offsets @ np.linalg.svd(offsets)[2][:2].T

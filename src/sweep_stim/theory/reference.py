@@ -49,9 +49,7 @@ class SweepRule:
         if self.k > 2:
             return self.choices(v, sigma)[0]
         local = self.at(v, sigma)
-        edges = sorted(
-            local.intersection(self._future(v, 1)), key=lambda e: self._rank(v, 1, e), reverse=True
-        )
+        edges = sorted(local.intersection(self._future(v, 1)), key=lambda e: self._rank(v, 1, e), reverse=True)
         if not self.greedy and (len(edges) < len(local) or len(edges) % 2):
             return frozenset()
         phi, paired = frozenset[int](), set[int]()
@@ -87,15 +85,11 @@ class SweepRule:
         cells = [c for c in self._future(v, self.k) if diamond.issuperset(self.order.corners(v, self.k, [c]))]
         cells.sort(key=lambda cell: self._rank(v, self.k, cell))
         for size in range(len(cells) + 1):
-            for picked in sorted(
-                itertools.combinations(range(len(cells)), size), key=lambda each: each[::-1]
-            ):
+            for picked in sorted(itertools.combinations(range(len(cells)), size), key=lambda each: each[::-1]):
                 yield frozenset(cells[i] for i in picked)
 
     def _join(self, v: int, pair: tuple[int, int]) -> Chain:
-        return next(
-            phi for phi in self._inside_diamond(v, pair) if self.at(v, self.boundary(phi)) == set(pair)
-        )
+        return next(phi for phi in self._inside_diamond(v, pair) if self.at(v, self.boundary(phi)) == set(pair))
 
     def _rank(self, v: int, k: int, cell: int) -> tuple[float, ...]:
         """Orders edges or faces at v by their edges from v: the highest, the sum, and then sideways."""
@@ -103,6 +97,4 @@ class SweepRule:
         edges = [cell] if k == 1 else list(self.at(v, self._facets[cell]))
         vectors: Array = lattice.shortest(lattice.centres[1][edges] - lattice.centres[0][v])
         heights = vectors @ self.order.direction
-        return tuple(
-            np.round([heights.max(), heights.sum(), -vectors.sum(axis=0) @ generic(lattice.dimension)], 7)
-        )
+        return tuple(np.round([heights.max(), heights.sum(), -vectors.sum(axis=0) @ generic(lattice.dimension)], 7))

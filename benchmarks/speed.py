@@ -1,0 +1,198 @@
+"""Speed and memory as ratios within one run. Run it on an idle machine.
+
+    python benchmarks/speed.py [SECTION ...]
+
+Decoders get 1,024-shot batches through sinter's interface, on one core. It exits with 1 if a limit is missed.
+"""
+
+import os
+import re
+import sys
+import time
+import tracemalloc
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+import sinter
+import stim
+
+import sweep_stim
+from sweep_stim.collection import collect
+
+SHOTS = 1024
+missed = []
+
+
+def report(what, value, *, most=None, least=None):
+    limit = f"at most {most}" if most else f"at least {least}" if least else ""
+    if (most and value > most) or (least and value < least):
+        missed.append(what)
+    print(f"{what:<86} {value:>10.4g}  {limit}{'  MISSED' * (what in missed)}", flush=True)
+
+
+def timed(work, repeats=1):
+    """The shortest time of `work`, and its result."""
+    best = float("inf")
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        best = min(best, time.perf_counter() - start)
+    return best, result
+
+
+class Case:
+    def __init__(self, lattice, size, rounds, p, shots=SHOTS, **more):
+        self.name = f"{more.get('code', lattice)} L={size}, rounds={rounds}, p={p:.2%}"
+        self.circuit = sweep_stim.memory_circuit(lattice, size=size, rounds=rounds, p=p, **more)
+        self.dem = self.circuit.detector_error_model()
+        sampler = self.circuit.compile_detector_sampler(seed=1)
+        repeats = 3 if self.circuit.num_detectors < 10**5 else 1
+        self.sampling, (self.events, self.flips) = timed(
+            lambda: sampler.sample(shots, bit_packed=True, separate_observables=True), repeats
+        )
+
+    def decoding(self, decoder, events=None, repeats=7):
+        entry = sweep_stim.sinter_decoders()[decoder] if isinstance(decoder, str) else decoder
+        decode = entry.compile_decoder_for_dem(dem=self.dem).decode_shots_bit_packed
+        events = self.events if events is None else events
+        decode(bit_packed_detection_event_data=events[:1])
+        seconds, self.predictions = timed(lambda: decode(bit_packed_detection_event_data=events), repeats)
+        return seconds
+
+    def failures(self):
+        return int((self.predictions != self.flips).any(axis=1).sum())
+
+
+def kernel():
+    cubic = Case("cubic", 16, 16, 0.01)
+    greedy = cubic.decoding("greedy-sweep")
+    report(f"{cubic.name}: greedy-sweep, microseconds a shot", greedy / SHOTS * 1e6)
+    report("  % of Stim's sampling time", 100 * greedy / cubic.sampling, most=2)
+    target = cubic.events.copy()
+    report("  / copying the input once", greedy / timed(lambda: np.copyto(target, cubic.events), 7)[0])
+    target[5] = np.random.default_rng(1).integers(0, 256, target.shape[1])
+    report("  with one stuck shot / without", cubic.decoding("greedy-sweep", target) / greedy, most=2)
+    report("  sweep / greedy-sweep", cubic.decoding("sweep") / greedy)
+    report("  majority-sweep / greedy-sweep", cubic.decoding("majority-sweep") / greedy, most=3)
+    fused = sweep_stim.FusedSampler().compiled_sampler_for_task(
+        sinter.Task(circuit=cubic.circuit, detector_error_model=cubic.dem)
+    )
+    seconds, stats = timed(lambda: fused.sample(SHOTS), 4)
+    report(
+        "  shots a second, fused / through Stim's sampler",
+        (cubic.sampling + greedy) / SHOTS / (seconds / stats.shots),
+        least=5,
+    )
+    for size, rounds in ((16, 160), (35, 16)):
+        large = Case("cubic", size, rounds, 0.01, shots=512)
+        ratio = (large.decoding("greedy-sweep", repeats=3) / large.events.size) / (greedy / cubic.events.size)
+        report(f"  time per detector at L={size}, {rounds} rounds / here", ratio)
+    bcc = Case("bcc", 8, 16, 0.005)
+    report(f"{bcc.name}: % of Stim's sampling time", 100 * bcc.decoding("greedy-sweep") / bcc.sampling, most=5)
+
+
+def matching():
+    case = Case("cubic", 12, 12, 0.01)
+    greedy = case.decoding("greedy-sweep")
+    for name, least in (("mwpm", None), ("mwpm-correlated", 300)):
+        report(f"{case.name}: {name} / greedy-sweep", case.decoding(name, repeats=1) / greedy, least=least)
+    one = case.events[:1]
+    report(
+        "  a single shot, mwpm / greedy-sweep",
+        case.decoding("mwpm", one, 20) / case.decoding("greedy-sweep", one, 20),
+        least=1,
+    )
+
+
+def lattices():
+    """At 16 rounds, and about half of each threshold there."""
+    for *arguments, more in [
+        ("rhombic", 12, 16, 0.016, {}),
+        ("hypercubic", 6, 16, 0.009, {}),
+        ("freudenthal", 4, 16, 0.003, {}),
+        ("open-cubic", 12, 16, 0.013, {}),
+        ("rotated-cubic", 14, 16, 0.013, {}),
+        ("open-rhombic", 12, 16, 0.016, {}),
+        ("square", 48, 16, 0.025, {}),
+        ("parallelograms", 20, 16, 0.025, {}),
+        ("triangulation", 40, 16, 0.015, {}),
+        ("bcc", 8, 16, 0.007, {"code": "colour"}),
+    ]:
+        case = Case(*arguments, **more)
+        report(f"{case.name}: % of Stim's sampling time", 100 * case.decoding("greedy-sweep") / case.sampling, most=10)
+
+
+def compiling():
+    Case("cubic", 4, 8, 0.01).decoding("greedy-sweep")
+    building, circuit = timed(lambda: sweep_stim.memory_circuit("cubic", size=32, rounds=1000, p=0.01))
+    deriving, dem = timed(circuit.detector_error_model)
+    report("cubic L=32, 1,000 rounds: building the circuit / Stim making its model", building / deriving, most=1)
+    report(
+        "  compiling / Stim making its model",
+        timed(lambda: sweep_stim.compile_decoder_for_dem(dem))[0] / deriving,
+        most=5,
+    )
+    peaks = []
+    for rounds in (100, 100_000):
+        dem = sweep_stim.memory_circuit("cubic", size=12, rounds=rounds, p=0.01).detector_error_model()
+        tracemalloc.start()
+        sweep_stim.compile_decoder_for_dem(dem)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    report("cubic L=12: peak memory of compiling, 100,000 rounds / 100", peaks[1] / peaks[0], most=1.05)
+    text = str(sweep_stim.memory_circuit("cubic", size=16, rounds=16, p=0.01))
+    bare = stim.Circuit(re.sub(r"DETECTOR\([^)]*\)|SHIFT_COORDS.*", lambda m: "DETECTOR" * (m[0][0] == "D"), text))
+    deriving, dem = timed(lambda: bare.detector_error_model(flatten_loops=True))
+    ratio = timed(lambda: sweep_stim.compile_decoder_for_dem(dem))[0] / deriving
+    report("cubic L=16, 16 rounds, no coordinates: compiling / Stim making its flat model", ratio, most=10)
+
+
+def belief():
+    from bposd import BpOsd
+
+    case = Case("cubic", 8, 1, 0.18)
+    ours, our_failures = case.decoding("belief-sweep"), case.failures()
+    report(f"{case.name}: BP+OSD-0 / belief-sweep", case.decoding(BpOsd(), repeats=1) / ours, least=50)
+    report(
+        f"  failures, belief-sweep ({our_failures}) / BP+OSD-0 ({case.failures()})",
+        our_failures / case.failures(),
+        most=1,
+    )
+
+
+def cluster():
+    import distributed
+
+    task = sinter.Task(circuit=sweep_stim.memory_circuit("cubic", size=8, rounds=8, p=0.01))
+
+    def run(**where):
+        """Shots a second once the workers have started, and the client's processor time for a batch."""
+        log = []
+
+        def note(progress):
+            log.extend((time.perf_counter(), time.process_time(), stat.shots) for stat in progress.new_stats)
+
+        collect(tasks=[task], decoders=["greedy-sweep"], max_shots=500_000, progress_callback=note, **where)
+        (start, cpu, _), rest = log[0], log[1:]
+        return sum(shots for *_, shots in rest) / (rest[-1][0] - start), (rest[-1][1] - cpu) / len(rest)
+
+    local = run(num_workers=2)[0]
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**options) as workers, distributed.Client(workers) as client:
+        report("two Dask workers / two sinter processes, shots a second", run(client=client)[0] / local, least=0.9)
+        # Batches this short leave only the overhead: the client's and, in the same process, the scheduler's.
+        task.collection_options = sinter.CollectionOptions(max_batch_seconds=0.001, max_batch_size=1, max_shots=1500)
+        cost = run(client=client)[1]
+    report("  client and scheduler, milliseconds a batch", cost * 1e3)
+    report("  workers that this feeds with 2-second batches", 2 / cost)
+
+
+if __name__ == "__main__":
+    sections = {each.__name__: each for each in (kernel, matching, lattices, compiling, belief, cluster)}
+    if unknown := set(sys.argv[1:]) - set(sections):
+        sys.exit(f"There is no section {unknown.pop()}. Choose from: {', '.join(sections)}.")
+    for name in sys.argv[1:] or sections:
+        sections[name]()
+    sys.exit(bool(missed))
