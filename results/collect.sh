@@ -23,10 +23,12 @@ paper() {
 options() {
     variants=$(echo $greedy:{tie_break={lowest,scattered,idle},sweeps_per_round=2,t_max=16})
     run options $cubic --decoders $variants --rounds 128 --shots 1024
-    run options $bcc --decoders $variants --rounds 1 256 --shots 1024
-    run options $cubic --decoders greedy-sweep --rounds 128 --shots 512
-    run options --lattice cubic --sizes 12 16 20 --decoders $greedy --rounds 128 --shots 512
-    run options --lattice bcc --sizes 3 4 5 --decoders greedy-sweep --rounds 256 --shots 1024
+    run options $bcc --decoders $variants --rounds 256 --shots 1024
+}
+
+sizes() {
+    run sizes --lattice cubic --sizes 4 6 8 --decoders $greedy greedy-sweep --rounds 128 --shots 1024
+    run large --lattice cubic --sizes 12 16 20 --decoders $greedy --rounds 128 --shots 512
 }
 
 majority() {
@@ -68,6 +70,6 @@ colour() {
     run colour --code colour --sizes 4 6 8 --decoders belief-sweep-fused --rounds 1 8 --shots 512
 }
 
-for name in ${@:-paper options sublattices majority belief matching circuit lattices colour}; do
+for name in ${@:-paper options sizes sublattices majority belief matching circuit lattices colour}; do
     "$name"
 done
