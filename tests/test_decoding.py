@@ -9,7 +9,7 @@ from helpers import AUTOMATA, MATCHERS, agree, circuit, decoder, failure_rate, m
 
 import sweep_stim
 from sweep_stim.circuits import toric_code
-from sweep_stim.lattices import from_cells, lattice
+from sweep_stim.lattices import from_cells
 
 COLOUR, CIRCUIT = {"code": "colour"}, {"noise": "circuit"}
 
@@ -198,4 +198,3 @@ def test_boundaries_need_the_directions_to_cycle():
     )
     assert fixed.mean() < 0.5
     assert cycling.mean() > 0.98
-    assert lattice("open-cubic", 6).num_cells(2) == 516

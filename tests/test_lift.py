@@ -144,7 +144,8 @@ def test_unmodelled_errors_are_counted():
     dem = dem.flattened() + stim.DetectorErrorModel("error(0.0001) D5 D100 D250")
     report = explain(dem)
     assert (report.undetectable_errors, report.sectors[0].errors["unmodelled"]) == (1, 1)
-    assert failure_rate(dem) < 0.02
+    with pytest.warns(UserWarning, match="2 of the model's errors"):
+        assert failure_rate(dem) < 0.02
 
 
 def test_the_report():
@@ -270,6 +271,7 @@ BASES = [
 NAMES = st.sampled_from([*AUTOMATA, *MATCHERS])
 
 
+@pytest.mark.filterwarnings("ignore:.*of the model's errors")
 @settings(max_examples=400)
 @given(st.sampled_from(range(len(BASES))), NAMES, st.integers(0, 2**32), st.integers(1, 12), st.booleans())
 def test_mutated_models(base, name, seed, changes, keep_coordinates):
@@ -298,6 +300,7 @@ def test_mutated_models(base, name, seed, changes, keep_coordinates):
     decodes_validly_or_is_refused(build_model(errors, places if keep_coordinates else {}), name)
 
 
+@pytest.mark.filterwarnings("ignore:.*of the model's errors")
 @settings(max_examples=400)
 @given(
     st.lists(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import warnings
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -71,6 +72,12 @@ class CompiledDecoder(sinter.CompiledDecoder):
         if self._lift.points is not None:
             self._matchers.append(point_matcher(self._lift.points, correlated=correlated))
         self._automata(False)
+        if ignored := self._lift.undetectable + sum(sector.kinds["unmodelled"] for sector in self._lift.loops):
+            warnings.warn(
+                f"{ignored:,} of the model's errors are undetectable, or are not errors of qubits or measurements, "
+                "so the decoder may not correct them. For the counts, run sweep-stim explain or sweep_stim.explain.",
+                stacklevel=3,
+            )
 
     @property
     def num_detectors(self) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -116,7 +117,8 @@ def explain(
     1536
     """
     try:
-        compiled = compile_decoder_for_dem(model_of(source), decoder, **options)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # The report has the same counts.
+            compiled = compile_decoder_for_dem(model_of(source), decoder, **options)
     except Refusal as refusal:
         return Explanation(refusal=str(refusal), detectors_at_fault=refusal.detectors)
     lifted, automata = compiled._lift, compiled._automata(False)

@@ -22,8 +22,9 @@ from sweep_stim.lift.skeleton import Skeleton, find_skeleton
 from sweep_stim.lift.timeline import NotPeriodic, Timeline, make_timeline
 
 _OTHER_CODES = (
-    "Sweep decodes toric and 3D colour codes, on a cubic torus from size 3. For a 2D colour code use "
-    "chromobius; for fracton and other codes, BP+OSD from the ldpc package."
+    "Sweep decodes the loop-like syndromes of toric and 3D colour codes, from size 3 (5 on the square lattice). "
+    "For a 2D colour code use chromobius; for a 3D colour code's point sector, a fracton code or any other, "
+    "BP+OSD from the ldpc package."
 )
 
 
@@ -160,7 +161,7 @@ def _lift_sector(
     model: Model, members: Array, errors: Errors, check: Array, round_: Array, coordinates: Array, unread: Counter[str]
 ) -> LoopSector:
     first, check = group(check)
-    order = np.lexsort([first, *np.nan_to_num(coordinates[first]).astype(np.float32).T[::-1]])
+    order = np.lexsort([first, *np.nan_to_num(coordinates[first] - coordinates[0]).astype(np.float32).T[::-1]])
     check, coordinates = np.argsort(order)[check], coordinates[first[order]]
     is_read, repeated = distinct_checks(errors, check, round_)
     weight = model.multiplicity(members)

@@ -49,7 +49,7 @@ def _find_all(
             check = queue[head]
             head += 1
             while room[check]:
-                if work[0] > 3e8 + 2e5 * done:
+                if work[0] > 1e8 + 2e5 * done:
                     return
                 # Only simplices make irregular lattices. Elsewhere a much larger set is a slice of the lattice.
                 limit = limits.MAX_VERTEX_DEGREE
