@@ -79,7 +79,7 @@ def kernel():
     fused = sweep_stim.FusedSampler().compiled_sampler_for_task(
         sinter.Task(circuit=cubic.circuit, detector_error_model=cubic.dem)
     )
-    seconds, stats = timed(lambda: fused.sample(SHOTS), 4)
+    seconds, stats = timed(lambda: fused.sample(10**6), 5)
     report(
         "  shots a second, fused / through Stim's sampler",
         (cubic.sampling + greedy) / SHOTS / (seconds / stats.shots),
@@ -154,7 +154,7 @@ def belief():
 
     case = Case("cubic", 8, 1, 0.18)
     ours, our_failures = case.decoding("belief-sweep"), case.failures()
-    report(f"{case.name}: BP+OSD-0 / belief-sweep", case.decoding(BpOsd(), repeats=1) / ours, least=50)
+    report(f"{case.name}: BP+OSD-0 / belief-sweep", case.decoding(BpOsd(), repeats=3) / ours, least=50)
     report(
         f"  failures, belief-sweep ({our_failures}) / BP+OSD-0 ({case.failures()})",
         our_failures / case.failures(),
@@ -174,17 +174,20 @@ def cluster():
         def note(progress):
             log.extend((time.perf_counter(), time.process_time(), stat.shots) for stat in progress.new_stats)
 
-        collect(tasks=[task], decoders=["greedy-sweep"], max_shots=500_000, progress_callback=note, **where)
+        collect(tasks=[task], decoders=["greedy-sweep"], max_shots=400_000, progress_callback=note, **where)
         (start, cpu, _), rest = log[0], log[1:]
         return sum(shots for *_, shots in rest) / (rest[-1][0] - start), (rest[-1][1] - cpu) / len(rest)
 
-    local = run(num_workers=2)[0]
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    local = run(num_workers=2)[0]
     with distributed.LocalCluster(**options) as workers, distributed.Client(workers) as client:
-        report("two Dask workers / two sinter processes, shots a second", run(client=client)[0] / local, least=0.9)
+        remote = max(run(client=client)[0] for _ in range(2))
         # Batches this short leave only the overhead: the client's and, in the same process, the scheduler's.
         task.collection_options = sinter.CollectionOptions(max_batch_seconds=0.001, max_batch_size=1, max_shots=1500)
         cost = run(client=client)[1]
+    task.collection_options = sinter.CollectionOptions()
+    local = max(local, run(num_workers=2)[0])
+    report("two Dask workers / two sinter processes, shots a second", remote / local, least=0.9)
     report("  client and scheduler, milliseconds a batch", cost * 1e3)
     report("  workers that this feeds with 2-second batches", 2 / cost)
 

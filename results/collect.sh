@@ -28,7 +28,7 @@ options() {
 
 sizes() {
     run sizes --lattice cubic --sizes 4 6 8 --decoders $greedy greedy-sweep --rounds 128 --shots 1024
-    run large --lattice cubic --sizes 12 16 20 --decoders $greedy --rounds 128 --shots 512
+    run large --lattice cubic --sizes 12 14 16 --decoders $greedy --rounds 128 --shots 512
 }
 
 majority() {
@@ -38,9 +38,9 @@ majority() {
 
 belief() {
     run belief --lattice cubic --sizes 8 12 16 --decoders belief-sweep --rounds 1 --shots 4096
-    run belief $cubic --decoders belief-sweep-fused --rounds 16 --shots 512
-    run belief --lattice cubic --sizes 4 6 8 --decoders belief-sweep-fused --rounds 128 --shots 256
-    run belief $bcc --decoders belief-sweep-fused --rounds 1 16 --shots 512
+    run belief --lattice cubic --sizes 6 8 10 --decoders belief-sweep-fused --rounds 16 --shots 512
+    run belief --lattice cubic --sizes 4 5 6 --decoders belief-sweep-fused --rounds 128 --shots 256
+    run belief $bcc --decoders belief-sweep-fused --rounds 1 --shots 512
 }
 
 sublattices() {
@@ -50,7 +50,7 @@ sublattices() {
 
 matching() {
     run matching --lattice cubic --sizes 4 6 8 --decoders mwpm mwpm-correlated greedy-sweep --rounds 1 16 --shots 512
-    run matching --lattice bcc --sizes 3 4 5 --decoders mwpm mwpm-correlated greedy-sweep --rounds 1 16 --shots 384
+    run matching --lattice bcc --sizes 3 4 5 --decoders mwpm mwpm-correlated greedy-sweep --rounds 1 --shots 512
 }
 
 circuit() {
@@ -61,13 +61,13 @@ circuit() {
 }
 
 lattices() {
-    run lattices --lattice open-rhombic --sizes 6 8 12 --decoders sweep-fused $greedy --rounds 128 --shots 512
-    run lattices --lattice hypercubic --sizes 4 5 6 --decoders $greedy --rounds 1 64 --shots 1024
+    run lattices --lattice open-rhombic --sizes 6 8 12 --decoders sweep-fused --rounds 128 --shots 512
+    run lattices --lattice hypercubic --sizes 4 5 6 --decoders $greedy --rounds 1 --shots 1024
 }
 
 colour() {
     run colour --code colour --sizes 4 6 8 --decoders sweep-fused $greedy majority-sweep-fused --rounds 1 64 --shots 1024
-    run colour --code colour --sizes 4 6 8 --decoders belief-sweep-fused --rounds 1 8 --shots 512
+    run colour --code colour --sizes 4 6 8 --decoders belief-sweep-fused --rounds 1 --shots 512
 }
 
 for name in ${@:-paper options sizes sublattices majority belief matching circuit lattices colour}; do

@@ -105,7 +105,9 @@ def fit_threshold(curves: Curves, *, resamples: int = 200, seed: int = 0) -> Thr
     better, worse = (z[:split] < -SIGNIFICANT).any(), (z[split:] > SIGNIFICANT).any()
     if not (better and worse):
         advice = "more shots, over a wider range of p"
-        if better:
+        if better and split < len(shared) - 1:
+            advice = f"larger sizes, or more shots near p={shared[split]:g}, where the curves merge"
+        elif better:
             advice = f"at p above {shared[-1]:g}, or more shots near it"
         elif worse:
             advice = f"at p below {shared[0]:g}, or more shots near it"

@@ -10,7 +10,7 @@ from sweep_stim.automaton.assemble import Assembler
 from sweep_stim.automaton.events import Events, Feed
 from sweep_stim.automaton.moves import cell_classes, cell_layers, clearing_layer, sweep_layers
 from sweep_stim.automaton.options import Options
-from sweep_stim.automaton.rows import SHOTS, WORDS, new_rows
+from sweep_stim.automaton.rows import WORDS, new_rows
 from sweep_stim.lift import LoopSector
 from sweep_stim.lift.orientation import diameter, orient, sweep_directions
 
@@ -19,8 +19,6 @@ _SCATTERED_VARIANTS = 7
 
 class Automaton:
     """Its outputs are the observables in `observables` and then, `with_correction`, the sector's qubits."""
-
-    block_shots = SHOTS
 
     def __init__(self, sector: LoopSector, options: Options, *, with_correction: bool) -> None:
         self.timeline = sector.timeline
@@ -68,6 +66,11 @@ class Automaton:
     @property
     def bytes_per_block(self) -> int:
         return self.num_rows * 8 * WORDS
+
+    @property
+    def scratch_bytes(self) -> int:
+        """Memory that all blocks share."""
+        return 0
 
     def start(self) -> Run:
         return Run(self)

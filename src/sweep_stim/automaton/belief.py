@@ -15,15 +15,13 @@ from sweep_stim.automaton.automaton import Automaton, Run
 from sweep_stim.automaton.events import Events, Feed, add_round
 from sweep_stim.automaton.min_sum import TYPICAL_PRIOR, Graph, Window, solve
 from sweep_stim.automaton.options import Options
-from sweep_stim.automaton.rows import SHOTS, WORDS, new_rows
+from sweep_stim.automaton.rows import SHOTS, WORDS, load, new_rows, toggle
 from sweep_stim.lift import LoopSector, limits
 
-WINDOW, ITERATIONS = 16, 40
+WINDOW, ITERATIONS = 16, 32
 
 
 class BeliefAutomaton(Automaton):
-    block_shots = 64
-
     def __init__(self, sector: LoopSector, options: Options, *, with_correction: bool) -> None:
         super().__init__(sector, options, with_correction=with_correction)
         self.window = min(options.window or WINDOW, sector.timeline.num_rounds)
@@ -52,6 +50,7 @@ class BeliefAutomaton(Automaton):
         edges = (self.reach - age) * self.num_variables + variable[touched.owners]
         constraints = Ragged.from_pairs(constraint, edges, num_stored * self.num_nodes).xor()
         used = np.flatnonzero(constraints.sizes)
+        cuts = np.searchsorted(used, np.arange(num_stored + 1) * self.num_nodes)
         starts, edges = constraints.take(used)
 
         p = np.clip(errors.probabilities, 1e-12, 1 - 1e-12)
@@ -59,7 +58,6 @@ class BeliefAutomaton(Automaton):
         typical = max(float(np.abs(odds).min()), 0.5)
         priors = np.full((num_stored, self.num_variables), 127, np.int8)
         priors[born, variable] = np.clip(np.round(odds * TYPICAL_PRIOR / typical), -127, 127)
-        cuts = np.searchsorted(used, np.arange(num_stored + 1) * self.num_nodes)
         self.graph = Graph(
             cuts, used % self.num_nodes, starts, (edges - self.reach * self.num_variables).astype(np.int32), priors
         )
@@ -67,8 +65,12 @@ class BeliefAutomaton(Automaton):
 
     @property
     def bytes_per_block(self) -> int:
-        per_round = self.edges_per_round + 2 * self.num_variables + self.num_nodes
+        per_round = self.num_variables + self.num_nodes
         return super().bytes_per_block + 64 * per_round * (self.window + self.reach)
+
+    @property
+    def scratch_bytes(self) -> int:
+        return 64 * (self.edges_per_round + 2 * self.num_variables) * (self.window + self.reach)
 
     def start(self) -> Run:
         return _BeliefRun(self)
@@ -98,39 +100,35 @@ def _nodes_touched(shapes: Ragged, metachecks: Ragged, n: int, reach: int) -> Ra
 
 
 class _BeliefRun(Run):
+    """Its arrays have a word for each 64 shots. Those groups take turns with one set of messages."""
+
     automaton: BeliefAutomaton
 
     def __init__(self, automaton: BeliefAutomaton) -> None:
         super().__init__(automaton)
         self.num_checks = automaton.rows_of_check.num_rows
         self.slots = automaton.window + automaton.reach - 1
-        variables = self.slots * automaton.num_variables
-        self.window = Window(
-            beliefs=new_rows(variables),
-            doubts=new_rows(variables),
-            decisions=np.zeros(variables, np.uint64),
-            messages=new_rows(automaton.window * automaton.edges_per_round).reshape(automaton.window, -1),
-            syndromes=np.zeros((automaton.window, automaton.num_nodes), np.uint64),
-            stored=np.zeros(automaton.window, np.int64),
-        )
-        self.measured = np.zeros(self.num_checks, np.uint64)
-        self.explained = np.zeros(automaton.reach * self.num_checks, np.uint64)
-        self.incoming = new_rows(self.num_checks)
-        self.entered = self.decided = 0
+        self.decisions = np.zeros((WORDS, self.slots * automaton.num_variables), np.uint64)
+        self.syndromes = np.zeros((WORDS, automaton.window, automaton.num_nodes), np.uint64)
+        self.stored = np.zeros(automaton.window, np.int64)
+        self.measured = np.zeros((self.num_checks, WORDS), np.uint64)
+        self.explained = np.zeros((automaton.reach * self.num_checks, WORDS), np.uint64)
+        self.groups = self.entered = self.decided = 0
 
     def feed(self, events: Events, first: int, stored: Array, offsets: Array) -> None:
         automaton, held = self.automaton, -SHOTS
-        window, last = automaton.window, automaton.timeline.num_rounds - 1
+        window, metachecks = automaton.window, automaton.metachecks
+        self.groups = -(-events.shots // 64)
         for round_, (template, offset) in enumerate(zip(stored.tolist(), offsets.tolist(), strict=True), first):
-            self.incoming[:] = 0
-            held = add_round(self.incoming, events, automaton.feed, template, offset, held)
-            detectors, metachecks = self.incoming[::WORDS], automaton.metachecks
+            incoming = new_rows(self.num_checks)
+            held = add_round(incoming, events, automaton.feed, template, offset, held)
+            detectors = incoming.reshape(-1, WORDS)
             self.measured ^= detectors
             sums = metachecks.reduce(np.bitwise_xor, self.measured[metachecks.items], 0)
-            self.window.syndromes[round_ % window] = np.concatenate([detectors, sums])
-            self.window.stored[round_ % window] = template
+            self.syndromes[:, round_ % window] = np.concatenate([detectors, sums]).T
+            self.stored[round_ % window] = template
             self.entered = round_ + 1
-            if round_ < last and self.entered - self.decided == window:
+            if self.entered < automaton.timeline.num_rounds and self.entered - self.decided == window:
                 self._solve_window(keep=window // 4)
 
     def finish(self) -> Array:
@@ -138,51 +136,34 @@ class _BeliefRun(Run):
         return super().finish()
 
     def _solve_window(self, keep: int) -> None:
-        """Decides all but the newest `keep` rounds, whose errors later rounds may explain better.
-
-        It starts afresh each time: beliefs formed at the open end of a window lock in wrong guesses.
-        """
-        automaton, window = self.automaton, self.window
-        beliefs = window.beliefs.view(np.int8).reshape(self.slots, -1, 64)
-        decisions = window.decisions.view(np.uint8).reshape(self.slots, -1, 8)
-        for round_ in range(max(self.decided - automaton.reach + 1, 0), self.decided):
-            bits = np.unpackbits(decisions[round_ % self.slots], axis=1, bitorder="little")
-            beliefs[round_ % self.slots] = np.where(bits, -127, 127)
-        for round_ in range(self.decided, self.entered):
-            beliefs[round_ % self.slots] = automaton.graph.priors[window.stored[round_ % automaton.window], :, None]
-        window.messages[:] = window.doubts[:] = 0
-        solve(automaton.graph, window, self.decided, self.entered, automaton.iterations)
+        """Decides all but the newest `keep` rounds, whose errors later rounds may explain better."""
+        automaton = self.automaton
+        beliefs, doubts = (new_rows(self.slots * automaton.num_variables) for _ in range(2))
+        messages = new_rows(automaton.window * automaton.edges_per_round).reshape(automaton.window, -1)
+        for i in range(self.groups):
+            window = Window(beliefs, doubts, self.decisions[i], messages, self.syndromes[i], self.stored)
+            solve(automaton.graph, window, self.decided, self.entered, automaton.iterations)
         while self.decided < self.entered - keep:
             self._decide()
 
     def _decide(self) -> None:
         """Applies the oldest round's likely errors, and hands the rest of that round to the automaton."""
         automaton, round_, n = self.automaton, self.decided, self.num_checks
-        first = round_ % self.slots * automaton.num_variables
-        _apply_likely(
-            self.window.decisions[first:], *automaton.shapes, *automaton.variable_outputs, self.explained, self.state
-        )
-        left = self.window.syndromes[round_ % automaton.window, :n] ^ self.explained[:n]
-        self.explained[:] = np.r_[self.explained[n:], np.zeros(n, np.uint64)]
-        self.state[automaton.rows_of_check.items * WORDS] ^= left[automaton.rows_of_check.owners]
+        state, first = self.state.reshape(-1, WORDS), round_ % self.slots * automaton.num_variables
+        decisions = self.decisions[:, first : first + automaton.num_variables].T.copy()
+        _toggle_each(decisions, *automaton.shapes, self.explained)
+        _toggle_each(decisions, *automaton.variable_outputs, state)
+        left = np.ascontiguousarray(self.syndromes[:, round_ % automaton.window, :n].T ^ self.explained[:n])
+        _toggle_each(left, *automaton.rows_of_check, state)
+        self.explained = np.concatenate([self.explained[n:], np.zeros_like(left)])
         if round_ < automaton.timeline.num_rounds - 1:
             kernel.sweep_round(self.state, automaton.program, round_)
         self.decided += 1
 
 
 @jit
-def _apply_likely(
-    decisions: Array,
-    starts: Array,
-    detectors: Array,
-    output_starts: Array,
-    outputs: Array,
-    explained: Array,
-    state: Array,
-) -> None:
-    for variable in range(len(starts) - 1):
-        shots = decisions[variable]
-        for i in range(starts[variable], starts[variable + 1]):
-            explained[detectors[i]] ^= shots
-        for i in range(output_starts[variable], output_starts[variable + 1]):
-            state[outputs[i] * WORDS] ^= shots
+def _toggle_each(sources: Array, starts: Array, items: Array, targets: Array) -> None:
+    """XORs each source row into the target rows that are listed for it."""
+    for source in range(len(starts) - 1):
+        for target in items[starts[source] : starts[source + 1]]:
+            toggle(targets, target * WORDS, load(sources, source * WORDS))

@@ -53,15 +53,19 @@ class Window(NamedTuple):
 def solve(graph: Graph, window: Window, start: int, stop: int, iterations: int) -> None:
     """Decides the errors of rounds `start` to `stop`.
 
-    Beliefs can oscillate, so each shot keeps the guess that breaks the fewest constraints, starting with no
-    errors at all. A shot's result is then the same whether or not the others let the loop end early.
+    It starts afresh, because beliefs formed at the open end of an earlier window lock in wrong guesses. It
+    tries the constraints forwards and then backwards, which seldom go wrong together. Each shot keeps the
+    guess that breaks the fewest, so its result is the same whether or not the others let the loop end early.
     """
     decisions, per_round = window.decisions, graph.priors.shape[1]
     guess, fewest = decisions.copy(), np.full(64, len(graph.nodes) * (stop - start) + 1)
-    for iteration in range(iterations + 1):
+    for step in range(2 * (iterations + 1)):
+        backwards, iteration = divmod(step, iterations + 1)
         if iteration:
-            _iterate(graph, window, start, stop)
-        if iteration > 4 and iteration % 4 and iteration < iterations:
+            _iterate(graph, window, start, stop, backwards)
+        else:
+            _reset(graph, window, start, stop)
+        if iteration & iteration - 1 and iteration < iterations:  # Counting costs about one iteration.
             continue
         for round_ in range(start, stop):
             base = round_ * per_round % len(guess)
@@ -75,6 +79,22 @@ def solve(graph: Graph, window: Window, start: int, stop: int, iterations: int) 
             decisions[i] ^= (decisions[i] ^ guess[i]) & better
         if not fewest.any():
             return
+
+
+@jit
+def _reset(graph: Graph, window: Window, start: int, stop: int) -> None:
+    """Clears the messages. Errors that are already decided become certain, and the rest get their priors."""
+    beliefs, per_round, zeros = window.beliefs, graph.priors.shape[1], rows.every_byte(0)
+    certain = rows.every_byte(127)
+    for i in range(len(window.decisions)):
+        store(beliefs, i * WORDS, rows.with_sign(certain, rows.bits_to_bytes(window.decisions[i])))
+        store(window.doubts, i * WORDS, zeros)
+    for round_ in range(start, stop):
+        slot, base = round_ % len(window.stored), round_ * per_round % len(window.decisions)
+        priors = graph.priors[window.stored[slot]]
+        for i in range(per_round):
+            store(beliefs, (base + i) * WORDS, rows.every_byte(priors[i]))
+        window.messages[slot, :] = 0
 
 
 @jit
@@ -98,18 +118,21 @@ def _count_broken(graph: Graph, window: Window, guess: Array, start: int, stop: 
 
 
 @jit
-def _iterate(graph: Graph, window: Window, start: int, stop: int) -> None:
+def _iterate(graph: Graph, window: Window, start: int, stop: int, backwards: int) -> None:
     """One pass of serial min-sum, scaled by 3/4."""
     beliefs, doubts, _, messages, syndromes, stored = window
     starts, edges, nodes = graph.starts, graph.edges, graph.nodes
     size, per_round = len(beliefs), graph.priors.shape[1] * WORDS
     cap = rows.every_byte(_LARGEST_INPUT)
-    for round_ in range(start, stop):
+    for turn in range(start, stop):
+        round_ = start + stop - 1 - turn if backwards else turn
         slot = round_ % len(stored)
         sent, syndrome = messages[slot], syndromes[slot]
         first, base = starts[graph.rounds[stored[slot]]], round_ * per_round % size
         _doubt(beliefs, doubts, graph.priors[stored[slot]], base)
-        for constraint in range(graph.rounds[stored[slot]], graph.rounds[stored[slot] + 1]):
+        low, high = graph.rounds[stored[slot]], graph.rounds[stored[slot] + 1]
+        for place in range(low, high):
+            constraint = low + high - 1 - place if backwards else place
             sign, least, second = rows.bits_to_bytes(syndrome[nodes[constraint]]), cap, cap
             span = range(np.uint64(starts[constraint]), np.uint64(starts[constraint + 1]))
             for edge in span:
@@ -117,7 +140,6 @@ def _iterate(graph: Graph, window: Window, start: int, stop: int) -> None:
                 at += size * (at < 0)
                 message = (np.int64(edge) - first) * WORDS
                 incoming = rows.subtract(load(beliefs, at), load(sent, message))
-                store(sent, message, incoming)
                 strength = rows.magnitude(incoming)
                 sign ^= incoming
                 second = rows.smaller(second, rows.larger(least, strength))
@@ -127,7 +149,7 @@ def _iterate(graph: Graph, window: Window, start: int, stop: int) -> None:
                 at = base + np.int64(edges[edge]) * WORDS
                 at += size * (at < 0)
                 message = (np.int64(edge) - first) * WORDS
-                incoming = load(sent, message)
+                incoming = rows.subtract(load(beliefs, at), load(sent, message))
                 strength = rows.where_equal(rows.magnitude(incoming), least, to_least, to_others)
                 belief = rows.add(incoming, rows.with_sign(strength, sign ^ incoming))
                 store(beliefs, at, belief)

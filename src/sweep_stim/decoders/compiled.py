@@ -16,6 +16,7 @@ from sweep_stim.automaton.automaton import Automaton
 from sweep_stim.automaton.belief import BeliefAutomaton
 from sweep_stim.automaton.events import block_of, by_detector
 from sweep_stim.automaton.options import Options
+from sweep_stim.automaton.rows import SHOTS
 from sweep_stim.decoders.matching import Matcher, loop_matcher, point_matcher
 from sweep_stim.decoders.names import parse_decoder
 from sweep_stim.decoders.shots import Tally, packed_shots
@@ -43,7 +44,7 @@ def compile_decoder_for_dem(
             update_order: "simultaneous" (the default), or "sublattices": the even
                 vertices and then the odd ones.
             window, iterations: For "belief-sweep": the rounds held at once (16), and the iterations
-                on each window (40).
+                in each of the two tries on a window (32).
 
     Raises:
         ValueError: The model cannot be swept, or an option is wrong. The message says what to do.
@@ -221,8 +222,8 @@ class CompiledDecoder(sinter.CompiledDecoder):
         tally = Tally(shots, self.num_observables, automata)
         for automaton in automata:
             stored, offsets = automaton.timeline.rounds()
-            for start in range(0, shots, automaton.block_shots):
-                events = block_of(packed, start, min(automaton.block_shots, shots - start), by_shot=True)
+            for start in range(0, shots, SHOTS):
+                events = block_of(packed, start, min(SHOTS, shots - start), by_shot=True)
                 if automaton.is_scattered:
                     events = by_detector(events, self.num_detectors)
                 run = automaton.start()

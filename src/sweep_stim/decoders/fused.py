@@ -18,7 +18,7 @@ from sweep_stim.decoders.names import FUSED, parse_decoder
 from sweep_stim.decoders.shots import unpack
 from sweep_stim.files import model_of
 
-_BATCH_BITS = 2**26  # Detection events in a batch that stays in cache.
+_BATCH_BITS = 2**29  # Detection events in a batch. Stim is fastest on wide ones.
 _PIECE_BYTES = 2**27  # Larger pieces of a circuit are no faster to simulate.
 _MAX_BATCH = 2**14
 _MIN_BATCH = 256  # Stim pads a batch to its vector width, at most this.
@@ -65,19 +65,19 @@ class FusedSampler(sinter.Sampler):
         fastest = min(max(_BATCH_BITS // max(circuit.num_detectors, 1), SHOTS), _MAX_BATCH)
         batch = 1 << fastest.bit_length() - 1
         while True:
-            state = sum(a.bytes_per_block * -(-batch // a.block_shots) for a in automata)
-            room = self._memory_budget - state - fixed * max(batch, _MIN_BATCH) // 8
-            needed = _COPIES * 2 * lookback * max(batch, _MIN_BATCH) // 8
+            state = sum(a.scratch_bytes + a.bytes_per_block * -(-batch // SHOTS) for a in automata)
+            room = self._memory_budget - state - fixed * batch // 8
+            needed = _COPIES * 2 * lookback * batch // 8
             if room > needed:
                 break
-            if batch <= 64:
+            if batch <= _MIN_BATCH:
                 raise ValueError(
                     f"The smallest batch of this circuit takes {self._memory_budget - room + needed:,.0f} bytes, "
                     f"more than the memory budget of {self._memory_budget:,.0f}. Raise it, as in "
                     f"{name}{FUSED}:memory_budget=BYTES, or use {name}."
                 )
             batch //= 2
-        records = int(min(room, max(_PIECE_BYTES, 8 * needed))) * 8 // (_COPIES * max(batch, _MIN_BATCH))
+        records = int(min(room, max(_PIECE_BYTES, 8 * needed))) * 8 // (_COPIES * batch)
         batch = min(batch, task.collection_options.max_batch_size or batch)
         return _CompiledFusedSampler(_pieces(circuit, records), circuit.num_qubits, lookback, decoder, batch)
 

@@ -9,6 +9,7 @@ import numpy.typing as npt
 
 from sweep_stim._arrays import Array
 from sweep_stim.automaton.automaton import Automaton, Run
+from sweep_stim.automaton.rows import SHOTS
 
 
 def pack(bits: Array) -> Array:
@@ -68,7 +69,7 @@ class Tally:
     def add(self, run: Run, start: int, failed: Array | None = None) -> None:
         """Adds the block of shots that begins at `start`."""
         automaton = run.automaton
-        width = min(automaton.block_shots // 8, len(self.failed) - start // 8)
+        width = min(SHOTS // 8, len(self.failed) - start // 8)
         columns = slice(start // 8, start // 8 + width)
         outputs, split = run.outputs()[:, :width], len(automaton.observables)
         self.predictions[automaton.observables, columns] ^= outputs[:split]

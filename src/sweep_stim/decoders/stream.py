@@ -10,6 +10,7 @@ import numpy.typing as npt
 from sweep_stim._arrays import Array
 from sweep_stim.automaton.automaton import Automaton
 from sweep_stim.automaton.events import block_of
+from sweep_stim.automaton.rows import SHOTS
 from sweep_stim.decoders.matching import Matcher
 from sweep_stim.decoders.shots import Tally, as_bits, pack
 from sweep_stim.lift import Lift
@@ -39,7 +40,7 @@ class Stream:
         self._num_detectors, self._num_observables = lifted.num_detectors, lifted.num_observables
         self._automata, self._matchers = automata, matchers
         self._shots, self._with_correction = int(shots), with_correction
-        self._runs = {a: {start: a.start() for start in range(0, shots, a.block_shots)} for a in automata}
+        self._runs = {a: {start: a.start() for start in range(0, shots, SHOTS)} for a in automata}
         self._rounds = dict.fromkeys(automata, 0)
         self._spans = {a: _spans(a.timeline.detectors) for a in automata}
         self._held = np.zeros((0, (shots + 7) // 8), np.uint8)  # A row for each detector up to `_fed`.
@@ -74,9 +75,7 @@ class Stream:
             stored, offsets = automaton.timeline.rounds(round_, round_ + len(self._held))
             complete = np.logical_and.accumulate(self._spans[automaton][1, stored] + offsets <= self._fed)
             for start, run in runs.items():
-                events = block_of(
-                    self._held, start, min(automaton.block_shots, self._shots - start), by_shot=False, first=first
-                )
+                events = block_of(self._held, start, min(SHOTS, self._shots - start), by_shot=False, first=first)
                 run.feed(events, round_, stored[complete], offsets[complete])
             self._rounds[automaton] += int(complete.sum())
             span = self._pending(automaton)
