@@ -153,7 +153,7 @@ def belief():
     from bposd import BpOsd
 
     case = Case("cubic", 8, 1, 0.18)
-    ours, our_failures = case.decoding("belief-sweep"), case.failures()
+    ours, our_failures = case.decoding("belief-sweep", repeats=50), case.failures()
     report(f"{case.name}: BP+OSD-0 / belief-sweep", case.decoding(BpOsd(), repeats=3) / ours, least=50)
     report(
         f"  failures, belief-sweep ({our_failures}) / BP+OSD-0 ({case.failures()})",

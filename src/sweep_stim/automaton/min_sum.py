@@ -134,11 +134,27 @@ def _iterate(graph: Graph, window: Window, start: int, stop: int, backwards: int
         for place in range(low, high):
             constraint = low + high - 1 - place if backwards else place
             sign, least, second = rows.bits_to_bytes(syndrome[nodes[constraint]]), cap, cap
+            if starts[constraint + 1] - starts[constraint] == 4:  # The same update, held in registers.
+                e, to = starts[constraint], (starts[constraint] - first) * WORDS
+                at0, at1 = _place(edges[e], base, size), _place(edges[e + 1], base, size)
+                at2, at3 = _place(edges[e + 2], base, size), _place(edges[e + 3], base, size)
+                a = rows.subtract(load(beliefs, at0), load(sent, to))
+                b = rows.subtract(load(beliefs, at1), load(sent, to + WORDS))
+                c = rows.subtract(load(beliefs, at2), load(sent, to + 2 * WORDS))
+                d = rows.subtract(load(beliefs, at3), load(sent, to + 3 * WORDS))
+                sign ^= a ^ b ^ c ^ d
+                ab = rows.smaller(rows.smaller(rows.magnitude(a), rows.magnitude(b)), cap)
+                cd = rows.smaller(rows.smaller(rows.magnitude(c), rows.magnitude(d)), cap)
+                for at, incoming, partner, pair in ((at0, a, b, cd), (at1, b, a, cd), (at2, c, d, ab), (at3, d, c, ab)):
+                    strength = _three_quarters(rows.smaller(rows.magnitude(partner), pair))
+                    belief = rows.add(incoming, rows.with_sign(strength, sign ^ incoming))
+                    store(beliefs, at, belief)
+                    store(sent, to, rows.subtract(belief, incoming))
+                    to += WORDS
+                continue
             span = range(np.uint64(starts[constraint]), np.uint64(starts[constraint + 1]))
             for edge in span:
-                at = base + np.int64(edges[edge]) * WORDS
-                at += size * (at < 0)
-                message = (np.int64(edge) - first) * WORDS
+                at, message = _place(edges[edge], base, size), (np.int64(edge) - first) * WORDS
                 incoming = rows.subtract(load(beliefs, at), load(sent, message))
                 strength = rows.magnitude(incoming)
                 sign ^= incoming
@@ -146,15 +162,20 @@ def _iterate(graph: Graph, window: Window, start: int, stop: int, backwards: int
                 least = rows.smaller(least, strength)
             to_others, to_least = _three_quarters(least), _three_quarters(second)
             for edge in span:
-                at = base + np.int64(edges[edge]) * WORDS
-                at += size * (at < 0)
-                message = (np.int64(edge) - first) * WORDS
+                at, message = _place(edges[edge], base, size), (np.int64(edge) - first) * WORDS
                 incoming = rows.subtract(load(beliefs, at), load(sent, message))
                 strength = rows.where_equal(rows.magnitude(incoming), least, to_least, to_others)
                 belief = rows.add(incoming, rows.with_sign(strength, sign ^ incoming))
                 store(beliefs, at, belief)
                 # Only the part that fitted in the byte is taken back out next time.
                 store(sent, message, rows.subtract(belief, incoming))
+
+
+@jit
+def _place(edge: int, base: int, size: int) -> int:
+    """Where an edge's variable is in the ring of beliefs, from the round that starts at `base`."""
+    at = base + edge * WORDS
+    return at + size * (at < 0)
 
 
 @jit
