@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Collects the CSV files in this folder, resuming from what they hold. It takes about two hours on two
+# Collects the CSV files in this folder, resuming from what they hold. It takes about an hour and a half on two
 # cores. Name some of them to collect only those: results/collect.sh paper matching
 set -u
 cd "$(dirname "$0")"
@@ -43,7 +43,7 @@ belief() {
     run belief $bcc --decoders belief-sweep-fused --rounds 1 --shots 512
 }
 
-sublattices() {
+subrhombic() {
     run sublattices $cubic --decoders $greedy:update_order=sublattices --rounds 1 4 16 128 --shots 1024
     run sublattices $bcc --decoders $greedy:update_order=sublattices --rounds 1 4 16 256 --shots 1024
 }
@@ -57,12 +57,11 @@ circuit() {
     decoders="--noise circuit --decoders $greedy majority-sweep-fused --rounds 8 --shots 1024"
     run circuit --lattice cubic --sizes 4 6 8 $decoders
     run circuit --lattice bcc --sizes 3 4 5 $decoders
-    run circuit --lattice hypercubic --sizes 3 4 5 $decoders
+    run circuit --lattice hypercubic --sizes 3 4 5 --noise circuit --decoders $greedy --rounds 3 --shots 1024
 }
 
-lattices() {
-    run lattices --lattice open-rhombic --sizes 6 8 12 --decoders sweep-fused --rounds 128 --shots 512
-    run lattices --lattice hypercubic --sizes 4 5 6 --decoders $greedy --rounds 1 --shots 1024
+rhombic() {
+    run rhombic --lattice open-rhombic --sizes 6 8 12 --decoders sweep-fused --rounds 128 --shots 512
 }
 
 colour() {
@@ -70,6 +69,6 @@ colour() {
     run colour --code colour --sizes 4 6 8 --decoders belief-sweep-fused --rounds 1 --shots 512
 }
 
-for name in ${@:-paper options sizes sublattices majority belief matching circuit lattices colour}; do
+for name in ${@:-paper options sizes sublattices majority belief matching circuit rhombic colour}; do
     "$name"
 done
