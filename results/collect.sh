@@ -43,7 +43,7 @@ belief() {
     run belief $bcc --decoders belief-sweep-fused --rounds 1 --shots 512
 }
 
-subrhombic() {
+sublattices() {
     run sublattices $cubic --decoders $greedy:update_order=sublattices --rounds 1 4 16 128 --shots 1024
     run sublattices $bcc --decoders $greedy:update_order=sublattices --rounds 1 4 16 256 --shots 1024
 }

@@ -105,9 +105,13 @@ def _follow_measurement_errors(errors: Errors, size: int) -> tuple[Array, Array]
     origin, copy = ends.ravel()[parallel], ends.ravel()[parallel ^ 1]
     forward = place[copy] > place[origin]
     lengths = np.bincount(check)
+    centred = 2 * place - lengths[check] + 1
     # Chains vote on whether they run the same way, and the clearest votes that connect them decide.
-    chains = np.sort(check[origin], axis=1).astype(np.int32).T
-    agreement = np.where(forward[:, 0] == forward[:, 1], 1.0, -1.0)
+    # A check in a corner may have only cells of two checks, which get less than one vote between them.
+    small = flips.take(flips.sizes == 2).items.reshape(-1, 2)
+    small = small[(check[small[:, 0]] != check[small[:, 1]]) & (lengths[check[small]] @ [1, -1] == 0)]
+    chains = np.sort(check[np.vstack([origin, small])], axis=1).astype(np.int32).T
+    agreement = np.r_[np.where(forward[:, 0] == forward[:, 1], 1, -1), np.sign(centred[small].prod(axis=1)) / 2**30]
     votes = scipy.sparse.csr_array((agreement, tuple(chains)), shape=(len(lengths), len(lengths)))
     votes.eliminate_zeros()
     left, right = csgraph.minimum_spanning_tree(-abs(votes)).nonzero()
@@ -118,7 +122,7 @@ def _follow_measurement_errors(errors: Errors, size: int) -> tuple[Array, Array]
     bad = lengths != longest[family]
     if bad.any():
         raise NotALattice("the checks' rounds cannot be lined up", np.flatnonzero(bad[check]))
-    centred = (2 * place - lengths[check] + 1) * sign[check]
+    centred *= sign[check]
     later = np.where(np.bincount(family[check], centred * np.arange(size, dtype=float)) < 0, -1, 1)
     return check, (centred * later[family[check]] + lengths[check] - 1) // 2
 
