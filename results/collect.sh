@@ -38,9 +38,8 @@ majority() {
 
 belief() {
     run belief --lattice cubic --sizes 8 12 16 --decoders belief-sweep --rounds 1 --shots 4096
-    run belief --lattice cubic --sizes 6 8 10 --decoders belief-sweep-fused --rounds 16 --shots 512
-    run belief --lattice cubic --sizes 4 5 6 --decoders belief-sweep-fused --rounds 128 --shots 256
-    run belief $bcc --decoders belief-sweep-fused --rounds 1 --shots 512
+    run belief --lattice cubic --sizes 6 8 10 --decoders belief-sweep-fused --rounds 16 128 --shots 512
+    run belief $bcc --decoders belief-sweep-fused --rounds 1 16 --shots 512
 }
 
 sublattices() {
@@ -50,25 +49,31 @@ sublattices() {
 
 matching() {
     run matching --lattice cubic --sizes 4 6 8 --decoders mwpm mwpm-correlated greedy-sweep --rounds 1 16 --shots 512
-    run matching --lattice bcc --sizes 3 4 5 --decoders mwpm mwpm-correlated greedy-sweep --rounds 1 --shots 512
+    run matching --lattice cubic --sizes 4 8 12 --decoders mwpm --rounds 16 --shots 512
+    run matching --lattice bcc --sizes 3 4 5 --decoders mwpm mwpm-correlated greedy-sweep --rounds 1 16 --shots 512
 }
 
 circuit() {
     decoders="--noise circuit --decoders $greedy majority-sweep-fused --rounds 8 --shots 1024"
     run circuit --lattice cubic --sizes 4 6 8 $decoders
     run circuit --lattice bcc --sizes 3 4 5 $decoders
-    run circuit --lattice hypercubic --sizes 3 4 5 --noise circuit --decoders $greedy --rounds 3 --shots 1024
+    run circuit --lattice hypercubic --sizes 3 4 5 $decoders
+    run circuit --lattice cubic --sizes 4 5 6 --noise circuit --decoders belief-sweep-fused --rounds 8 --shots 512
+}
+
+hypercubic() {
+    run hypercubic --lattice hypercubic --sizes 4 5 6 --decoders $greedy majority-sweep-fused --rounds 1 16 --shots 1024
 }
 
 rhombic() {
-    run rhombic --lattice open-rhombic --sizes 6 8 12 --decoders sweep-fused --rounds 128 --shots 512
+    run rhombic --lattice open-rhombic --sizes 8 12 16 --decoders sweep-fused $greedy --rounds 128 --shots 1024
 }
 
 colour() {
     run colour --code colour --sizes 4 6 8 --decoders sweep-fused $greedy majority-sweep-fused --rounds 1 64 --shots 1024
-    run colour --code colour --sizes 4 6 8 --decoders belief-sweep-fused --rounds 1 --shots 512
+    run colour --code colour --sizes 4 6 8 --decoders belief-sweep-fused --rounds 1 64 --shots 256
 }
 
-for name in ${@:-paper options sizes sublattices majority belief matching circuit rhombic colour}; do
+for name in ${@:-paper options sizes sublattices majority belief matching circuit hypercubic rhombic colour}; do
     "$name"
 done
