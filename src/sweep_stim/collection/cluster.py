@@ -155,10 +155,12 @@ def iter_collect(
                 if state.is_done:
                     states.remove(state)
             yield sinter.Progress(new_stats=new, status_message=_status(states, workers))
-    except (OSError, distributed.CancelledError, distributed.client.ClosedClientError) as error:
-        raise ValueError(f"Lost the Dask scheduler ({error}). {_RESUME}") from None
     except NotImplementedError as error:  # sinter's samplers refuse options with this.
         raise ValueError(str(error)) from None
+    except Exception as error:  # What a closed client raises depends on Dask's version.
+        if client.status == "running" and not isinstance(error, OSError | distributed.CancelledError):
+            raise
+        raise ValueError(f"Lost the Dask scheduler ({error}). {_RESUME}") from None
     finally:
         for future in running:
             future.release()
