@@ -7,7 +7,7 @@ cd "$(dirname "$0")"
 run() {
     csv=$1.csv
     shift
-    sweep-stim threshold --quiet --csv "$csv" --plot "${TMPDIR:-/tmp}/sweep-stim-threshold.png" "$@"
+    sweep-stim "${command:-threshold}" --quiet --csv "$csv" --plot "${TMPDIR:-/tmp}/sweep-stim.png" "$@"
     sinter combine "$csv" > "$csv.new" && mv "$csv.new" "$csv"
 }
 
@@ -48,9 +48,21 @@ sublattices() {
 }
 
 matching() {
-    run matching --lattice cubic --sizes 4 6 8 --decoders mwpm mwpm-correlated greedy-sweep --rounds 1 16 --shots 512
+    for lattice in "cubic --sizes 4 6 8" "bcc --sizes 3 4 5"; do
+        run matching --lattice $lattice --decoders greedy-sweep --rounds 1 16 --shots 4096
+        run matching --lattice $lattice --decoders mwpm mwpm-correlated --rounds 1 16 --shots 512
+    done
     run matching --lattice cubic --sizes 4 8 12 --decoders mwpm --rounds 16 --shots 512
-    run matching --lattice bcc --sizes 3 4 5 --decoders mwpm mwpm-correlated greedy-sweep --rounds 1 16 --shots 512
+}
+
+below() {
+    command=compare run below --sizes 4 6 8 --rounds 16 --p 0.02 --max_shots 20000 --max_errors 500 \
+        --decoders {,greedy-,majority-,belief-}sweep mwpm mwpm-correlated
+}
+
+floor() {
+    command=compare run floor --sizes 4 6 8 --rounds 16 --p 0.02 0.04 0.06 --max_shots 500000 --max_errors 500 \
+        --decoders belief-sweep-fused
 }
 
 circuit() {
@@ -70,10 +82,12 @@ rhombic() {
 }
 
 colour() {
-    run colour --code colour --sizes 4 6 8 --decoders sweep-fused $greedy majority-sweep-fused --rounds 1 64 --shots 1024
-    run colour --code colour --sizes 4 6 8 --decoders belief-sweep-fused --rounds 1 64 --shots 256
+    code="--code colour --sizes 4 6 8"
+    run colour $code --decoders {sweep,greedy-sweep,majority-sweep,belief-sweep}-fused --rounds 1 --shots 8192
+    run colour $code --decoders {sweep,greedy-sweep,majority-sweep}-fused --rounds 64 --shots 1024
+    run colour $code --decoders belief-sweep-fused --rounds 64 --shots 256
 }
 
-for name in ${@:-paper options sizes sublattices majority belief matching circuit hypercubic rhombic colour}; do
+for name in ${@:-paper options sizes sublattices majority belief matching below floor circuit hypercubic rhombic colour}; do
     "$name"
 done
