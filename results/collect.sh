@@ -61,7 +61,7 @@ below() {
 }
 
 floor() {
-    command=compare run floor --sizes 4 6 8 --rounds 16 --p 0.02 0.04 0.06 --max_shots 500000 --max_errors 500 \
+    command=compare run floor --sizes 4 6 --rounds 16 --p 0.02 0.04 0.06 --max_shots 500000 --max_errors 500 \
         --decoders belief-sweep-fused
 }
 
