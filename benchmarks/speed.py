@@ -153,8 +153,12 @@ def belief():
     from bposd import BpOsd
 
     case = Case("cubic", 8, 1, 0.18)
-    ours, our_failures = case.decoding("belief-sweep", repeats=50), case.failures()
-    report(f"{case.name}: BP+OSD-0 / belief-sweep", case.decoding(BpOsd(), repeats=3) / ours, least=50)
+    ours, theirs = [], []
+    for _ in range(5):  # In turns, so that a slow spell of the machine meets both.
+        ours.append(case.decoding("belief-sweep", repeats=50))
+        our_failures = case.failures()
+        theirs.append(case.decoding(BpOsd(), repeats=1))
+    report(f"{case.name}: BP+OSD-0 / belief-sweep", min(theirs) / min(ours), least=50)
     report(
         f"  failures, belief-sweep ({our_failures}) / BP+OSD-0 ({case.failures()})",
         our_failures / case.failures(),
@@ -163,6 +167,7 @@ def belief():
 
 
 def cluster():
+    import dask
     import distributed
 
     task = sinter.Task(circuit=sweep_stim.memory_circuit("cubic", size=8, rounds=8, p=0.01))
@@ -178,16 +183,25 @@ def cluster():
         (start, cpu, _), rest = log[0], log[1:]
         return sum(shots for *_, shots in rest) / (rest[-1][0] - start), (rest[-1][1] - cpu) / len(rest)
 
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    local = run(num_workers=2)[0]
-    with distributed.LocalCluster(**options) as workers, distributed.Client(workers) as client:
-        remote = max(run(client=client)[0] for _ in range(2))
-        # Batches this short leave only the overhead: the client's and, in the same process, the scheduler's.
-        task.collection_options = sinter.CollectionOptions(max_batch_seconds=0.001, max_batch_size=1, max_shots=1500)
-        cost = run(client=client)[1]
-    task.collection_options = sinter.CollectionOptions()
-    local = max(local, run(num_workers=2)[0])
-    report("two Dask workers / two sinter processes, shots a second", remote / local, least=0.9)
+    def on_dask(settings):
+        options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+        with (
+            dask.config.set(settings),
+            distributed.LocalCluster(**options) as workers,
+            distributed.Client(workers) as client,
+        ):
+            return run(client=client)
+
+    manual = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "1s"}
+    rates = [(run(num_workers=2)[0], on_dask(manual)[0], on_dask({})[0]) for _ in range(3)]
+    local, remote, default = np.median(rates, axis=0)
+    # Batches this short leave only the overhead: the client's and, in the same process, the scheduler's.
+    task.collection_options = sinter.CollectionOptions(max_batch_seconds=0.001, max_batch_size=1, max_shots=1500)
+    cost = on_dask(manual)[1]
+    report(
+        "two Dask workers, set up as in the manual / two sinter processes, shots a second", remote / local, least=0.9
+    )
+    report("  with Dask's default monitoring", default / local)
     report("  client and scheduler, milliseconds a batch", cost * 1e3)
     report("  workers that this feeds with 2-second batches", 2 / cost)
 

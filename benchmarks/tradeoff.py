@@ -2,7 +2,8 @@
 
     python benchmarks/tradeoff.py
 
-It resumes from results/tradeoff.csv, prints a table and draws in docs/figures. Run it on an idle machine.
+It resumes from results/tradeoff.csv, prints a table (times in microseconds) and draws in docs/figures.
+Run it on an idle machine.
 """
 
 import time
@@ -31,26 +32,21 @@ CASES = {
 
 def tradeoff():
     tasks = [experiment.task(*point) for experiment, *point in CASES.values()]
-    stats = collect(
-        tasks=tasks,
-        decoders=DECODERS,
-        custom_decoders=DECODERS,
-        max_shots=3000,
-        max_errors=100,
-        save_resume_filepath=ROOT / "results/tradeoff.csv",
-    )
+    options = {"tasks": tasks, "custom_decoders": DECODERS, "save_resume_filepath": ROOT / "results/tradeoff.csv"}
+    collect(decoders=["bp+osd"], max_shots=3000, max_errors=25, **options)  # It takes up to seconds a shot.
+    stats = collect(decoders=list(DECODERS)[:-1], max_shots=50_000, max_errors=500, **options)
     figure = Figure(figsize=(9, 6.5), layout="constrained")
     rows = {name: [] for name in DECODERS}
     for axes, title, task in zip(figure.subplots(2, 2, sharex=True, sharey=True).flat, CASES, tasks, strict=True):
         for i, (name, entry) in enumerate(DECODERS.items()):
             (stat,) = (s for s in stats if (s.decoder, s.json_metadata) == (name, task.json_metadata))
-            micros = 1e6 * seconds_per_shot(entry, task.circuit)
+            micros = 1e6 * (stat.seconds / stat.shots if name == "bp+osd" else seconds_per_shot(entry, task.circuit))
             fit = sinter.fit_binomial(num_shots=stat.shots, num_hits=stat.errors, max_likelihood_factor=7)
             bars = [[fit.best - fit.low], [fit.high - fit.best]]
             axes.errorbar(micros, fit.best, bars, fmt="os^Dv<>"[i], color=f"C{i}", capsize=3, label=name)
-            rows[name].append(f"{fit.best:.1%}, {float(f'{micros:.2g}'):,g} µs")
+            rows[name].append(f"{100 * fit.best:.2g}%, {float(f'{micros:.2g}'):,.7g}")
         title += f": L = {task.json_metadata['L']}, p = {task.json_metadata['p']:.1%}"
-        axes.set(xscale="log", yscale="log", title=title, ylim=(1e-4, 1))
+        axes.set(xscale="log", yscale="log", title=title, ylim=(1e-5, 1.5))
         axes.grid(alpha=0.3)
     figure.supxlabel("decoding time per shot (µs)")
     figure.supylabel("failure rate per shot")
