@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Collects the CSV files in this folder, resuming from what they hold. It takes about an hour and a half on two
+# Collects the CSV files in this folder, resuming from what they hold. From nothing it takes about three hours on two
 # cores. Name some of them to collect only those: results/collect.sh paper matching
 set -u
 cd "$(dirname "$0")"
