@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sweep_stim._arrays import Array, Ragged, components
-from sweep_stim.circuits.logicals import logical_operators
+from sweep_stim.circuits.logicals import independent, logical_operators
 from sweep_stim.lattices import CellComplex
 
 
@@ -41,7 +41,8 @@ def toric_code(lattice: CellComplex, k: int = 2) -> Code:
     """
     if not isinstance(k, int | np.integer) or not 1 <= k <= lattice.dimension:
         raise ValueError(f"k must be from 1 to the lattice's dimension, {lattice.dimension}; got {k!r}.")
-    return _code(lattice, k, {"X": k - 1, "Z": k + 1})
+    metachecks = lattice.facets[k - 1].transposed(lattice.num_cells(k - 2) if k > 1 else 0)
+    return _code(lattice, k, {"X": k - 1, "Z": k + 1}, metachecks)
 
 
 def colour_code(lattice: CellComplex) -> Code:
@@ -54,22 +55,28 @@ def colour_code(lattice: CellComplex) -> Code:
     opposite = corners.table().sum(axis=1)[sides.owners] - triangles.table().sum(axis=1)[sides.items]
     pairs = opposite[np.argsort(sides.items, kind="stable")].reshape(-1, 2)
     colours = components(lattice.num_cells(0), pairs[:, 0], pairs[:, 1])
-    if (corners.xor(colours).sizes != 4).any():
+    if colours.max() != 3 or (corners.xor(colours).sizes != 4).any():
         raise ValueError(
             "The colour code needs vertices of four colours, all different in each tetrahedron, and at this "
             "size the colours do not close up around the torus. On the bcc lattice, use an even size."
         )
-    return _code(lattice, 3, {"X": 1, "Z": 0})
+    # The edges from a vertex to any one colour cover its tetrahedra once, so those to two colours cancel.
+    edges = lattice.facets[1]
+    step = (colours[edges.table()[:, ::-1].ravel()] - colours[edges.items]) % 4
+    metachecks = [edges.keep(step != skipped).transposed(lattice.num_cells(0)) for skipped in (1, 2)]
+    return _code(lattice, 3, {"X": 1, "Z": 0}, Ragged.stack(metachecks))
 
 
-def _code(lattice: CellComplex, k: int, check_dimensions: dict[str, int]) -> Code:
+def _code(lattice: CellComplex, k: int, check_dimensions: dict[str, int], x_metachecks: Ragged) -> Code:
     checks = {}
     for pauli, j in check_dimensions.items():
         if j > lattice.dimension:
             checks[pauli] = Checks(Ragged.from_lists([]), lattice.centres[0][:0], lattice.types[0][:0])
             continue
         supports = lattice.faces(j, k) if j > k else lattice.faces(k, j).transposed(lattice.num_cells(j))
+        if pauli == "X":
+            x_basis = independent(supports, x_metachecks)
         used = supports.sizes > 0
         checks[pauli] = Checks(supports.take(used), lattice.centres[j][used], lattice.types[j][used])
-    xs, zs = logical_operators(checks["X"].supports, checks["Z"].supports, lattice.num_cells(k))
+    xs, zs = logical_operators(x_basis, checks["Z"].supports, lattice.num_cells(k))
     return Code(lattice, k, checks, {"X": xs, "Z": zs})

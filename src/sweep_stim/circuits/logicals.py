@@ -6,6 +6,14 @@ from sweep_stim._arrays import Array, Ragged, mask_of
 from sweep_stim._jit import jit
 
 
+def independent(checks: Ragged, relations: Ragged) -> Ragged:
+    """Drops a check for each independent relation, which is a set of checks that sum to nothing.
+
+    The rest have the same span. Reducing a redundant check to nothing costs far more than this.
+    """
+    return checks.take(_echelon(relations.starts, relations.items, checks.num_rows)[1] == 0)
+
+
 def logical_operators(x_checks: Ragged, z_checks: Ragged, num_qubits: int) -> tuple[Ragged, Ragged]:
     """The supports of the logical X and Z operators. X_i anticommutes with Z_j only for i = j.
 
