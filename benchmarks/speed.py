@@ -5,6 +5,7 @@
 Decoders get 1,024-shot batches through sinter's interface, on one core. It exits with 1 if a limit is missed.
 """
 
+import functools
 import os
 import re
 import sys
@@ -124,13 +125,35 @@ def lattices():
         report(f"{case.name}: % of Stim's sampling time", 100 * case.decoding("greedy-sweep") / case.sampling, most=10)
 
 
+def building():
+    """Circuits of about 100,000 qubits, with 16 rounds."""
+    for lattice, size, code in [
+        ("cubic", 33, "toric"),
+        ("bcc", 16, "toric"),
+        ("bcc", 20, "colour"),
+        ("rhombic", 32, "toric"),
+        ("hypercubic", 12, "toric"),
+        ("freudenthal", 7, "toric"),
+        ("open-cubic", 33, "toric"),
+        ("rotated-cubic", 40, "toric"),
+        ("open-rhombic", 33, "toric"),
+        ("square", 317, "toric"),
+        ("parallelograms", 130, "toric"),
+        ("triangulation", 224, "toric"),
+    ]:
+        build = functools.partial(sweep_stim.memory_circuit, lattice, rounds=16, p=0.01, code=code)
+        build(size=6)
+        seconds, circuit = timed(functools.partial(build, size=size))
+        ratio = seconds / timed(circuit.detector_error_model)[0]
+        report(f"{lattice} {code} code, L={size}: building the circuit / Stim making its model", ratio, most=1)
+
+
 def compiling():
     Case("cubic", 4, 8, 0.01).decoding("greedy-sweep")
-    building, circuit = timed(lambda: sweep_stim.memory_circuit("cubic", size=32, rounds=1000, p=0.01))
+    circuit = sweep_stim.memory_circuit("cubic", size=32, rounds=1000, p=0.01)
     deriving, dem = timed(circuit.detector_error_model)
-    report("cubic L=32, 1,000 rounds: building the circuit / Stim making its model", building / deriving, most=1)
     report(
-        "  compiling / Stim making its model",
+        "cubic L=32, 1,000 rounds: compiling / Stim making its model",
         timed(lambda: sweep_stim.compile_decoder_for_dem(dem))[0] / deriving,
         most=5,
     )
@@ -207,7 +230,7 @@ def cluster():
 
 
 if __name__ == "__main__":
-    sections = {each.__name__: each for each in (kernel, matching, lattices, compiling, belief, cluster)}
+    sections = {each.__name__: each for each in (kernel, matching, lattices, building, compiling, belief, cluster)}
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"There is no section {unknown.pop()}. Choose from: {', '.join(sections)}.")
     for name in sys.argv[1:] or sections:

@@ -63,6 +63,18 @@ def test_a_users_torus_equals_the_built_in_one():
         assert sorted(own.centres[k].tolist()) == sorted(built_in.centres[k].tolist())
 
 
+def test_cells_of_different_shapes_share_their_faces():
+    """A cube, with a pyramid on top, a tetrahedron on one side of that, and a longer box below."""
+    cube = list(itertools.product((0, 2), repeat=3))
+    points = [*cube, (1, 1, 3), (1, -1, 4), *((x, y, -5) for x, y, _ in cube[::2])]
+    house = from_cells(points, [(8, 1, 3, 5, 7), range(8), (9, 8, 5, 1), (0, 2, 4, 6, 10, 11, 12, 13)])
+    assert [house.num_cells(k) for k in range(4)] == [14, 12 + 4 + 3 + 8, 6 + 4 + 3 + 5, 4]
+    assert house.facets[3].sizes.tolist() == [5, 6, 4, 6]
+    faces = house.faces(2, 0).lists()
+    shared = [faces[i] for i in np.flatnonzero(np.bincount(house.facets[3].items) == 2)]
+    assert sorted(shared) == [[0, 2, 4, 6], [1, 3, 5, 7], [1, 5, 8]]
+
+
 SQUARE = [(0, 0), (2, 0), (0, 2), (2, 2)]
 
 
@@ -75,6 +87,7 @@ SQUARE = [(0, 0), (2, 0), (0, 2), (2, 2)]
         (SQUARE, [(0, 1, 2), (0, 1, 3)], r"Cells \[0, 1\] overlap"),
         (SQUARE, [(0, 1, 2)], "Vertex 3 is in no cell"),
         ([*SQUARE, (1, 1)], [(0, 1, 2, 3, 4)], "Cell 0.*not strictly convex"),
+        (SQUARE, [(0, 1, 2), 3], "Cell 1.*distinct"),
         ([0, 1], [(0, 1)], "positions"),
     ],
 )

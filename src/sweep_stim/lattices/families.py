@@ -61,10 +61,13 @@ def triangulation(size: Size, *, seed: int = 0) -> CellComplex:
         0.15, 0.85, (sides.prod(), 2)
     )
     copies = np.vstack([points + sides * shift for shift in itertools.product((-1, 0, 1), repeat=2)])
-    triangles = Delaunay(copies).simplices
+    # No triangle's circle is as wide as 3, so farther copies cannot matter.
+    near = np.flatnonzero(((copies > -3) & (copies < sides + 3)).all(axis=1))
+    triangles = near[Delaunay(copies[near]).simplices]
     middles = copies[triangles].mean(axis=1)
     inside = ((middles >= 0) & (middles < sides)).all(axis=1)
-    return from_cells(points, triangles[inside] % len(points), periods=sides)
+    cells = np.sort(triangles[inside] % len(points))
+    return from_cells(points, cells[np.lexsort(cells.T[::-1])], periods=sides)
 
 
 def open_cubic(size: Size) -> CellComplex:
