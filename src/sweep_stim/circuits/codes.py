@@ -68,15 +68,13 @@ def colour_code(lattice: CellComplex) -> Code:
 
 
 def _code(lattice: CellComplex, k: int, check_dimensions: dict[str, int], x_metachecks: Ragged) -> Code:
-    checks = {}
+    checks, supports = {}, {}
     for pauli, j in check_dimensions.items():
         if j > lattice.dimension:
             checks[pauli] = Checks(Ragged.from_lists([]), lattice.centres[0][:0], lattice.types[0][:0])
             continue
-        supports = lattice.faces(j, k) if j > k else lattice.faces(k, j).transposed(lattice.num_cells(j))
-        if pauli == "X":
-            x_basis = independent(supports, x_metachecks)
-        used = supports.sizes > 0
-        checks[pauli] = Checks(supports.take(used), lattice.centres[j][used], lattice.types[j][used])
-    xs, zs = logical_operators(x_basis, checks["Z"].supports, lattice.num_cells(k))
+        supports[pauli] = lattice.faces(j, k) if j > k else lattice.faces(k, j).transposed(lattice.num_cells(j))
+        used = supports[pauli].sizes > 0
+        checks[pauli] = Checks(supports[pauli].take(used), lattice.centres[j][used], lattice.types[j][used])
+    xs, zs = logical_operators(independent(supports["X"], x_metachecks), checks["Z"].supports, lattice.num_cells(k))
     return Code(lattice, k, checks, {"X": xs, "Z": zs})

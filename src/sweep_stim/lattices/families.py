@@ -66,8 +66,7 @@ def triangulation(size: Size, *, seed: int = 0) -> CellComplex:
     triangles = near[Delaunay(copies[near]).simplices]
     middles = copies[triangles].mean(axis=1)
     inside = ((middles >= 0) & (middles < sides)).all(axis=1)
-    cells = np.sort(triangles[inside] % len(points))
-    return from_cells(points, cells[np.lexsort(cells.T[::-1])], periods=sides)
+    return from_cells(points, np.unique(np.sort(triangles[inside] % len(points)), axis=0), periods=sides)
 
 
 def open_cubic(size: Size) -> CellComplex:

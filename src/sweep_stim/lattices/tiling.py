@@ -24,9 +24,6 @@ class _Polytopes(NamedTuple):
         out: Array = sites[self.vertices.items] + unit * self.homes
         return out
 
-    def name(self, number: int) -> str:
-        return f"Cell {number}, {self.vertices.row(number).tolist()},"
-
 
 def from_cells(
     positions: npt.ArrayLike, cells: Iterable[Sequence[int]], *, periods: npt.ArrayLike | None = None
@@ -58,8 +55,7 @@ def from_cells(
 
     def refuse(corners: Array, fault: str) -> None:
         if corners.any():
-            number = vertices.owners[corners.argmax()]
-            raise ValueError(f"Cell {number}, {rows[number].tolist()}, {fault}")
+            raise ValueError(f"{_name(vertices, vertices.owners[corners.argmax()])} {fault}")
 
     refuse((vertices.items < 0) | (vertices.items >= len(points)), f"names a vertex outside 0..{len(points) - 1}.")
     corners = points[vertices.items]
@@ -106,6 +102,10 @@ def _tile(sites: Array, cells: _Polytopes, unit: Array, size: tuple[int, ...]) -
     return CellComplex(tuple(facets[::-1]), tuple(centres[::-1]), tuple(types[::-1]), unit * size)
 
 
+def _name(vertices: Ragged, number: int) -> str:
+    return f"Cell {number}, {vertices.row(number).tolist()},"
+
+
 def _middles(cells: _Polytopes, points: Array) -> Array:
     return cells.vertices.reduce(np.add, points, 0) / cells.vertices.sizes[:, None]
 
@@ -140,13 +140,13 @@ def _facets(cells: _Polytopes, points: Array, k: int) -> tuple[Array, Ragged]:
             lengths = np.linalg.svd(shapes, compute_uv=False)
             flat = np.count_nonzero(lengths > 1e-9 * lengths[:, :1], axis=1) != k
             if flat.any():
-                name = cells.name(members[flat.argmax()])
+                name = _name(cells.vertices, members[flat.argmax()])
                 raise ValueError(f"{name} is flat. List only {k}-dimensional cells: their faces are derived.")
         if size == k + 1:
             kinds, patterns = np.zeros_like(members), [list(itertools.combinations(range(size), k))]
         else:  # Translates have the same facets, so each shape needs one hull.
             _, firsts, kinds = np.unique(shapes, axis=0, return_index=True, return_inverse=True)
-            patterns = [_hull(shapes[i], k, cells.name(members[i])) for i in firsts]
+            patterns = [_hull(shapes[i], k, _name(cells.vertices, members[i])) for i in firsts]
         counts = np.array([len(pattern) for pattern in patterns])
         picked = Ragged.from_sizes(counts, np.arange(counts.sum())).take(kinds.ravel())
         corners = Ragged.from_lists(itertools.chain(*patterns)).take(picked.items)
