@@ -1,19 +1,58 @@
 """Sweep cellular-automaton decoders for Stim and sinter, after Kubica and Preskill, arXiv:1809.10145."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from sweep_stim._version import __version__
-from sweep_stim.circuits import memory_circuit
-from sweep_stim.decoders.compiled import CompiledDecoder, compile_decoder_for_dem
-from sweep_stim.decoders.explanation import explain
-from sweep_stim.decoders.for_sinter import SinterDecoder, sinter_decoders
-from sweep_stim.decoders.fused import FusedSampler
+
+if TYPE_CHECKING:
+    from sweep_stim._base.limits import Refusal
+    from sweep_stim.circuits import memory_circuit
+    from sweep_stim.decoders.compiled import CompiledDecoder, compile_decoder_for_dem
+    from sweep_stim.decoders.explanation import Explanation, SectorReport, explain
+    from sweep_stim.decoders.for_sinter import SinterDecoder, sinter_decoders
+    from sweep_stim.decoders.fused import FusedSampler
+    from sweep_stim.decoders.stream import Stream
 
 __all__ = [
     "CompiledDecoder",
+    "Explanation",
     "FusedSampler",
+    "Refusal",
+    "SectorReport",
     "SinterDecoder",
+    "Stream",
     "__version__",
     "compile_decoder_for_dem",
     "explain",
     "memory_circuit",
     "sinter_decoders",
 ]
+
+# Each name is imported at its first use, so that `--help` and sinter's workers do not wait for Numba.
+_MODULE_OF = {
+    "CompiledDecoder": "decoders.compiled",
+    "Explanation": "decoders.explanation",
+    "FusedSampler": "decoders.fused",
+    "Refusal": "_base.limits",
+    "SectorReport": "decoders.explanation",
+    "SinterDecoder": "decoders.for_sinter",
+    "Stream": "decoders.stream",
+    "compile_decoder_for_dem": "decoders.compiled",
+    "explain": "decoders.explanation",
+    "memory_circuit": "circuits",
+    "sinter_decoders": "decoders.for_sinter",
+}
+_SUBPACKAGES = ("analysis", "circuits", "collection", "lattices", "theory")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return importlib.import_module(f"sweep_stim.{name}")
+    if name in _MODULE_OF:
+        return getattr(importlib.import_module(f"sweep_stim.{_MODULE_OF[name]}"), name)
+    raise AttributeError(f"module 'sweep_stim' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__, *_SUBPACKAGES})

@@ -10,12 +10,13 @@ from typing import Any
 import sinter
 import stim
 
+from sweep_stim._base.files import PathLike
 from sweep_stim.analysis.experiment import Experiment
 from sweep_stim.analysis.report import table
 from sweep_stim.analysis.search import warm_up
 from sweep_stim.collection import collect
 from sweep_stim.decoders.for_sinter import entry_for
-from sweep_stim.files import PathLike, model_of
+from sweep_stim.dem.sources import model_of
 
 
 @dataclass(frozen=True)

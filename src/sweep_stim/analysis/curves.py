@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import sinter
 
-from sweep_stim._arrays import Array
+from sweep_stim._base.arrays import Array
 
 _SIZE_KEYS, _P_KEYS, _ROUNDS_KEYS = ("L", "size", "d", "distance"), ("p", "noise"), ("rounds", "r")
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, stats
 
-from sweep_stim._arrays import Array
+from sweep_stim._base.arrays import Array
 from sweep_stim.analysis.curves import Curves
 
 SIGNIFICANT = 2.5  # Standard errors.

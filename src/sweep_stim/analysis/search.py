@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 import sinter
 
+from sweep_stim._base.files import PathLike
 from sweep_stim.analysis.curves import group_curves
 from sweep_stim.analysis.experiment import Experiment
 from sweep_stim.analysis.fits import SIGNIFICANT, WINDOW, crossing_index
 from sweep_stim.collection import collect, read_stats
 from sweep_stim.decoders.compiled import compile_decoder_for_dem
-from sweep_stim.decoders.names import split_name
-from sweep_stim.files import PathLike, model_of
+from sweep_stim.decoders.table import split_name
+from sweep_stim.dem.sources import model_of
 
 # Error rates come from one fixed ladder, so that separate runs share their points.
 _LADDER = [float(f"{2 ** (-step / 24):.3g}") for step in range(24 * 14, 30, -1)]

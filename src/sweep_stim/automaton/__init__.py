@@ -1,1 +1,1 @@
-"""The cellular automata: rules as moves, and the bit-sliced kernel that runs them."""
+"""The cellular automata: futures, the rules, and laying them out as moves."""

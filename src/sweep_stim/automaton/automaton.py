@@ -1,18 +1,20 @@
-"""An automaton compiled for one sector, and its state while a block of shots runs."""
+"""An automaton compiled for one sector."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from sweep_stim._arrays import Array, Ragged
-from sweep_stim.automaton import kernel
-from sweep_stim.automaton.assemble import Assembler
-from sweep_stim.automaton.events import Events, Feed
+from sweep_stim._base.arrays import Array
+from sweep_stim._base.ragged import Ragged
 from sweep_stim.automaton.moves import cell_classes, cell_layers, clearing_layer, sweep_layers
 from sweep_stim.automaton.options import Options
-from sweep_stim.automaton.rows import WORDS, new_rows
+from sweep_stim.automaton.orientation import diameter, orient, sweep_directions
+from sweep_stim.automaton.run import Run
+from sweep_stim.kernel import program as kernel
+from sweep_stim.kernel.assemble import Assembler
+from sweep_stim.kernel.events import Feed
+from sweep_stim.kernel.rows import WORDS
 from sweep_stim.lift import LoopSector
-from sweep_stim.lift.orientation import diameter, orient, sweep_directions
 
 _SCATTERED_VARIANTS = 7
 
@@ -33,12 +35,12 @@ class Automaton:
 
         qubits = Ragged.identity(sector.qubits.detectors.num_rows)
         outputs = self.outputs_of(sector.qubits.observables, qubits, with_correction)
-        effects = sector.skeleton.levels[0].beside(sector.flips.through(outputs).xor())
+        effects = sector.skeleton.levels[0].beside(sector.qubits_of_cell.through(outputs).mod2())
         assembler = Assembler(effects, self.num_checks, self.num_outputs)
         futures = [orient(sector, direction) for direction in self.directions]
         before = [clearing_layer(sector, futures)] if sector.has_boundaries else []
         after = []
-        if options.rule in ("majority-sweep", "belief-sweep"):
+        if options.rule.cell_passes_before:
             classes = cell_classes(sector, futures[0])
             after = cell_layers(sector, classes, kernel.ALL_BUT_ONE)
             before += cell_layers(sector, classes, kernel.ALL) + 2 * after
@@ -74,33 +76,3 @@ class Automaton:
 
     def start(self) -> Run:
         return Run(self)
-
-
-class Run:
-    """One block of shots. Feed it every round in order, and then finish."""
-
-    def __init__(self, automaton: Automaton) -> None:
-        self.automaton = automaton
-        self.state = new_rows(automaton.num_rows)
-
-    def feed(self, events: Events, first: int, stored: Array, offsets: Array) -> None:
-        """Runs rounds from number `first` on, as `Timeline.rounds` lists them."""
-        automaton = self.automaton
-        last = automaton.timeline.num_rounds - 1
-        kernel.run_rounds(self.state, automaton.program, events, automaton.feed, stored, offsets, first, last)
-
-    def step(self, events: Events, number: int) -> None:
-        """Adds in the first round's detectors and applies the rule, as its step with this number."""
-        automaton, zero = self.automaton, np.zeros(1, np.int64)
-        kernel.run_rounds(self.state, automaton.program, events, automaton.feed, zero, zero, number, -1)
-
-    def finish(self) -> Array:
-        """The Sweep Decoder, which counts T from 1. Returns a packed bit for each shot: whether it FAILed."""
-        automaton, stuck = self.automaton, np.zeros(WORDS, np.uint64)
-        kernel.settle(self.state, automaton.program, automaton.num_checks, int(automaton.t_max) - 1, stuck)
-        return stuck.view(np.uint8)
-
-    def outputs(self) -> Array:
-        """A row of packed shots for each output."""
-        first = self.automaton.num_checks
-        return self.state.view(np.uint8).reshape(-1, 8 * WORDS)[first : first + self.automaton.num_outputs]

@@ -14,6 +14,8 @@ import random
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from sweep_stim._base.gf2 import independent, members
+
 _MAX_TABLE_RANK = 8
 
 
@@ -41,12 +43,6 @@ class LocalRule(NamedTuple):
 
     moves: list[Move]
     is_complete: bool
-
-
-def members(mask: int) -> Iterator[int]:
-    while mask:
-        yield (mask & -mask).bit_length() - 1
-        mask &= mask - 1
 
 
 @functools.lru_cache(maxsize=4096)
@@ -120,14 +116,3 @@ def _fill(wall: int, pairings: list[Move], star: Star) -> int:
 
 def _sum(masks: Iterable[int]) -> int:
     return functools.reduce(operator.xor, masks, 0)
-
-
-def independent(masks: Iterable[int]) -> list[int]:
-    """A basis of the masks over GF(2), each with a different leading bit."""
-    basis: list[int] = []
-    for mask in masks:
-        for other in basis:
-            mask = min(mask, mask ^ other)
-        if mask:
-            basis.append(mask)
-    return basis

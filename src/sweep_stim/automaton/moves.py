@@ -2,37 +2,22 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-from sweep_stim._arrays import Array, Ragged, group, mask_of, scramble
-from sweep_stim._jit import jit
-from sweep_stim.automaton.kernel import ALL, SET_IF_ALL, SET_IF_EVEN, SET_IF_NONE
-from sweep_stim.automaton.local_rule import Star, local_rule, members
-from sweep_stim.automaton.options import Options
-from sweep_stim.lift import LoopSector, limits
-from sweep_stim.lift.orientation import Futures
+from sweep_stim._base import limits
+from sweep_stim._base.arrays import Array, mask_of
+from sweep_stim._base.gf2 import members
+from sweep_stim._base.grouping import group, scramble
+from sweep_stim._base.jit import jit
+from sweep_stim._base.ragged import Ragged
+from sweep_stim.automaton.local_rule import Star, local_rule
+from sweep_stim.automaton.options import RULES, Options
+from sweep_stim.automaton.orientation import Futures
+from sweep_stim.kernel.assemble import Layer
+from sweep_stim.kernel.program import ALL, SET_IF_ALL, SET_IF_EVEN, SET_IF_NONE
+from sweep_stim.lift import LoopSector
 
 _SHUFFLES = 24
-
-
-class Layer(NamedTuple):
-    """Moves that happen at once: each site sees the old syndrome, and only its own earlier moves.
-
-    Attributes:
-        kind: `ALL` or `ALL_BUT_ONE`.
-        sites: The site of each move. A site's moves are consecutive.
-        reads: The rows that trigger each move. Gates are numbered in turn after the checks.
-        cells: The cells that each move flips.
-        gates: Conditions to work out first: each a kind, and the rows that it reads.
-    """
-
-    kind: int
-    sites: Array
-    reads: Ragged
-    cells: Ragged
-    gates: tuple[tuple[int, Ragged], ...] = ()
 
 
 def sweep_layers(sector: LoopSector, futures: Futures, options: Options, variant: int) -> list[Layer]:
@@ -50,10 +35,12 @@ def sweep_layers(sector: LoopSector, futures: Futures, options: Options, variant
         rows = checks.take(starting.items)
         local.append(rows.keep(home[rows.items] == starting.owners[rows.owners]))
         position = np.arange(len(starting.items)) - starting.starts[starting.owners]
-        signature = scramble(signature) ^ starting.reduce(np.add, scramble(local[-1].xor(place).hashes() + position), 0)
+        signature = scramble(signature) ^ starting.reduce(
+            np.add, scramble(local[-1].relabelled_mod2(place).hashes() + position), 0
+        )
 
     costs = Ragged(futures.cells.starts, levels[0].sizes[futures.cells.items] - local[0].sizes)
-    signature ^= costs.reduce(np.add, scramble(local[0].xor(place).hashes() + costs.items), 0)
+    signature ^= costs.reduce(np.add, scramble(local[0].relabelled_mod2(place).hashes() + costs.items), 0)
     preference: Array = np.full(size, 0 if options.tie_break == "lowest" else -1)
     if options.tie_break == "scattered":
         preference = 1 + scramble(scramble(np.arange(size)) + variant) % _SHUFFLES
@@ -94,10 +81,10 @@ def sweep_layers(sector: LoopSector, futures: Futures, options: Options, variant
         gates.append((gate_kind, rows))
         return num_checks + sum(each.num_rows for _, each in gates[:-1])
 
-    if options.rule == "sweep":
-        reads = reads.beside(Ragged.identity(size).take(vertex), add_gate(SET_IF_NONE, futures.past))
+    if options.rule.needs_trailing_vertex:
+        reads = reads.beside(Ragged.identity(size).take(vertex), add_gate(SET_IF_NONE, futures.other_checks))
     if_closed = np.array([move.if_closed for move in moves], np.bool_)[picked.items]
-    if_closed |= options.rule == "sweep" or options.tie_break == "idle"
+    if_closed |= options.rule.needs_closed_wall or options.tie_break == "idle"
     if if_closed.any():
         closed = add_gate(SET_IF_EVEN, local[1])
         if sector.skeleton.k > 2:  # Then a vertex has several ridges.
@@ -130,11 +117,11 @@ def clearing_layer(sector: LoopSector, futures: list[Futures]) -> Layer:
     direction that would remove it. A cell with no lowest vertex in any direction is also cleared here.
     """
     cells = sector.skeleton.levels[0]
-    layers = [layer for each in futures for layer in sweep_layers(sector, each, Options(rule="greedy-sweep"), 0)]
+    layers = [layer for each in futures for layer in sweep_layers(sector, each, Options(rule=RULES["greedy-sweep"]), 0)]
     unswept = ~mask_of(np.concatenate([each.cells.items for each in futures]), cells.num_rows)
     flipped = Ragged.stack([Ragged.identity(cells.num_rows).take(unswept), *(layer.cells for layer in layers)])
     reads = Ragged.stack([cells.take(unswept), *(layer.reads for layer in layers)])
-    picked = np.flatnonzero(flipped.through(cells).xor().hashes() == reads.hashes())
+    picked = np.flatnonzero(flipped.through(cells).mod2().hashes() == reads.hashes())
     picked = picked[np.argsort(flipped.sizes[picked], kind="stable")]
     picked = picked[group(reads.hashes()[picked])[0]]
     return Layer(ALL, np.zeros(len(picked), np.int64), reads.take(picked), flipped.take(picked))

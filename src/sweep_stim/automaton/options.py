@@ -1,4 +1,4 @@
-"""The choices that define an automaton."""
+"""The table of rules, and the choices that the paper leaves open. This module loads no kernel."""
 
 from __future__ import annotations
 
@@ -7,16 +7,44 @@ from dataclasses import dataclass
 import numpy as np
 import numpy.typing as npt
 
-RULES = ("sweep", "greedy-sweep", "majority-sweep", "belief-sweep")
+
+@dataclass(frozen=True, kw_only=True)
+class Rule:
+    """One step of a cellular automaton: passes that flip single cells, around one sweep of the vertices.
+
+    Attributes:
+        needs_trailing_vertex: A vertex acts only if the wall at it lies wholly in its future.
+        needs_closed_wall: A vertex acts only if the wall does not end at it, as a misread check makes it do.
+        cell_passes_before: The passes before the sweep. Each flips every cell whose checks are set with at
+            most this many exceptions: 0 or 1.
+        cell_passes_after: The passes after the sweep, which are made in noisy rounds only.
+    """
+
+    needs_trailing_vertex: bool = False
+    needs_closed_wall: bool = False
+    cell_passes_before: tuple[int, ...] = ()
+    cell_passes_after: tuple[int, ...] = ()
+
+
+# Each entry is also a decoder of the same name, with a fused form.
+RULES = {
+    "sweep": Rule(needs_trailing_vertex=True, needs_closed_wall=True),
+    "greedy-sweep": Rule(),
+    "majority-sweep": Rule(cell_passes_before=(0, 1, 1), cell_passes_after=(1,)),
+}
+
 TIE_BREAKS = ("highest", "lowest", "scattered", "idle")
-UPDATE_ORDERS = ("simultaneous", "sublattices")
+SUBLATTICES_OF_UPDATE_ORDER = {"simultaneous": 1, "sublattices": 2}
+RULE_OPTIONS = ("direction", "sweeps_per_round", "t_max", "tie_break", "update_order")
+# The upper ends only catch mistakes: they are far beyond any use.
+_RANGES = {"sweeps_per_round": (0, 10**4), "t_max": (1, 10**9), "window": (1, 256), "iterations": (1, 10**4)}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """See `sweep_stim.compile_decoder_for_dem` for their meanings."""
+    """A rule with a user's choices. See `sweep_stim.compile_decoder_for_dem` for their meanings."""
 
-    rule: str
+    rule: Rule
     direction: npt.ArrayLike | None = None
     sweeps_per_round: int = 1
     t_max: int | None = None
@@ -26,27 +54,25 @@ class Options:
     iterations: int | None = None
 
     def __post_init__(self) -> None:
-        for name, choices in (("rule", RULES), ("tie_break", TIE_BREAKS), ("update_order", UPDATE_ORDERS)):
+        for name, choices in (("tie_break", TIE_BREAKS), ("update_order", tuple(SUBLATTICES_OF_UPDATE_ORDER))):
             if getattr(self, name) not in choices:
                 raise ValueError(f"{name} must be one of {', '.join(choices)}; got {getattr(self, name)!r}.")
-        ranges = {"sweeps_per_round": (0, 10**4), "t_max": (1, 10**9), "window": (1, 256), "iterations": (1, 10**4)}
-        for name, (low, high) in ranges.items():
+        for name, (low, high) in _RANGES.items():
             value = getattr(self, name)
             if value is None and name != "sweeps_per_round":
                 continue
             if not isinstance(value, int | np.integer) or not low <= value <= high:
                 raise ValueError(f"{name} must be a whole number from {low} to {high:,}; got {value!r}.")
-        if self.rule != "belief-sweep" and (self.window or self.iterations):
-            raise ValueError(f"window and iterations are options of belief-sweep; leave them out for {self.rule}.")
-        if self.direction is not None:
-            try:
-                direction = np.atleast_2d(np.asarray(self.direction, float))
-            except (TypeError, ValueError):
-                direction = np.zeros((1, 1))
-            if direction.ndim != 2 or not (
-                direction.size and np.isfinite(direction).all() and direction.any(axis=1).all()
-            ):
-                raise ValueError(
-                    "direction must be a non-zero vector such as (1, 1, 1), or a list of them to cycle "
-                    f"through; got {self.direction!r}."
-                )
+        if self.direction is not None and not _are_directions(self.direction):
+            raise ValueError(
+                "direction must be a non-zero vector such as (1, 1, 1), or a list of them to cycle "
+                f"through; got {self.direction!r}."
+            )
+
+
+def _are_directions(given: npt.ArrayLike) -> bool:
+    try:
+        vectors = np.atleast_2d(np.asarray(given, float))
+    except (TypeError, ValueError):
+        return False
+    return bool(vectors.ndim == 2 and vectors.size and np.isfinite(vectors).all() and vectors.any(axis=1).all())

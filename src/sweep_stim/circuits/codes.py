@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sweep_stim._arrays import Array, Ragged, components
+from sweep_stim._base.arrays import Array
+from sweep_stim._base.graphs import components
+from sweep_stim._base.ragged import Ragged
 from sweep_stim.circuits.logicals import independent, logical_operators
 from sweep_stim.lattices import CellComplex
 
@@ -55,7 +57,7 @@ def colour_code(lattice: CellComplex) -> Code:
     opposite = corners.table().sum(axis=1)[sides.owners] - triangles.table().sum(axis=1)[sides.items]
     pairs = opposite[np.argsort(sides.items, kind="stable")].reshape(-1, 2)
     colours = components(lattice.num_cells(0), pairs[:, 0], pairs[:, 1])
-    if colours.max() != 3 or (corners.xor(colours).sizes != 4).any():
+    if colours.max() != 3 or (corners.relabelled_mod2(colours).sizes != 4).any():
         raise ValueError(
             "The colour code needs vertices of four colours, all different in each tetrahedron, and at this "
             "size the colours do not close up around the torus. On the bcc lattice, use an even size."

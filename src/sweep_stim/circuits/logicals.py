@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from sweep_stim._arrays import Array, Ragged, mask_of
-from sweep_stim._jit import jit
+from sweep_stim._base.arrays import Array, mask_of
+from sweep_stim._base.jit import jit
+from sweep_stim._base.ragged import Ragged
 
 
 def independent(checks: Ragged, relations: Ragged) -> Ragged:

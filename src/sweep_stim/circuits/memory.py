@@ -9,7 +9,8 @@ import numpy as np
 import stim
 
 from sweep_stim import lattices
-from sweep_stim._arrays import Array, Ragged
+from sweep_stim._base.arrays import Array
+from sweep_stim._base.ragged import Ragged
 from sweep_stim.circuits.codes import Code, colour_code, toric_code
 from sweep_stim.circuits.schedule import cnot_layers
 

@@ -5,7 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from sweep_stim._arrays import Array
+from sweep_stim._base.arrays import Array
 from sweep_stim.circuits.codes import Code
 
 

@@ -9,7 +9,7 @@ from sinter._command._main_collect import parse_args
 
 from sweep_stim.cli.shared import DECODER_HELP, cluster_client, positive
 from sweep_stim.collection import collect
-from sweep_stim.files import read_circuit
+from sweep_stim.dem.sources import read_circuit
 
 _PASSED_ON = (
     "max_shots",

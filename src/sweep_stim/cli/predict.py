@@ -7,10 +7,11 @@ from pathlib import Path
 
 import stim
 
-from sweep_stim._arrays import Array
+from sweep_stim._base.arrays import Array
+from sweep_stim._base.files import decode_text
 from sweep_stim.cli.shared import DECODER_HELP, decoder_of, output_file
 from sweep_stim.decoders.compiled import compile_decoder_for_dem
-from sweep_stim.files import decode_text, model_of
+from sweep_stim.dem.sources import model_of
 
 _FORMATS = ("01", "b8", "r8", "ptb64", "hits", "dets")
 _ADVICE = (

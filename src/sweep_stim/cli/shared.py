@@ -17,10 +17,10 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from sweep_stim import lattices
+from sweep_stim._base.files import check_writable, replacing
 from sweep_stim.analysis import Experiment
 from sweep_stim.circuits.memory import BASES, CODES, NOISE_MODELS
-from sweep_stim.decoders.names import NAMES, split_name
-from sweep_stim.files import check_writable, replacing
+from sweep_stim.decoders.table import NAMES, split_name
 
 DECODER_HELP = f"{', '.join(NAMES)}; options follow colons, as in greedy-sweep:t_max=20:direction=1,-1,1"
 

@@ -19,7 +19,7 @@ from typing import Any
 import sinter
 
 from sweep_stim.collection import worker
-from sweep_stim.files import read_circuit
+from sweep_stim.dem.sources import read_circuit
 
 try:
     import distributed

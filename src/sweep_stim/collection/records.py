@@ -12,7 +12,7 @@ from pathlib import Path
 
 import sinter
 
-from sweep_stim.files import PathLike, check_writable, decode_text, replacing
+from sweep_stim._base.files import PathLike, check_writable, decode_text, replacing
 
 
 def read_stats(*paths: PathLike) -> list[sinter.TaskStats]:

@@ -12,9 +12,9 @@ from typing import Any
 
 import sinter
 
+from sweep_stim._base.files import PathLike
 from sweep_stim.collection.records import appending, combine, read_stats
 from sweep_stim.decoders.for_sinter import entry_for
-from sweep_stim.files import PathLike
 
 
 def collect(

@@ -11,17 +11,12 @@ import numpy.typing as npt
 import sinter
 import stim
 
-from sweep_stim._arrays import Array, Ragged
-from sweep_stim.automaton.automaton import Automaton
-from sweep_stim.automaton.belief import BeliefAutomaton
-from sweep_stim.automaton.events import block_of, by_detector
-from sweep_stim.automaton.options import Options
-from sweep_stim.automaton.rows import SHOTS
-from sweep_stim.decoders.matching import Matcher, loop_matcher, point_matcher
-from sweep_stim.decoders.names import parse_decoder
-from sweep_stim.decoders.shots import Tally, packed_shots
+from sweep_stim._base.arrays import Array
+from sweep_stim._base.ragged import Ragged
+from sweep_stim.decoders.engine import Engine
+from sweep_stim.decoders.shots import packed_shots, results
 from sweep_stim.decoders.stream import Stream
-from sweep_stim.lift import lift
+from sweep_stim.decoders.table import parse_decoder
 
 
 def compile_decoder_for_dem(
@@ -56,29 +51,16 @@ def compile_decoder_for_dem(
     >>> bool((decoder.decode_batch(events) == flips).all())
     True
     """
-    return CompiledDecoder(dem, *parse_decoder(decoder, options))
+    return CompiledDecoder(parse_decoder(decoder, options).compile(dem))
 
 
 class CompiledDecoder(sinter.CompiledDecoder):
     """A decoder for one detector error model. Make it with `compile_decoder_for_dem`."""
 
-    def __init__(self, dem: stim.DetectorErrorModel, name: str, options: Options | None) -> None:
-        self._name, self._options = name, options
-        self._lift = lift(dem, shorten=options is not None)
-        self._matchers: list[Matcher] = []
-        self._compiled: dict[bool, list[Automaton]] = {}
-        correlated = name == "mwpm-correlated"
-        if options is None:
-            self._matchers += [loop_matcher(sector, correlated=correlated) for sector in self._lift.loops]
-        if self._lift.points is not None:
-            self._matchers.append(point_matcher(self._lift.points, correlated=correlated))
-        self._automata(False)
-        if ignored := self._lift.undetectable + sum(sector.kinds["unmodelled"] for sector in self._lift.loops):
-            warnings.warn(
-                f"{ignored:,} of the model's errors are undetectable, or are not errors of qubits or measurements, "
-                "so the decoder may not correct them. For the counts, run sweep-stim explain or sweep_stim.explain.",
-                stacklevel=3,
-            )
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self._lift = engine, engine.lift
+        for caution in engine.cautions:
+            warnings.warn(caution, stacklevel=3)
 
     @property
     def num_detectors(self) -> int:
@@ -91,23 +73,24 @@ class CompiledDecoder(sinter.CompiledDecoder):
     @functools.cached_property
     def check_matrix(self) -> Any:
         """Sparse, of shape (checks, qubits): the checks that each column of a correction flips."""
-        firsts = np.cumsum([0, *(sector.num_checks for sector in self._lift.loops)])
+        firsts = np.cumsum([0, *(sector.num_checks for sector in self._lift.loop_sectors)])
         parts = [
-            s.qubits.detectors.xor(np.arange(s.num_checks) + n) for s, n in zip(self._lift.loops, firsts, strict=False)
+            s.qubits.detectors.relabelled_mod2(np.arange(s.num_checks) + n)
+            for s, n in zip(self._lift.loop_sectors, firsts, strict=False)
         ]
         return Ragged.stack([Ragged.from_lists([]), *parts]).matrix(firsts[-1]).T
 
     @functools.cached_property
     def observable_matrix(self) -> Any:
         """Sparse, of shape (observables, qubits): the observables that each column of a correction flips."""
-        parts = [sector.qubits.observables for sector in self._lift.loops]
+        parts = [sector.qubits.observables for sector in self._lift.loop_sectors]
         return Ragged.stack([Ragged.from_lists([]), *parts]).matrix(self.num_observables).T
 
     @functools.cached_property
     def detector_checks(self) -> Array:
         """Each detector's row in `check_matrix`, or -1 for a detector that is not swept."""
         out, first = np.full(self.num_detectors, -1), 0
-        for sector in self._lift.loops:
+        for sector in self._lift.loop_sectors:
             stored, offsets = sector.timeline.rounds()
             table = sector.timeline.detectors[stored]
             rounds, checks = np.nonzero(table >= 0)
@@ -188,8 +171,8 @@ class CompiledDecoder(sinter.CompiledDecoder):
             then the convergence, with each only if it was asked for.
         """
         packed = packed_shots(shots, self.num_detectors, bit_packed_shots)
-        tally = self._decode(packed, return_correction)
-        return tally.results(bit_packed_predictions, return_correction, return_converged)
+        outcomes = self._engine.decode(packed, len(packed), by_shot=True, with_correction=return_correction)
+        return results(outcomes, bit_packed_predictions, return_correction, return_converged)
 
     def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: Array) -> Array:
         """sinter's interface: `decode_batch` with both sides bit-packed."""
@@ -197,38 +180,10 @@ class CompiledDecoder(sinter.CompiledDecoder):
 
     def stream(self, shots: int, *, with_correction: bool = False) -> Stream:
         """Starts decoding `shots` shots round by round. See `Stream`."""
-        if self._options is None:
-            raise ValueError(f"{self._name} needs all the rounds at once. Use decode_batch, or an automaton.")
-        return Stream(self._lift, self._automata(with_correction), self._matchers, shots, with_correction)
+        if not isinstance(shots, int | np.integer) or shots < 0:
+            raise ValueError(f"shots must be the number of shots in the batch; got {shots!r}.")
+        return Stream(self._engine.start(int(shots), with_correction=with_correction), with_correction)
 
     def __repr__(self) -> str:
-        return f"<CompiledDecoder {self._name}: {self.num_detectors} detectors, {self.num_observables} observables>"
-
-    def _automata(self, with_correction: bool) -> list[Automaton]:
-        options = self._options
-        if options is None:
-            if with_correction:
-                raise ValueError(f"{self._name} predicts observables only. For a correction, use an automaton.")
-            return []
-        if with_correction not in self._compiled:
-            build = BeliefAutomaton if options.rule == "belief-sweep" else Automaton
-            self._compiled[with_correction] = [
-                build(s, options, with_correction=with_correction) for s in self._lift.loops
-            ]
-        return self._compiled[with_correction]
-
-    def _decode(self, packed: Array, with_correction: bool) -> Tally:
-        shots, automata = len(packed), self._automata(with_correction)
-        tally = Tally(shots, self.num_observables, automata)
-        for automaton in automata:
-            stored, offsets = automaton.timeline.rounds()
-            for start in range(0, shots, SHOTS):
-                events = block_of(packed, start, min(SHOTS, shots - start), by_shot=True)
-                if automaton.is_scattered:
-                    events = by_detector(events, self.num_detectors)
-                run = automaton.start()
-                run.feed(events, 0, stored, offsets)
-                tally.add(run, start, run.finish())
-        for matcher in self._matchers:
-            tally.add_predictions(*matcher.predict(packed, shots, by_shot=True))
-        return tally
+        sizes = f"{self.num_detectors} detectors, {self.num_observables} observables"
+        return f"<CompiledDecoder {self._engine.name}: {sizes}>"

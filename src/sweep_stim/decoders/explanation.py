@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import stim
 
-from sweep_stim._arrays import Array
-from sweep_stim.decoders.compiled import compile_decoder_for_dem
-from sweep_stim.files import PathLike, model_of
-from sweep_stim.lift import LoopSector, Refusal
+from sweep_stim._base.arrays import Array
+from sweep_stim._base.files import PathLike
+from sweep_stim._base.limits import Refusal
+from sweep_stim.decoders.table import parse_decoder
+from sweep_stim.dem.sources import model_of
+from sweep_stim.lift import LoopSector
 
 _ERRORS = {
     "data": "on one qubit",
@@ -117,18 +118,17 @@ def explain(
     1536
     """
     try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # The report has the same counts.
-            compiled = compile_decoder_for_dem(model_of(source), decoder, **options)
+        engine = parse_decoder(decoder, options).compile(model_of(source))
     except Refusal as refusal:
         return Explanation(refusal=str(refusal), detectors_at_fault=refusal.detectors)
-    lifted, automata = compiled._lift, compiled._automata(False)
+    lifted, automata = engine.lift, engine.automata()
     plans: list[tuple[Array, int | None]] = [(a.directions, int(a.t_max)) for a in automata]
-    plans = plans or [(np.zeros((0, 0)), None)] * len(lifted.loops)
-    points = lifted.points
+    plans = plans or [(np.zeros((0, 0)), None)] * len(lifted.loop_sectors)
+    points = lifted.point_sector
     return Explanation(
         num_detectors=lifted.num_detectors,
         num_observables=lifted.num_observables,
-        sectors=tuple(_report(sector, decoder, *plan) for sector, plan in zip(lifted.loops, plans, strict=True)),
+        sectors=tuple(_report(sector, decoder, *plan) for sector, plan in zip(lifted.loop_sectors, plans, strict=True)),
         matched_detectors=len(points.detectors) if points else 0,
         matched_observables=tuple(np.unique(points.errors.observables.items).tolist()) if points else (),
         unread_detectors=lifted.unread,

@@ -8,11 +8,10 @@ import numpy as np
 import sinter
 import stim
 
-from sweep_stim._arrays import Array
-from sweep_stim.automaton.options import RULES
+from sweep_stim._base.arrays import Array
 from sweep_stim.decoders.compiled import CompiledDecoder
 from sweep_stim.decoders.fused import FusedSampler
-from sweep_stim.decoders.names import FUSED, NAMES, parse_decoder, split_name
+from sweep_stim.decoders.table import FUSABLE, FUSED, NAMES, parse_decoder, split_name
 
 
 def sinter_decoders() -> dict[str, sinter.Decoder | sinter.Sampler]:
@@ -21,7 +20,7 @@ def sinter_decoders() -> dict[str, sinter.Decoder | sinter.Sampler]:
     >>> list(sinter_decoders())[:2]
     ['sweep', 'greedy-sweep']
     """
-    return {name: entry_for(name) for name in (*NAMES, *(rule + FUSED for rule in RULES))}
+    return {name: entry_for(name) for name in (*NAMES, *(name + FUSED for name in FUSABLE))}
 
 
 def entry_for(spelled: str) -> sinter.Decoder | sinter.Sampler:
@@ -44,7 +43,7 @@ class SinterDecoder(sinter.Decoder):
         self._settings, self._discard_on_fail = parse_decoder(decoder, options), discard_on_fail
 
     def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> sinter.CompiledDecoder:
-        return (_Discarding if self._discard_on_fail else CompiledDecoder)(dem, *self._settings)
+        return (_Discarding if self._discard_on_fail else CompiledDecoder)(self._settings.compile(dem))
 
 
 class _Discarding(CompiledDecoder):

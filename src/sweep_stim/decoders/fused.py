@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import time
+import warnings
 from collections import Counter
 from typing import Any
 
@@ -11,12 +12,11 @@ import numpy as np
 import sinter
 import stim
 
-from sweep_stim.automaton.options import RULES
-from sweep_stim.automaton.rows import SHOTS
-from sweep_stim.decoders.compiled import CompiledDecoder
-from sweep_stim.decoders.names import FUSED, parse_decoder
-from sweep_stim.decoders.shots import unpack
-from sweep_stim.files import model_of
+from sweep_stim._base.arrays import unpack
+from sweep_stim.decoders.engine import Engine
+from sweep_stim.decoders.table import FUSABLE, FUSED, parse_decoder
+from sweep_stim.dem.sources import model_of
+from sweep_stim.kernel.rows import SHOTS
 
 _BATCH_BITS = 2**29  # Detection events in a batch. Stim is fastest on wide ones.
 _PIECE_BYTES = 2**27  # Larger pieces of a circuit are no faster to simulate.
@@ -36,29 +36,31 @@ class FusedSampler(sinter.Sampler):
     """
 
     def __init__(self, decoder: str = "greedy-sweep", *, memory_budget: int = 2**30, **options: Any) -> None:
-        if decoder not in RULES:
-            raise ValueError(f"Only automata can be fused: {', '.join(RULES)}. Got {decoder!r}.")
+        if decoder not in FUSABLE:
+            raise ValueError(f"Only automata can be fused: {', '.join(FUSABLE)}. Got {decoder!r}.")
         if not isinstance(memory_budget, int | float) or not memory_budget > 0:
             raise ValueError(f"memory_budget must be a number of bytes; got {memory_budget!r}.")
         self._settings, self._memory_budget = parse_decoder(decoder, options), memory_budget
 
     def compiled_sampler_for_task(self, task: sinter.Task) -> sinter.CompiledSampler:
-        name = self._settings[0]
+        name = self._settings.name
         masks = (task.postselection_mask, task.postselected_observables_mask)
         if any(mask is not None and mask.any() for mask in masks):
             raise ValueError(f"{name}{FUSED} cannot postselect. Use {name}, or leave the postselection out.")
         circuit = stim.Circuit.from_file(task.circuit_path) if task.circuit is None else task.circuit
         dem = task.detector_error_model
-        decoder = CompiledDecoder(model_of(circuit) if dem is None else dem, *self._settings)
-        found, expected = ((each.num_detectors, each.num_observables) for each in (circuit, decoder))
+        engine = self._settings.compile(model_of(circuit) if dem is None else dem)
+        for caution in engine.cautions:
+            warnings.warn(caution, stacklevel=2)
+        found, expected = ((each.num_detectors, each.num_observables) for each in (circuit, engine.lift))
         if found != expected:
             raise ValueError(
                 f"The task's circuit has {found} detectors and observables, but its model has {expected}. "
                 "Leave the model out to have it derived from the circuit."
             )
         lookback = max(map(int, re.findall(r"rec\[-(\d+)", str(circuit))), default=0)
-        automata = decoder._automata(False)
-        holds_all = decoder._matchers or any(automaton.is_scattered for automaton in automata)
+        automata = engine.automata()
+        holds_all = engine.lift.point_sector or any(automaton.is_scattered for automaton in automata)
         # Bits for each shot, beside the piece being simulated: the frame unpacked, and what is held over.
         fixed = 32 * circuit.num_qubits + 8 * lookback + 3 * circuit.num_detectors * bool(holds_all)
 
@@ -79,7 +81,7 @@ class FusedSampler(sinter.Sampler):
             batch //= 2
         records = int(min(room, max(_PIECE_BYTES, 8 * needed))) * 8 // (_COPIES * batch)
         batch = min(batch, task.collection_options.max_batch_size or batch)
-        return _CompiledFusedSampler(_pieces(circuit, records), circuit.num_qubits, lookback, decoder, batch)
+        return _CompiledFusedSampler(_pieces(circuit, records), circuit.num_qubits, lookback, engine, batch)
 
 
 def _records(circuit: stim.Circuit) -> int:
@@ -108,11 +110,9 @@ def _pieces(circuit: stim.Circuit, most: int) -> list[stim.Circuit]:
 
 
 class _CompiledFusedSampler(sinter.CompiledSampler):
-    def __init__(
-        self, pieces: list[stim.Circuit], num_qubits: int, lookback: int, decoder: CompiledDecoder, batch: int
-    ) -> None:
+    def __init__(self, pieces: list[stim.Circuit], num_qubits: int, lookback: int, engine: Engine, batch: int) -> None:
         self.pieces, self.num_qubits, self.lookback = pieces, num_qubits, lookback
-        self.decoder, self.batch = decoder, batch
+        self.engine, self.batch = engine, batch
         self.simulator: stim.FlipSimulator | None = None
         self.ramp = SHOTS
 
@@ -128,18 +128,18 @@ class _CompiledFusedSampler(sinter.CompiledSampler):
             self.simulator = stim.FlipSimulator(
                 batch_size=shots, num_qubits=self.num_qubits, disable_stabilizer_randomization=True
             )
-        simulator, stream = self.simulator, self.decoder.stream(shots)
-        flips = np.zeros((self.decoder.num_observables, (shots + 7) // 8), np.uint8)
+        simulator, stream = self.simulator, self.engine.start(shots)
+        flips = np.zeros((self.engine.lift.num_observables, (shots + 7) // 8), np.uint8)
         simulator.clear()
         for i, piece in enumerate(self.pieces):
             if i:
                 self._forget_history(simulator)
             simulator.do(piece)
-            stream._feed_rows(simulator.get_detector_flips(bit_packed=True))
+            stream.feed(simulator.get_detector_flips(bit_packed=True))
             flips[: simulator.num_observables] ^= simulator.get_observable_flips(bit_packed=True)
-        tally = stream._finished()
-        wrong = np.bitwise_or.reduce(tally.predictions ^ flips, axis=0) | tally.failed
-        errors, fails = (int(unpack(row, shots).sum()) for row in (wrong, tally.failed))
+        outcomes = stream.finish()
+        wrong = np.bitwise_or.reduce(outcomes.predictions ^ flips, axis=0) | outcomes.failed
+        errors, fails = (int(unpack(row, shots).sum()) for row in (wrong, outcomes.failed))
         return sinter.AnonTaskStats(
             shots=shots, errors=errors, seconds=time.monotonic() - start, custom_counts=Counter({"fail": fails})
         )

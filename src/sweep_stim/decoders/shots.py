@@ -1,4 +1,4 @@
-"""Checks shots on their way in, and gathers the sectors' results on their way out."""
+"""Checks shots on their way in, and lays their results out for the user."""
 
 from __future__ import annotations
 
@@ -7,17 +7,8 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from sweep_stim._arrays import Array
-from sweep_stim.automaton.automaton import Automaton, Run
-from sweep_stim.automaton.rows import SHOTS
-
-
-def pack(bits: Array) -> Array:
-    return np.packbits(bits, axis=-1, bitorder="little")
-
-
-def unpack(packed: Array, count: int) -> Array:
-    return np.unpackbits(packed, axis=-1, count=count, bitorder="little")
+from sweep_stim._base.arrays import Array, pack, unpack
+from sweep_stim.kernel.outcomes import Outcomes
 
 
 def as_bits(shots: npt.ArrayLike) -> Array:
@@ -55,41 +46,11 @@ def packed_shots(shots: npt.ArrayLike, num_detectors: int, bit_packed: bool) -> 
     return array
 
 
-class Tally:
-    """Results with a row of packed shots for each observable or qubit, and one for the FAILs."""
-
-    def __init__(self, shots: int, num_observables: int, automata: list[Automaton]) -> None:
-        self.shots, width = shots, (shots + 7) // 8
-        counts = [automaton.num_outputs - len(automaton.observables) for automaton in automata]
-        self.first_qubit = dict(zip(automata, np.cumsum([0, *counts]).tolist(), strict=False))
-        self.predictions = np.zeros((num_observables, width), np.uint8)
-        self.correction = np.zeros((sum(counts), width), np.uint8)
-        self.failed = np.zeros(width, np.uint8)
-
-    def add(self, run: Run, start: int, failed: Array | None = None) -> None:
-        """Adds the block of shots that begins at `start`."""
-        automaton = run.automaton
-        width = min(SHOTS // 8, len(self.failed) - start // 8)
-        columns = slice(start // 8, start // 8 + width)
-        outputs, split = run.outputs()[:, :width], len(automaton.observables)
-        self.predictions[automaton.observables, columns] ^= outputs[:split]
-        first = self.first_qubit[automaton]
-        self.correction[first : first + len(outputs) - split, columns] = outputs[split:]
-        if failed is not None:
-            self.failed[columns] |= failed[:width]
-
-    def add_predictions(self, observables: Array, flips: Array) -> None:
-        """Adds bits of shape (shots, len(observables))."""
-        self.predictions[observables] ^= pack(flips.T)
-
-    def by_shot(self, rows: Array, bit_packed: bool) -> Array:
-        bits = np.ascontiguousarray(unpack(rows, self.shots).T)
-        return pack(bits) if bit_packed else bits
-
-    def results(self, bit_packed: bool, return_correction: bool, return_converged: bool) -> Any:
-        out = [self.by_shot(self.predictions, bit_packed)]
-        if return_correction:
-            out.append(self.by_shot(self.correction, bit_packed))
-        if return_converged:
-            out.append(unpack(self.failed, self.shots) == 0)
-        return out[0] if len(out) == 1 else tuple(out)
+def results(outcomes: Outcomes, bit_packed: bool, return_correction: bool, return_converged: bool) -> Any:
+    """The predictions, or a tuple of them and whatever else was asked for, with a row for each shot."""
+    out = [outcomes.by_shot(outcomes.predictions, bit_packed)]
+    if return_correction:
+        out.append(outcomes.by_shot(outcomes.correction, bit_packed))
+    if return_converged:
+        out.append(unpack(outcomes.failed, outcomes.shots) == 0)
+    return out[0] if len(out) == 1 else tuple(out)

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from sweep_stim._arrays import Array, Ragged, renumber
+from sweep_stim._base.arrays import Array, renumber
+from sweep_stim._base.ragged import Ragged
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,7 +61,7 @@ class CellComplex:
             inside = vertices.reduce(np.logical_and, within[vertices.items], True)
             keep.append(inside & vertices.reduce(np.logical_or, touching[vertices.items], False))
         return CellComplex(
-            facets=tuple(f.take(keep[k]).xor(renumber(keep[k - 1])) for k, f in enumerate(self.facets)),
+            facets=tuple(f.take(keep[k]).relabelled_mod2(renumber(keep[k - 1])) for k, f in enumerate(self.facets)),
             centres=tuple(centres[mask] for centres, mask in zip(self.centres, keep, strict=True)),
             types=tuple(types[mask] for types, mask in zip(self.types, keep, strict=True)),
             periods=np.zeros(self.dimension),

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.spatial import Delaunay
 
-from sweep_stim._arrays import Array
+from sweep_stim._base.arrays import Array
 from sweep_stim.lattices.complex import CellComplex
 from sweep_stim.lattices.tiling import from_cells, periodic
 

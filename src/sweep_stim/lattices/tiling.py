@@ -10,7 +10,9 @@ import numpy as np
 import numpy.typing as npt
 from scipy.spatial import ConvexHull
 
-from sweep_stim._arrays import Array, Ragged, group, mask_of
+from sweep_stim._base.arrays import Array, mask_of
+from sweep_stim._base.grouping import group
+from sweep_stim._base.ragged import Ragged
 from sweep_stim.lattices.complex import CellComplex
 
 
@@ -97,7 +99,7 @@ def _tile(sites: Array, cells: _Polytopes, unit: Array, size: tuple[int, ...]) -
             _check_face_to_face(level, level.points(sites, unit), numbers, owners, middles[owners] - shifts * unit)
         homes = np.ravel_multi_index(tuple(np.moveaxis(grid[:, None] + shifts, 2, 0)), size, mode="wrap")
         items = (homes * level.vertices.num_rows + numbers).ravel()
-        facets.append(Ragged.from_sizes(np.tile(np.bincount(owners), len(grid)), items).xor())
+        facets.append(Ragged.from_sizes(np.tile(np.bincount(owners), len(grid)), items).mod2())
     facets.append(Ragged.from_sizes(np.zeros_like(types[-1]), types[-1][:0]))
     return CellComplex(tuple(facets[::-1]), tuple(centres[::-1]), tuple(types[::-1]), unit * size)
 

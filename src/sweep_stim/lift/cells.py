@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep_stim._arrays import Array, Ragged, group, hash_table, mask_of, renumber, slot_of
-from sweep_stim._jit import jit
-from sweep_stim.lift import limits
-from sweep_stim.lift.limits import NotALattice
-from sweep_stim.lift.model import Errors
+from sweep_stim._base import limits
+from sweep_stim._base.arrays import Array, mask_of, renumber
+from sweep_stim._base.grouping import group, hash_table, slot_of
+from sweep_stim._base.jit import jit
+from sweep_stim._base.ragged import Ragged
+from sweep_stim.dem.model import Errors
+from sweep_stim.lift.failure import NotALattice
 
 KINDS = ("data", "measurement", "hook", "unmodelled")
 DATA, MEASUREMENT, HOOK, UNMODELLED = range(4)
@@ -29,7 +31,7 @@ def distinct_checks(errors: Errors, check: Array, round_: Array) -> tuple[Array,
 
     A metacheck is left out because no error within one round flips it.
     """
-    data = errors.detectors.take(_within_one_round(errors, round_)).xor(check)
+    data = errors.detectors.take(_within_one_round(errors, round_)).relabelled_mod2(check)
     data = data.take(group(data.hashes())[0])
     at = data.transposed(int(check.max()) + 1)
     several = at.keep(data.sizes[at.items] > 1)
@@ -67,8 +69,10 @@ def find_cells(errors: Errors, check: Array, round_: Array) -> Cells:
     parts[~is_hook, 0] = np.flatnonzero(~is_hook)
     flipped = Ragged.from_table(parts)
     while is_hook[flipped.items].any():
-        flipped = flipped.through(flipped).xor()
-    return Cells(patterns.take(kinds == DATA), kinds[index], flipped.xor(renumber(kinds == DATA)).take(index))
+        flipped = flipped.through(flipped).mod2()
+    return Cells(
+        patterns.take(kinds == DATA), kinds[index], flipped.relabelled_mod2(renumber(kinds == DATA)).take(index)
+    )
 
 
 def _within_one_round(errors: Errors, round_: Array) -> Array:

@@ -12,8 +12,11 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph
 
-from sweep_stim._arrays import Array, Ragged, components, graph, group, renumber
-from sweep_stim.lift.limits import NotALattice
+from sweep_stim._base.arrays import Array, renumber
+from sweep_stim._base.graphs import components, graph
+from sweep_stim._base.grouping import group
+from sweep_stim._base.ragged import Ragged
+from sweep_stim.lift.failure import NotALattice
 from sweep_stim.lift.skeleton import Skeleton, make_skeleton
 
 
@@ -55,7 +58,7 @@ def restrict(skeleton: Skeleton, cells: Ragged, triangles: Triangles) -> Restric
     faces = triangles.checks.through(skeleton.levels[1]).distinct().table()
     opposite = corners.table().sum(axis=1)[triangles.tetrahedra] - faces.sum(axis=1)[:, None]
     colour = components(skeleton.num_vertices, *opposite.T)
-    clash = corners.xor(colour).sizes != 4
+    clash = corners.relabelled_mod2(colour).sizes != 4
     if colour.max() != 3 or clash.any():
         raise NotALattice("the tetrahedra's vertices cannot be four-coloured", cells.row(int(clash.argmax())))
 
@@ -64,7 +67,9 @@ def restrict(skeleton: Skeleton, cells: Ragged, triangles: Triangles) -> Restric
     edge_number = renumber(kept_edges.ravel()).reshape(3, -1)
     vertex_number = renumber((colour != np.array([[1], [2], [3]])).ravel()).reshape(3, -1)
     levels = [
-        Ragged.stack([triangles.checks.take(kept).xor(edge_number[i]) for i, kept in enumerate(kept_faces)]),
+        Ragged.stack(
+            [triangles.checks.take(kept).relabelled_mod2(edge_number[i]) for i, kept in enumerate(kept_faces)]
+        ),
         Ragged.from_table(np.vstack([vertex_number[i][ends[kept]] for i, kept in enumerate(kept_edges)])),
     ]
     chosen = np.concatenate([np.flatnonzero(kept) for kept in kept_faces])
@@ -92,4 +97,4 @@ def _fill(sides: Array, num_qubits: int) -> Ragged:
         rows.append(crossed[at])
         items.append(qubit)
         at = parent[at]
-    return Ragged.from_pairs(np.concatenate(rows), np.concatenate(items), len(sides)).xor()
+    return Ragged.from_pairs(np.concatenate(rows), np.concatenate(items), len(sides)).mod2()

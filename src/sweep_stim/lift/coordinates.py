@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sweep_stim._arrays import Array, ranks
+from sweep_stim._base.arrays import Array, ranks
 from sweep_stim.lift.skeleton import Skeleton
 
 TOLERANCE = 1e-3  # Of an edge's length. Stim's circuit files keep six digits.

@@ -11,10 +11,13 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import cg
 
-from sweep_stim._arrays import Array, Ragged, graph, group, ranks, scramble, signed_components
-from sweep_stim.lift import limits
+from sweep_stim._base import limits
+from sweep_stim._base.arrays import Array, ranks
+from sweep_stim._base.graphs import graph, signed_components
+from sweep_stim._base.grouping import group, scramble
+from sweep_stim._base.ragged import Ragged
 from sweep_stim.lift.coordinates import TOLERANCE, measure_edges
-from sweep_stim.lift.limits import NotALattice
+from sweep_stim.lift.failure import NotALattice
 from sweep_stim.lift.skeleton import Skeleton
 
 _MAX_EDGE_TYPES = 255

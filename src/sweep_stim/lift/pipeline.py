@@ -9,13 +9,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import stim
 
-from sweep_stim._arrays import Array, Ragged, components, group, mask_of, renumber
-from sweep_stim.lift import limits
+from sweep_stim._base import limits
+from sweep_stim._base.arrays import Array, mask_of, renumber
+from sweep_stim._base.graphs import components
+from sweep_stim._base.grouping import group
+from sweep_stim._base.limits import Refusal
+from sweep_stim._base.ragged import Ragged
+from sweep_stim.dem.model import Errors, Model, read_model
 from sweep_stim.lift.cells import KINDS, distinct_checks, find_cells
 from sweep_stim.lift.colour import find_triangles, restrict
 from sweep_stim.lift.embedding import Embedding, embed
-from sweep_stim.lift.limits import NotALattice, Refusal
-from sweep_stim.lift.model import Errors, Model, read_model
+from sweep_stim.lift.failure import NotALattice
 from sweep_stim.lift.rounds import find_rounds
 from sweep_stim.lift.sectors import by_sector, sector_of, split_sectors, without_heralds
 from sweep_stim.lift.skeleton import Skeleton, find_skeleton
@@ -34,22 +38,22 @@ class LoopSector:
 
     Attributes:
         errors: The model's errors, on detectors numbered `stored round * num_checks + check`.
-        flipped: The qubits that each of `errors` flips.
+        qubits_of_error: The qubits that each of `errors` flips.
         qubits: The checks and observables that each qubit's error flips.
         skeleton: The complex. For a colour code, its three restricted lattices.
         sources: The check behind each of the complex's (k-1)-cells.
-        flips: The qubits that each of the complex's k-cells flips.
+        qubits_of_cell: The qubits that each of the complex's k-cells flips.
         kinds: How many errors there are of each kind.
     """
 
     timeline: Timeline
     errors: Errors
-    flipped: Ragged
+    qubits_of_error: Ragged
     qubits: Errors
     skeleton: Skeleton
     embedding: Embedding
     sources: Array
-    flips: Ragged
+    qubits_of_cell: Ragged
     is_colour_code: bool
     kinds: dict[str, int]
 
@@ -88,8 +92,8 @@ class Lift:
 
     num_detectors: int
     num_observables: int
-    loops: list[LoopSector]
-    points: PointSector | None
+    loop_sectors: list[LoopSector]
+    point_sector: PointSector | None
     unread: dict[str, int]
     undetectable: int
 

@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from sweep_stim._arrays import Array, Ragged
-from sweep_stim._jit import jit
-from sweep_stim.lift import limits
+from sweep_stim._base import limits
+from sweep_stim._base.arrays import Array
+from sweep_stim._base.jit import jit
+from sweep_stim._base.ragged import Ragged
 
 _PATIENCE = 400  # Choices to try before a search accepts its best. With none, it tries ten times as many.
 

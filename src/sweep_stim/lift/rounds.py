@@ -6,11 +6,14 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph
 
-from sweep_stim._arrays import Array, Ragged, group, ranks, scramble, signed_components
-from sweep_stim._jit import jit
-from sweep_stim.lift import limits
-from sweep_stim.lift.limits import NotALattice
-from sweep_stim.lift.model import Errors
+from sweep_stim._base import limits
+from sweep_stim._base.arrays import Array, ranks
+from sweep_stim._base.graphs import signed_components
+from sweep_stim._base.grouping import group, scramble
+from sweep_stim._base.jit import jit
+from sweep_stim._base.ragged import Ragged
+from sweep_stim.dem.model import Errors
+from sweep_stim.lift.failure import NotALattice
 
 _PASSES = 8  # Each reaches at least one check further into a ragged corner.
 

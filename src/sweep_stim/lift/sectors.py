@@ -6,10 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sweep_stim._arrays import Array, Ragged, hash_table, mask_of, row_components, slot_of
-from sweep_stim._jit import jit
-from sweep_stim.lift import limits
-from sweep_stim.lift.model import Errors
+from sweep_stim._base import limits
+from sweep_stim._base.arrays import Array, mask_of
+from sweep_stim._base.graphs import row_components
+from sweep_stim._base.grouping import hash_table, slot_of
+from sweep_stim._base.jit import jit
+from sweep_stim._base.ragged import Ragged
+from sweep_stim.dem.model import Errors
 
 
 def without_heralds(errors: Errors, size: int) -> Errors:

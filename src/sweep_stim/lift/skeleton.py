@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep_stim._arrays import Array, Ragged
-from sweep_stim._jit import jit
-from sweep_stim.lift import limits
-from sweep_stim.lift.limits import NotALattice
+from sweep_stim._base import limits
+from sweep_stim._base.arrays import Array
+from sweep_stim._base.jit import jit
+from sweep_stim._base.ragged import Ragged
+from sweep_stim.lift.failure import NotALattice
 from sweep_stim.lift.ridges import find_ridges
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep_stim._arrays import Array
-from sweep_stim.lift.model import Loop
+from sweep_stim._base.arrays import Array
+from sweep_stim.dem.model import ShortenedRepeat
 
 
 class NotPeriodic(Exception):
@@ -48,7 +48,7 @@ class Timeline:
         return np.concatenate(stored), np.concatenate(offsets)
 
 
-def make_timeline(detectors: Array, loops: list[Loop]) -> Timeline:
+def make_timeline(detectors: Array, loops: list[ShortenedRepeat]) -> Timeline:
     """Puts the iterations that were cut from each loop back, after checking that its rounds repeat."""
     present = detectors >= 0
     lowest, highest = np.where(present, detectors, np.iinfo(np.int64).max).min(axis=1), detectors.max(axis=1)

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import numpy.typing as npt
 
-from sweep_stim._arrays import Array
+from sweep_stim._base.arrays import Array
 from sweep_stim.lattices import CellComplex
 
 # On a torus the order is only local, so it is worked out in the plane that covers the torus. A point

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sweep_stim.automaton.local_rule import independent
+from sweep_stim._base.gf2 import independent
 from sweep_stim.theory.causal import CausalStructure, NoDiamond, Point
 
 _MAX_WALLS = 2**12

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import stim
 
-from sweep_stim._arrays import Array
+from sweep_stim._base.arrays import Array, pack, unpack
 from sweep_stim.automaton.automaton import Automaton
-from sweep_stim.automaton.events import block_of
-from sweep_stim.automaton.rows import SHOTS
-from sweep_stim.decoders.names import parse_decoder
-from sweep_stim.decoders.shots import pack, unpack
+from sweep_stim.automaton.options import RULES
+from sweep_stim.decoders.table import parse_decoder
+from sweep_stim.kernel.events import block_of
+from sweep_stim.kernel.rows import SHOTS
 from sweep_stim.lattices import CellComplex
 from sweep_stim.lift import lift
 
@@ -58,9 +58,9 @@ class NoisyAutomaton:
             raise ValueError(
                 f"Need spin +-1, replicas >= 1 and k from 2 to {lattice.dimension}; got {spin}, {replicas}, {k}."
             )
-        settings = parse_decoder(rule, options)[1]
-        if settings is None or rule == "belief-sweep":
-            raise ValueError(f"{rule} is not a cellular automaton. Use greedy-sweep, sweep or majority-sweep.")
+        settings = parse_decoder(rule, options).options
+        if settings is None or rule not in RULES:
+            raise ValueError(f"{rule} is not a cellular automaton. Choose from: {', '.join(RULES)}.")
         self.lattice, self.k, self.p, self.bias, self.time = lattice, k, p, bias, 0
         self.spins: Array = np.full((replicas, lattice.num_cells(k)), spin, np.int8)
         self._random = np.random.default_rng(seed)
@@ -71,12 +71,12 @@ class NoisyAutomaton:
             f"detector({', '.join(map(repr, centre))}, 0) D{i}"
             for i, centre in enumerate(lattice.centres[k - 1].tolist())
         ]
-        sectors = lift(stim.DetectorErrorModel("\n".join(lines))).loops
+        sectors = lift(stim.DetectorErrorModel("\n".join(lines))).loop_sectors
         if len(sectors) != 1:
             raise ValueError("The lattice falls into separate pieces. Run each on its own.")
         self._automaton = Automaton(sectors[0], settings, with_correction=True)
         number = {key: cell for cell, key in enumerate(facets.hashes().tolist())}
-        swept = sectors[0].qubits.detectors.xor(sectors[0].timeline.detectors[0])
+        swept = sectors[0].qubits.detectors.relabelled_mod2(sectors[0].timeline.detectors[0])
         self._cells = np.array([number.get(key, -1) for key in swept.hashes().tolist()])
         if (self._cells < 0).any():
             raise ValueError("Some of the lattice's checks repeat others, so its cells cannot be told apart.")

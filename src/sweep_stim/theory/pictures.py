@@ -15,7 +15,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
-from sweep_stim._arrays import Array
+from sweep_stim._base.arrays import Array
 from sweep_stim.lattices import CellComplex
 from sweep_stim.theory.causal import CausalStructure, NoDiamond
 from sweep_stim.theory.noisy import NoisyAutomaton

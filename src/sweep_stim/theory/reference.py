@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from sweep_stim._arrays import Array
+from sweep_stim._base.arrays import Array
 from sweep_stim.lift.embedding import generic
 from sweep_stim.theory.causal import CausalStructure
 

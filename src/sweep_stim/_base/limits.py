@@ -1,0 +1,47 @@
+"""What the package refuses to attempt, and how it refuses."""
+
+from collections.abc import Iterable
+
+MAX_DETECTORS = 2**30
+MAX_OBSERVABLES = 2**16
+MAX_ROUNDS = 10**7
+MAX_NESTING = 16
+MAX_UNROLLED = 2**26  # Numbers in the model, once its loops are shortened.
+MAX_ERROR_WEIGHT = 256  # Detectors that one error flips.
+MAX_DETECTOR_DEGREE = 20_000  # Errors that flip one detector.
+MAX_CELL_WEIGHT = 32  # Checks on one cell.
+MAX_CHECK_DEGREE = 64  # Cells on one check.
+MAX_VERTEX_DEGREE = 128
+MAX_DIMENSION = 8
+MAX_SECTORS = 4096
+MAX_MOVES = 2**27  # Words in the kernel's program.
+
+
+class Refusal(ValueError):
+    """A model that cannot be decoded: the cause, the detectors at fault, and what to try."""
+
+    def __init__(self, cause: str, advice: str, detectors: Iterable[int] = ()) -> None:
+        super().__init__(cause, advice, tuple(int(d) for d in detectors))
+        self.cause, self.advice, self.detectors = self.args
+
+    def __str__(self) -> str:
+        names = " ".join(f"D{d}" for d in self.detectors[:12]) + " ..." * (len(self.detectors) > 12)
+        return f"{self.cause}{f' (see {names})' if names else ''}. {self.advice}"
+
+
+def enforce(count: float, limit: int, what: str, detectors: Iterable[int] = ()) -> None:
+    if count > limit:
+        raise Refusal(
+            f"The model has {int(count):,} {what}, past the limit of {limit:,}",
+            "Check it for a mistake, or use a smaller experiment on a sparse, local code.",
+            detectors,
+        )
+
+
+def enforce_search(steps: float, size: int) -> None:
+    """Keeps a search over neighbouring errors close to linear in the model's size."""
+    if steps > 5e8 + 500 * size:
+        raise Refusal(
+            "The model is too dense: its detectors have far more neighbours than on a lattice",
+            "For a general code, use BP+OSD from the ldpc package.",
+        )

@@ -1,0 +1,1 @@
+"""Min-sum belief propagation, and the windows of rounds that it works in."""

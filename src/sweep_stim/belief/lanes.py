@@ -1,0 +1,48 @@
+"""Arithmetic on rows read as 64 signed bytes, one for each shot."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+
+from sweep_stim.kernel.rows import AS_BYTES, AS_WORDS, ROW, call_llvm, operation
+
+_I1, _I64 = ir.IntType(1), ir.IntType(64)
+
+
+def _bytewise(emit: Callable[..., Any]) -> Any:
+    """An operation on rows of 64 signed bytes."""
+
+    def on_bytes(builder: Any, *rows: Any) -> Any:
+        return builder.bitcast(emit(builder, *(builder.bitcast(row, AS_BYTES) for row in rows)), AS_WORDS)
+
+    return operation(ROW)(on_bytes)
+
+
+def _named(name: str) -> Any:
+    return _bytewise(lambda builder, a, b: call_llvm(builder, f"llvm.{name}.v64i8", AS_BYTES, a, b))
+
+
+# Sums saturate. Magnitudes are unsigned, so that of -128 is 128.
+add, subtract, smaller, larger = (_named(name) for name in ("sadd.sat", "ssub.sat", "umin", "umax"))
+magnitude = _bytewise(lambda builder, a: call_llvm(builder, "llvm.abs.v64i8", AS_BYTES, a, _I1(0)))
+quarter = _bytewise(lambda builder, a: builder.lshr(a, AS_BYTES([2] * 64)))
+where_equal = _bytewise(lambda builder, a, b, yes, no: builder.select(builder.icmp_signed("==", a, b), yes, no))
+with_sign = _bytewise(
+    lambda builder, a, sign: builder.select(builder.icmp_signed("<", sign, AS_BYTES(None)), builder.neg(a), a)
+)
+
+
+@operation(types.uint64)
+def negative_bits(builder: Any, row: Any) -> Any:
+    """One bit for each byte, set where it is negative."""
+    return builder.bitcast(builder.icmp_signed("<", builder.bitcast(row, AS_BYTES), AS_BYTES(None)), _I64)
+
+
+@operation(ROW)
+def bits_to_bytes(builder: Any, bits: Any) -> Any:
+    """One byte for each bit: -1 where it is set, and 0 elsewhere."""
+    return builder.bitcast(builder.sext(builder.bitcast(bits, ir.VectorType(_I1, 64)), AS_BYTES), AS_WORDS)

@@ -1,0 +1,54 @@
+"""The decoders that run an automaton on each loop sector, and leave any point sector to PyMatching."""
+
+from __future__ import annotations
+
+import stim
+
+from sweep_stim._base.arrays import PackedBits
+from sweep_stim.automaton.automaton import Automaton
+from sweep_stim.belief.window import BeliefAutomaton
+from sweep_stim.decoders.cautions import cautions_about
+from sweep_stim.decoders.engine import Engine
+from sweep_stim.decoders.rounds import RoundByRound, decode_all_rounds
+from sweep_stim.decoders.table import Settings
+from sweep_stim.kernel.outcomes import Outcomes
+from sweep_stim.lift import lift
+from sweep_stim.matching.matchers import point_matcher
+
+
+class SweepEngine(Engine):
+    """A rule alone."""
+
+    automaton_class: type[Automaton] = Automaton
+
+    def __init__(self, dem: stim.DetectorErrorModel, settings: Settings) -> None:
+        assert settings.options is not None
+        self.name, self.options = settings.name, settings.options
+        self.lift = lift(dem)
+        points = self.lift.point_sector
+        self.matchers = [] if points is None else [point_matcher(points, correlated=False)]
+        self._automata: dict[bool, list[Automaton]] = {}
+        self.automata()  # A lattice that cannot be swept is refused now, and not at the first shot.
+        self.cautions = cautions_about(self.lift)
+
+    def automata(self, with_correction: bool = False) -> list[Automaton]:
+        # Tracking the correction takes a row for each qubit, so it is compiled only when it is asked for.
+        if with_correction not in self._automata:
+            self._automata[with_correction] = [
+                self.automaton_class(sector, self.options, with_correction=with_correction)
+                for sector in self.lift.loop_sectors
+            ]
+        return self._automata[with_correction]
+
+    def decode(self, packed: PackedBits, shots: int, *, by_shot: bool, with_correction: bool = False) -> Outcomes:
+        automata = self.automata(with_correction)
+        return decode_all_rounds(self.lift, automata, self.matchers, packed, shots, by_shot=by_shot)
+
+    def start(self, shots: int, *, with_correction: bool = False) -> RoundByRound:
+        return RoundByRound(self.lift, self.automata(with_correction), self.matchers, shots)
+
+
+class BeliefEngine(SweepEngine):
+    """Belief propagation in a sliding window, and then the rule."""
+
+    automaton_class = BeliefAutomaton

@@ -1,0 +1,118 @@
+"""The table of decoders. sinter identifies results by name alone, so a name always means the same settings.
+
+The command line, `sinter_decoders()` and the messages all follow from `DECODERS`. This module loads no kernel.
+"""
+
+from __future__ import annotations
+
+import pkgutil
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from sweep_stim.automaton.options import RULE_OPTIONS, RULES, Options
+
+if TYPE_CHECKING:
+    import stim
+
+    from sweep_stim.decoders.engine import Engine
+
+FUSED = "-fused"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Entry:
+    """One decoder.
+
+    Attributes:
+        engine: Its `Engine` class, as "module:class". It is imported when a model is compiled.
+        rule: The rule of its automaton, from `automaton.options.RULES`. None if it has none, and so no fused form.
+        options: The fields of `Options` that users may set.
+    """
+
+    engine: str
+    rule: str | None = None
+    options: tuple[str, ...] = ()
+
+
+_AUTOMATA = {
+    name: Entry(engine="sweep_stim.decoders.sweeping:SweepEngine", rule=name, options=RULE_OPTIONS) for name in RULES
+}
+DECODERS = _AUTOMATA | {
+    "belief-sweep": Entry(
+        engine="sweep_stim.decoders.sweeping:BeliefEngine",
+        rule="majority-sweep",
+        options=(*RULE_OPTIONS, "window", "iterations"),
+    ),
+    "mwpm": Entry(engine="sweep_stim.decoders.baselines:MatchingEngine"),
+    "mwpm-correlated": Entry(engine="sweep_stim.decoders.baselines:CorrelatedMatchingEngine"),
+}
+NAMES = tuple(DECODERS)
+FUSABLE = tuple(name for name, entry in DECODERS.items() if entry.rule is not None)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A decoder's name and its checked options, which are None if it has no automaton."""
+
+    name: str
+    options: Options | None
+
+    def compile(self, dem: stim.DetectorErrorModel) -> Engine:
+        engine: Engine = pkgutil.resolve_name(DECODERS[self.name].engine)(dem, self)
+        return engine
+
+
+def parse_decoder(name: str, options: Mapping[str, Any]) -> Settings:
+    """Checks a decoder's name and options, and says what is allowed if they are wrong."""
+    if name not in NAMES:
+        raise ValueError(f"There is no decoder {name!r}. Choose from: {', '.join(NAMES)}.")
+    entry = DECODERS[name]
+    if entry.rule is None:
+        if options:
+            raise ValueError(f"{name} has no options; got {', '.join(options)}. They are for the automata.")
+        return Settings(name, None)
+    for option in sorted(set(options) - set(entry.options)):
+        owners = [other for other in NAMES if option in DECODERS[other].options]
+        if not owners:
+            raise ValueError(f"There is no option {option!r}. Choose from: {', '.join(entry.options)}.")
+        if options[option] is not None:
+            raise ValueError(f"{option} is an option of {' and '.join(owners)}; leave it out for {name}.")
+    return Settings(name, Options(rule=RULES[entry.rule], **options))
+
+
+def split_name(spelled: str) -> tuple[str, bool, dict[str, Any]]:
+    """Reads a name such as "greedy-sweep-fused:t_max=20:direction=1,-1,1".
+
+    Returns:
+        The decoder, whether it is fused, and its options.
+    """
+    name, *settings = spelled.split(":")
+    options: dict[str, Any] = {}
+    for setting in settings:
+        key, equals, text = (part.strip() for part in setting.partition("="))
+        if not equals or not text:
+            raise ValueError(f"Write each option as name=value, as in {name}:t_max=20; got {setting!r}.")
+        if key in options:
+            raise ValueError(f"{spelled} sets {key} twice. Set it once.")
+        options[key] = _direction(text) if key == "direction" else _value(text)
+    return name.removesuffix(FUSED), name.endswith(FUSED), options
+
+
+def _direction(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(float(part) for part in text.strip("()[]").split(","))
+    except ValueError:
+        raise ValueError(f"Write the direction as numbers, such as direction=1,-1,1; got {text!r}.") from None
+
+
+def _value(text: str) -> Any:
+    """A truth value, None, a number such as 20 or 1e9, or else the text itself."""
+    words = {"true": True, "false": False, "none": None}
+    if text.lower() in words:
+        return words[text.lower()]
+    try:
+        number = float(text)
+    except ValueError:
+        return text
+    return int(number) if number.is_integer() else number

@@ -1,0 +1,50 @@
+"""The results of a batch of shots, gathered from the blocks and sectors that decode it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sweep_stim._base.arrays import Array, Indices, PackedBits, pack, unpack
+
+
+class Outcomes:
+    """Each array holds packed shots along its last axis, as the kernel's rows do.
+
+    Attributes:
+        predictions: Shape (observables, ceil(shots / 8)).
+        correction: Shape (qubits, ceil(shots / 8)). It has no rows unless it was asked for.
+        failed: Shape (ceil(shots / 8),): the shots whose syndrome was not removed.
+        tiers: Shape (shots,), not packed: the tier that decided each shot, or None if the decoder has no tiers.
+    """
+
+    def __init__(self, shots: int, num_observables: int, num_qubits: int = 0) -> None:
+        self.shots, width = shots, (shots + 7) // 8
+        self.predictions: PackedBits = np.zeros((num_observables, width), np.uint8)
+        self.correction: PackedBits = np.zeros((num_qubits, width), np.uint8)
+        self.failed: PackedBits = np.zeros(width, np.uint8)
+        self.tiers: Indices | None = None
+
+    def add_block(
+        self, start: int, outputs: PackedBits, observables: Indices, first_qubit: int, failed: PackedBits | None
+    ) -> None:
+        """Adds one sector's results for the block of shots that begins at `start`, a multiple of 8.
+
+        Args:
+            outputs: A row for each of `observables`, and then one for each qubit from `first_qubit` on.
+        """
+        width = min(outputs.shape[1], len(self.failed) - start // 8)
+        columns = slice(start // 8, start // 8 + width)
+        flips, qubits = outputs[: len(observables), :width], outputs[len(observables) :, :width]
+        self.predictions[observables, columns] ^= flips
+        self.correction[first_qubit : first_qubit + len(qubits), columns] = qubits
+        if failed is not None:
+            self.failed[columns] |= failed[:width]
+
+    def add_predictions(self, observables: Indices, flips: Array) -> None:
+        """Adds bits of shape (shots, len(observables))."""
+        self.predictions[observables] ^= pack(flips.T)
+
+    def by_shot(self, rows: PackedBits, bit_packed: bool = False) -> Array:
+        """`predictions` or `correction` with a row for each shot."""
+        bits = np.ascontiguousarray(unpack(rows, self.shots).T)
+        return pack(bits) if bit_packed else bits

@@ -1,0 +1,167 @@
+"""512-bit rows for Numba. A row holds one bit for each of 512 shots, or one byte for each of 64.
+
+Rows are LLVM vectors, which LLVM lowers to the widest instructions that the processor has. Offsets count
+elements of the array, and nothing here checks bounds.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from sweep_stim._base.arrays import Array
+
+SHOTS = 512
+WORDS = 8
+_I1, _I8, _I32, _I64 = (ir.IntType(bits) for bits in (1, 8, 32, 64))
+AS_WORDS, AS_BYTES = ir.VectorType(_I64, WORDS), ir.VectorType(_I8, 64)
+
+
+class _RowType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Row")
+
+
+@register_model(_RowType)
+class _RowModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, AS_WORDS)
+
+
+ROW = _RowType()
+
+
+def new_rows(count: int) -> Array:
+    """Zeroed words for `count` rows, aligned to cache lines."""
+    words = np.zeros((count + 1) * WORDS, np.uint64)
+    skip = -words.ctypes.data % 64 // 8
+    return words[skip : skip + count * WORDS]
+
+
+def operation(result: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Makes a Numba function of `emit(builder, *values)`. An array arrives as a pointer to its data."""
+
+    def decorate(emit: Callable[..., Any]) -> Any:
+        def typer(typing_context: Any, *arguments: Any) -> Any:
+            def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+                unpacked = []
+                for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[0]), strict=True):
+                    if isinstance(kind, types.Array):
+                        value = context.make_array(kind)(context, builder, value).data
+                    elif isinstance(kind, types.Integer):
+                        value = context.cast(builder, value, kind, types.int64)
+                    unpacked.append(value)
+                out = emit(builder, *unpacked)
+                return context.get_dummy_value() if result is types.none else out
+
+            return result(types.StarArgTuple.from_types(arguments)), generate
+
+        typer.__name__, typer.__doc__ = emit.__name__, emit.__doc__
+        return intrinsic(typer)
+
+    return decorate
+
+
+def _address(builder: Any, data: Any, offset: Any) -> Any:
+    return builder.bitcast(builder.gep(data, [offset]), AS_WORDS.as_pointer())
+
+
+def call_llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    signature = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
+
+
+def _splat(builder: Any, vector: Any, value: Any) -> Any:
+    single = builder.insert_element(vector(ir.Undefined), value, _I32(0))
+    return builder.shuffle_vector(single, single, ir.VectorType(_I32, vector.count)([0] * vector.count))
+
+
+@operation(ROW)
+def load(builder: Any, data: Any, offset: Any) -> Any:
+    return builder.load(_address(builder, data, offset), align=1)
+
+
+@operation(types.none)
+def store(builder: Any, data: Any, offset: Any, row: Any) -> None:
+    builder.store(row, _address(builder, data, offset), align=1)
+
+
+@operation(types.none)
+def toggle(builder: Any, data: Any, offset: Any, row: Any) -> None:
+    address = _address(builder, data, offset)
+    builder.store(builder.xor(builder.load(address, align=1), row), address, align=1)
+
+
+@operation(types.none)
+def prefetch(builder: Any, data: Any, offset: Any) -> None:
+    address = builder.bitcast(builder.gep(data, [offset]), _I8.as_pointer())
+    name = "llvm.prefetch.p0i8" if str(address.type) == "i8*" else "llvm.prefetch.p0"
+    call_llvm(builder, name, ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
+
+
+@operation(ROW)
+def every_byte(builder: Any, value: Any) -> Any:
+    """A row with `value` in each byte: 0 clears every shot, and -1 sets it."""
+    return builder.bitcast(_splat(builder, AS_BYTES, builder.trunc(value, _I8)), AS_WORDS)
+
+
+@operation(types.boolean)
+def is_any(builder: Any, row: Any) -> Any:
+    lanes = builder.bitcast(builder.icmp_unsigned("!=", row, AS_WORDS(None)), _I8)
+    return builder.icmp_unsigned("!=", lanes, _I8(0))
+
+
+def _bitwise(function: Any, in_place: Any, instruction: str) -> None:
+    apply = operation(ROW)(lambda builder, a, b: getattr(builder, instruction)(a, b))
+
+    def implement(a: Any, b: Any) -> Any:
+        return (lambda a, b: apply(a, b)) if a == b == ROW else None
+
+    for each in (function, in_place):
+        overload(each, strict=False)(implement)
+
+
+_bitwise(operator.and_, operator.iand, "and_")
+_bitwise(operator.or_, operator.ior, "or_")
+_bitwise(operator.xor, operator.ixor, "xor")
+
+
+def _transposer(unit: int) -> Any:
+    """Transposes every 8 x 8 block of `unit`-bit fields in eight rows, each a stride after the last."""
+
+    def transpose(builder: Any, source: Any, start: Any, stride: Any, target: Any, to: Any, step: Any) -> None:
+        def address(data: Any, base: Any, gap: Any, i: int) -> Any:
+            return _address(builder, data, builder.add(base, builder.mul(gap, _I64(i))))
+
+        rows = [builder.load(address(source, start, stride, i), align=1) for i in range(8)]
+        for apart in (1, 2, 4):
+            for i in range(8):
+                if not i & apart:
+                    rows[i], rows[i + apart] = _exchange(builder, rows[i], rows[i + apart], unit * apart)
+        for i, row in enumerate(rows):
+            builder.store(row, address(target, to, step, i), align=1)
+
+    return operation(types.none)(transpose)
+
+
+def _exchange(builder: Any, a: Any, b: Any, width: int) -> tuple[Any, Any]:
+    """Swaps the odd `width`-bit fields of a with the even ones of b."""
+    if width >= 64:
+        n = width // 64
+        low = [i + WORDS - n if i & n else i for i in range(WORDS)]
+        lanes = ir.VectorType(_I32, WORDS)
+        return builder.shuffle_vector(a, b, lanes(low)), builder.shuffle_vector(a, b, lanes([i + n for i in low]))
+    even = AS_WORDS([sum(1 << bit for bit in range(64) if not bit & width)] * WORDS)
+    shift = AS_WORDS([width] * WORDS)
+    differing = builder.and_(builder.xor(builder.lshr(a, shift), b), even)
+    return builder.xor(a, builder.shl(differing, shift)), builder.xor(b, differing)
+
+
+transpose_bits, transpose_bytes, transpose_words = (_transposer(unit) for unit in (1, 8, 64))

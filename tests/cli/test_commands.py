@@ -1,0 +1,143 @@
+import codecs
+
+import numpy as np
+import pytest
+import sinter
+import stim
+from helpers import circuit, decoder, model, sample
+
+from sweep_stim.cli import main
+from sweep_stim.collection import read_stats
+
+MEMORY = circuit("cubic", 3, 3, 0.04)
+EVENTS, FLIPS = sample(MEMORY, 64)
+COLLECT = "collect --circuits c.stim --processes 1 --quiet --save_resume_filepath s.csv --decoders"
+
+SAVED = {
+    "bom": lambda text: codecs.BOM_UTF8 + text.encode(),
+    "crlf": lambda text: text.replace("\n", "\r\n").encode(),
+    "utf-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    "blank lines": lambda text: ("\n" + text.replace("\n", "\n \n")).encode(),
+}
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    MEMORY.to_file("c.stim")
+    model(MEMORY).to_file("m.dem")
+    stim.write_shot_data_file(data=EVENTS, path="e.01", format="01", num_detectors=EVENTS.shape[1])
+    return tmp_path
+
+
+def test_gen(run):
+    assert stim.Circuit(run("gen --size 3 --rounds 3 --p 0.04")) == MEMORY
+    run("gen --code colour --size 2 2 4 --rounds 2 --p 0.01 --q 0.02 --noise circuit --out x.stim")
+    assert stim.Circuit.from_file("x.stim") == circuit(
+        "bcc", (2, 2, 4), 2, 0.01, q=0.02, noise="circuit", code="colour"
+    )
+
+
+@pytest.mark.parametrize("appended", [False, True])
+@pytest.mark.parametrize("form", ["01", "b8", "r8", "ptb64", "hits", "dets"])
+def test_predict_reads_and_writes_stims_formats(run, form, appended):
+    data = np.hstack([EVENTS, FLIPS]) if appended else EVENTS
+    stim.write_shot_data_file(data=data, path="in", format=form, num_detectors=243, num_observables=3 * appended)
+    flag = " --in_includes_appended_observables" * appended
+    run(
+        f"predict --dem m.dem --in in --in_format {form} --out out --out_format {form} "
+        f"--decoder sweep:direction=1,-1,1{flag}"
+    )
+    found = stim.read_shot_data_file(path="out", format=form, num_observables=3)
+    assert np.array_equal(found, decoder(MEMORY, "sweep", direction=(1, -1, 1)).decode_batch(EVENTS))
+
+
+@pytest.mark.parametrize("save", SAVED.values(), ids=SAVED)
+def test_files_as_people_save_them(run, folder, save):
+    for name in ("c.stim", "m.dem", "e.01"):
+        comment = "" if name == "e.01" else "# größe ψ { repeat 99999999999 {\n"
+        (folder / f"saved.{name}").write_bytes(save(comment + (folder / name).read_text()))
+    for name in ("c.stim", "m.dem"):
+        assert run(f"explain saved.{name}") == run(f"explain {name}")
+        assert run(f"predict --dem saved.{name} --in saved.e.01") == run("predict --dem m.dem --in e.01")
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("predict --dem m.dem --in short.01", "243 bits, but line 2 has 56"),
+        ("predict --dem m.dem --in e.01 --in_format b8", "31 bytes for a shot, but the input has 15616"),
+        ("predict --dem m.dem --in far.hits --in_format hits", "243 detectors"),
+        ("predict --dem missing.dem --in e.01", "missing.dem"),
+        ("predict --dem e.01 --in e.01", "not a valid Stim"),
+        ("predict --dem surface.stim --in e.01", "pymatching"),
+        ("predict --dem m.dem --in e.01 --decoder toom", "Choose from"),
+        ("predict --dem huge.stim --in e.01", "limit"),
+        ("gen --size 1 --rounds 1 --p 0.1", "at least 2"),
+    ],
+)
+def test_a_refusal_is_one_message_and_leaves_the_output_alone(run, folder, command, message):
+    (folder / "short.01").write_text((folder / "e.01").read_text()[:300])
+    (folder / "far.hits").write_text("1,900\n")
+    (folder / "huge.stim").write_text("REPEAT 1000000000000 {\nM(0.1) 0\nDETECTOR rec[-1]\n}")
+    stim.Circuit.generated(
+        "surface_code:rotated_memory_z", distance=3, rounds=3, after_reset_flip_probability=0.1
+    ).to_file("surface.stim")
+    (folder / "out").write_text("precious")
+    before = set(folder.iterdir())
+    assert message in run(f"{command} --out out", 1)
+    assert (folder / "out").read_text() == "precious" and set(folder.iterdir()) == before
+
+
+def test_explain_refuses_with_a_status(run):
+    assert "3D toric code" in run("explain c.stim")
+    run("gen --size 3 --rounds 2 --p 0.1 --noise bit-flip --out points.stim")
+    assert "pymatching" in run("explain points.stim", 1)
+
+
+def test_collect_resumes_from_sinters_file_however_it_was_saved(run, folder):
+    metadata = {"note": 'a, "b" $c$ ψ'}
+    task = sinter.Task(circuit=MEMORY, json_metadata=metadata)
+    sinter.collect(num_workers=1, tasks=[task], decoders=["vacuous"], max_shots=100, save_resume_filepath="s.csv")
+    text = (folder / "s.csv").read_text()
+    for save in SAVED.values():
+        (folder / "s.csv").write_bytes(save(text))
+        assert [(stat.shots, stat.json_metadata) for stat in read_stats("s.csv")] == [(100, metadata)]
+    (folder / "s.csv").write_bytes(SAVED["utf-16"](text + text.split("\n")[1][:70]))
+    run(
+        [
+            *f"{COLLECT} vacuous sweep:t_max=3:discard_on_fail=1 --max_shots 300 --metadata_func".split(),
+            repr(metadata),
+        ]
+    )
+    stats = sinter.read_stats_from_csv_files("s.csv")
+    assert [(stat.shots, stat.json_metadata, stat.discards > 0) for stat in stats] == [
+        (300, metadata, False),
+        (300, metadata, True),
+    ]
+
+
+def test_collect_prints_sinters_csv_and_postselects(run, folder):
+    command = "collect --circuits c.stim --processes 1 --quiet --decoders sweep --max_shots 500"
+    (folder / "out.csv").write_text(run(f"{command} --postselected_detectors_predicate index<3"))
+    (stat,) = sinter.read_stats_from_csv_files("out.csv")
+    assert stat.shots == 500 and 100 < stat.discards < 350
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ("toom --max_shots 9", "Choose from"),
+        ("sweep", "max_shots"),
+        ("sweep --max_shots 9 --metadata_func nope", "nope"),
+    ],
+)
+def test_collect_refuses_before_it_writes(run, folder, more, message):
+    assert message in run(f"{COLLECT} {more}", 1)
+    assert not (folder / "s.csv").exists()
+
+
+def test_collect_does_not_append_to_another_kind_of_file(run, folder):
+    (folder / "s.csv").write_text("name,age\n")
+    assert main(f"{COLLECT} sweep --max_shots 9".split()) == 1
+    assert (folder / "s.csv").read_text() == "name,age\n"

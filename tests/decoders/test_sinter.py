@@ -1,0 +1,54 @@
+import os
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import sinter
+import stim
+from helpers import AUTOMATA, MATCHERS, circuit, decoder, model, sample
+
+import sweep_stim
+from sweep_stim.collection import collect
+
+
+def test_sinters_own_command_runs_every_decoder(tmp_path):
+    circuit("cubic", 3, 3, 0.05).flattened().to_file(tmp_path / "flat.stim")
+    names = list(sweep_stim.sinter_decoders())
+    assert names == [*AUTOMATA, *MATCHERS, *(f"{name}-fused" for name in AUTOMATA)]
+    command = "collect --circuits flat.stim --custom_decoders_module_function sweep_stim:sinter_decoders --processes 2"
+    command += " --max_shots 1000 --save_resume_filepath stats.csv --quiet --decoders"
+    program = os.path.join(os.path.dirname(sys.executable), "sinter")
+    subprocess.run([program, *command.split(), *names], cwd=tmp_path, check=True)
+    stats = sinter.read_stats_from_csv_files(tmp_path / "stats.csv")
+    assert {stat.decoder: stat.shots for stat in stats} == dict.fromkeys(names, 1000)
+    assert all(0 < stat.errors < 500 for stat in stats)
+
+
+def test_entries_pickle_with_their_options_and_can_discard():
+    memory = circuit("cubic", 4, 3, 0.02)
+    entry = pickle.loads(pickle.dumps(sweep_stim.SinterDecoder("sweep", t_max=4, discard_on_fail=True)))
+    events = np.packbits(sample(memory, 200)[0], axis=1, bitorder="little")
+    found = entry.compile_decoder_for_dem(dem=model(memory)).decode_shots_bit_packed(
+        bit_packed_detection_event_data=events
+    )
+    predictions, converged = decoder(memory, "sweep", t_max=4).decode_batch(
+        events, bit_packed_shots=True, bit_packed_predictions=True, return_converged=True
+    )
+    assert 0 < converged.sum() < 200
+    assert np.array_equal(found, np.column_stack([predictions, ~converged]))
+
+
+def test_a_workers_refusal_reaches_the_caller():
+    surface = stim.Circuit.generated(
+        "surface_code:rotated_memory_z", distance=3, rounds=3, after_clifford_depolarization=0.01
+    )
+    with pytest.raises(ValueError, match="pymatching"):
+        collect(tasks=[sinter.Task(circuit=surface)], decoders=["sweep"], max_shots=9, num_workers=1)
+
+
+def test_import_and_help_compile_nothing_and_need_no_dask(tmp_path):
+    script = "import sys; sys.modules['distributed'] = None; import sweep_stim.cli as c; c.main(['--help'])"
+    subprocess.run([sys.executable, "-c", script], env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, check=True)
+    assert not list(tmp_path.rglob("*.nb*"))
