@@ -1,4 +1,4 @@
-"""Reads text as people save it, and writes files whole or not at all."""
+"""Reads text as people save it, writes files whole or not at all, and never over an input."""
 
 from __future__ import annotations
 
@@ -7,8 +7,9 @@ import contextlib
 import os
 import re
 import shutil
+import stat
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
@@ -33,6 +34,57 @@ def check_writable(path: PathLike) -> None:
         raise ValueError(f"Cannot write {path}: it is a folder. Give a file name.")
     if not path.parent.is_dir():
         raise ValueError(f"Cannot write {path}: there is no folder {path.parent}. Create it first.")
+
+
+def identity(file: PathLike | int) -> Hashable | None:
+    """A value that all the names of one file share, through links, hard links and any spelling of the path.
+
+    Args:
+        file: A path, which need not exist yet, or an open file descriptor.
+
+    Returns:
+        None for a pipe or a device such as /dev/null, which holds nothing that could be overwritten.
+    """
+    # Following the links first also finds the file behind "missing/../file", which `replacing` would write.
+    real = file if isinstance(file, int) else os.path.realpath(file)
+    for name in (file, real):
+        with contextlib.suppress(OSError):
+            status = os.stat(name)
+            if not stat.S_ISREG(status.st_mode):
+                return None
+            if status.st_ino:  # Some network drives number no files.
+                return status.st_dev, status.st_ino
+    return None if isinstance(real, int) else os.path.normcase(real)
+
+
+def check_outputs(
+    *, outputs: Iterable[tuple[str, PathLike | int | None]], inputs: Iterable[tuple[str, PathLike | int | None]] = ()
+) -> None:
+    """Refuses an output that is the same file as an input or as another output, or that cannot be written.
+
+    A file that is read and then added to, such as a CSV to resume, is listed once, as an output.
+
+    Args:
+        outputs: Pairs of what the user calls a file, such as "--out", and its path or descriptor. None is skipped.
+        inputs: The same for the files that are only read.
+    """
+    taken = {identity(file): _describe(role, file) for role, file in inputs if file is not None}
+    for role, file in outputs:
+        if file is None:
+            continue
+        key = identity(file)
+        if key is not None and key in taken:
+            raise ValueError(
+                f"{_describe(role, file)} is the same file as {taken[key]}, and would overwrite it. "
+                f"Give {role} another file."
+            )
+        taken[key] = _describe(role, file)
+        if not isinstance(file, int):
+            check_writable(file)
+
+
+def _describe(role: str, file: PathLike | int) -> str:
+    return role if isinstance(file, int) else f"{role} {file}"
 
 
 @contextlib.contextmanager

@@ -1,0 +1,87 @@
+"""Progress on standard error: one bar where somebody watches, and a line now and then in a log."""
+
+from __future__ import annotations
+
+import sys
+import time
+from types import TracebackType
+from typing import Self
+
+from tqdm import tqdm
+
+# A log gets a line each time the run has grown by a quarter, and in the end six an hour.
+_LOG_GROWTH = 0.25
+_LOG_MIN_SECONDS = 10.0
+_LOG_MAX_SECONDS = 600.0
+
+_BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left{postfix}"
+_LINE = "{desc}: {percentage:.0f}%, {elapsed} gone, {remaining} left{postfix}"
+
+
+class Progress:
+    """Shows how much of some work is done, and the time left. Use it in a `with` block.
+
+    Args:
+        description: What the work is, such as "Collecting".
+        total: The amount of work, in any unit.
+        enabled: If False, nothing is shown.
+        delay: Work that ends within this many seconds shows nothing.
+    """
+
+    def __init__(self, description: str, total: float = 1.0, *, enabled: bool = True, delay: float = 0.0) -> None:
+        self._description, self._total, self._done, self._note = description, total, 0.0, ""
+        self._started, self._delay = time.monotonic(), delay
+        self._next_line = max(delay, _LOG_MIN_SECONDS)
+        self._logs = enabled and not _is_watched()
+        self._bar = None
+        if enabled and not self._logs:
+            # No smoothing: results come in bursts, so the mean rate gives the steadiest time left.
+            self._bar = tqdm(
+                desc=description, total=total, bar_format=_BAR, delay=delay, smoothing=0, miniters=0, dynamic_ncols=True
+            )
+
+    def advance(self, amount: float) -> None:
+        """Adds to the work that is done."""
+        self.update(self._done + amount)
+
+    def update(self, done: float, *, total: float | None = None, note: str | None = None) -> None:
+        """Sets the work that is done, and optionally a new total and a few words to show after the time."""
+        self._total = self._total if total is None else total
+        self._note = self._note if note is None else note
+        self._done = min(done, self._total)
+        if self._bar is not None:
+            self._bar.total = self._total
+            self._bar.set_postfix_str(self._note, refresh=False)
+            self._bar.update(self._done - self._bar.n)
+        elif self._logs and self._elapsed() >= self._next_line:
+            self._log()
+
+    def close(self) -> None:
+        """Shows the last state, and ends the bar's line."""
+        if self._bar is not None:
+            self._bar.close()
+        elif self._logs and self._done and self._elapsed() >= self._delay:
+            self._log()
+        self._bar, self._logs = None, False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> None:
+        self.close()
+
+    def _elapsed(self) -> float:
+        return time.monotonic() - self._started
+
+    def _log(self) -> None:
+        elapsed = self._elapsed()
+        line = tqdm.format_meter(
+            self._done, self._total, elapsed, prefix=self._description, bar_format=_LINE, postfix=self._note
+        )
+        print(line, file=sys.stderr, flush=True)
+        self._next_line = elapsed + min(max(_LOG_GROWTH * elapsed, _LOG_MIN_SECONDS), _LOG_MAX_SECONDS)
+
+
+def _is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook's cell, where a line can be redrawn."""
+    return sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
