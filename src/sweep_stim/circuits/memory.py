@@ -13,17 +13,11 @@ from sweep_stim._base.arrays import Array
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.circuits.codes import Code, colour_code, toric_code
 from sweep_stim.circuits.schedule import cnot_layers
+from sweep_stim.circuits.table import BASES as BASES
+from sweep_stim.circuits.table import CODES as CODES
+from sweep_stim.circuits.table import NOISE
+from sweep_stim.circuits.table import NOISE_MODELS as NOISE_MODELS
 
-# Each noise model's channel on data qubits, and the checks that detect it.
-_NOISE = {
-    "phase-flip": ("Z_ERROR", "X"),
-    "bit-flip": ("X_ERROR", "Z"),
-    "depolarizing": ("DEPOLARIZE1", "XZ"),
-    "circuit": ("DEPOLARIZE1", "XZ"),
-}
-NOISE_MODELS = tuple(_NOISE)
-CODES = ("toric", "colour")
-BASES = ("x", "z", "both")
 _FLIP = {"X": "Z_ERROR", "Z": "X_ERROR"}
 
 
@@ -89,7 +83,7 @@ class _Writer:
 
     def __init__(self, code: Code, noise: str, kept: str, p: float, q: float) -> None:
         self.code, self.kept, self.p, self.q = code, kept, p, q
-        self.channel, detecting = _NOISE[noise]
+        self.channel, detecting = NOISE[noise]
         self.with_ancillas = noise == "circuit"
         self.counts = {
             pauli: checks.supports.num_rows for pauli, checks in code.checks.items() if pauli in kept + detecting

@@ -4,7 +4,8 @@ import argparse
 import dataclasses
 
 from sweep_stim.circuits import memory_circuit
-from sweep_stim.cli.shared import add_experiment_flags, experiment_of, output_file
+from sweep_stim.cli.experiment_flags import add_experiment_flags, experiment_of
+from sweep_stim.cli.shared import output_file
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -1,7 +1,17 @@
 """Lattices as cell complexes: the built-in families, and your own from positions and cells."""
 
-from sweep_stim.lattices.complex import CellComplex
-from sweep_stim.lattices.families import NAMES, lattice, triangulation
-from sweep_stim.lattices.tiling import from_cells
+from typing import TYPE_CHECKING
+
+from sweep_stim._base.lazy import lazy_names
+from sweep_stim.lattices.table import NAMES, lattice
+
+if TYPE_CHECKING:
+    from sweep_stim.lattices.complex import CellComplex
+    from sweep_stim.lattices.families import triangulation
+    from sweep_stim.lattices.tiling import from_cells
 
 __all__ = ["NAMES", "CellComplex", "from_cells", "lattice", "triangulation"]
+
+__getattr__, __dir__ = lazy_names(
+    __name__, {"CellComplex": "complex", "from_cells": "tiling", "triangulation": "families"}
+)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.spatial import Delaunay
@@ -20,25 +20,25 @@ MAX_CELLS = 10**7
 
 def hypercubic(size: Size, dimension: int | None = None) -> CellComplex:
     """The torus of unit cubes: the square lattice in 2D, the cubic one in 3D (the default)."""
-    sides = _sides(size, dimension)
+    sides = sides_of(size, dimension)
     return _torus([np.array(list(itertools.product((0, 1), repeat=len(sides))))], 1, sides)
 
 
 def freudenthal(size: Size, dimension: int | None = None) -> CellComplex:
     """The hypercubic torus with each cube cut into d! simplices around its long diagonal."""
-    sides = _sides(size, dimension)
+    sides = sides_of(size, dimension)
     return _torus(_simplices(np.eye(len(sides), dtype=int)), 1, sides)
 
 
 def bcc(size: Size) -> CellComplex:
     """The body-centred cubic torus: vertices (2Z)^3 and (2Z+1)^3, 2 L^3 of them, joined by tetrahedra."""
     tetrahedra = _simplices(1 - 2 * np.eye(3, dtype=int))
-    return _torus([cell + origin for origin in (0, 1) for cell in tetrahedra], 2, _sides(size, 3))
+    return _torus([cell + origin for origin in (0, 1) for cell in tetrahedra], 2, sides_of(size, 3))
 
 
 def rhombic(size: Size) -> CellComplex:
     """The torus of L^3 / 2 rhombic dodecahedra, with 3 L^3 faces. L is even."""
-    sides = _sides(size, 3)
+    sides = sides_of(size, 3)
     if any(side % 2 for side in sides):
         raise ValueError(f"The rhombic lattice repeats every 2 steps, so its size must be even; got {size}.")
     axes = 2 * np.eye(3, dtype=int)
@@ -51,12 +51,12 @@ def parallelograms(size: Size) -> CellComplex:
     """The paper's 2D lattice of three kinds of parallelogram, 6 L^2 of them on a torus."""
     spokes = np.array([(0, 2), (-1, -1), (1, -1)])
     cells = [np.array([(0, 0), a, b, a + b]) for a, b in itertools.combinations(spokes, 2)]
-    return periodic([cell + origin for origin in ((0, 0), (1, 3)) for cell in cells], (2, 6), _sides(size, 2))
+    return periodic([cell + origin for origin in ((0, 0), (1, 3)) for cell in cells], (2, 6), sides_of(size, 2))
 
 
 def triangulation(size: Size, *, seed: int = 0) -> CellComplex:
     """An irregular 2D torus: the Delaunay triangulation of an L x L grid of randomly displaced points."""
-    sides = np.array(_sides(size, 2, smallest=5))
+    sides = np.array(sides_of(size, 2, smallest=5))
     points = np.indices(tuple(sides)).reshape(2, -1).T + np.random.default_rng(seed).uniform(
         0.15, 0.85, (sides.prod(), 2)
     )
@@ -71,7 +71,7 @@ def triangulation(size: Size, *, seed: int = 0) -> CellComplex:
 
 def open_cubic(size: Size) -> CellComplex:
     """The 3D surface code's lattice: L layers of L x L faces, with rough boundaries across x and y."""
-    a, b, c = _sides(size, 3)
+    a, b, c = sides_of(size, 3)
     torus = hypercubic((a + 1, b + 1, c + 1))
     x, y, z = torus.centres[0].T
     return torus.cut(within=z < c, touching=(x > 0) & (x < a) & (y > 0) & (y < b))
@@ -79,7 +79,7 @@ def open_cubic(size: Size) -> CellComplex:
 
 def rotated_cubic(size: Size) -> CellComplex:
     """The rotated 3D surface code's lattice: open cubic, with its sides turned by 45 degrees about z."""
-    a, b, c = _sides(size, 3)
+    a, b, c = sides_of(size, 3)
     torus = hypercubic((a + b + 2, a + b + 2, c + 1))
     x, y, z = torus.centres[0].T
     u, v = x + y - (a + b + 2), x - y + b // 2
@@ -88,49 +88,13 @@ def rotated_cubic(size: Size) -> CellComplex:
 
 def open_rhombic(size: Size) -> CellComplex:
     """The rhombic lattice in a box of side L, with rough boundaries across x and y."""
-    a, b, c = _sides(size, 3)
+    a, b, c = sides_of(size, 3)
     torus = rhombic([side + 2 + side % 2 for side in (a, b, c)])
     x, y, z = torus.centres[0].T
     return torus.cut(within=z <= 2 * c, touching=(x > 0) & (x < 2 * a) & (y > 0) & (y < 2 * b))
 
 
-# Each name's builder, and its dimension where that is fixed.
-_FAMILIES: dict[str, tuple[Callable[[Size], CellComplex], int | None]] = {
-    "cubic": (hypercubic, 3),
-    "bcc": (bcc, 3),
-    "rhombic": (rhombic, 3),
-    "hypercubic": (hypercubic, None),
-    "freudenthal": (freudenthal, None),
-    "open-cubic": (open_cubic, 3),
-    "rotated-cubic": (rotated_cubic, 3),
-    "open-rhombic": (open_rhombic, 3),
-    "square": (hypercubic, 2),
-    "parallelograms": (parallelograms, 2),
-    "triangulation": (triangulation, 2),
-}
-NAMES = tuple(_FAMILIES)
-
-
-def lattice(name: str, size: Size, *, dimension: int | None = None) -> CellComplex:
-    """Builds a lattice by name.
-
-    Args:
-        name: One of `NAMES`.
-        size: The linear size L, or one size for each axis.
-        dimension: For "hypercubic" and "freudenthal", which default to 4.
-
-    >>> lattice("bcc", 3)
-    <CellComplex: 54 0-cells, 378 1-cells, 648 2-cells, 324 3-cells>
-    """
-    if name not in _FAMILIES:
-        raise ValueError(f"There is no lattice {name!r}. Choose from: {', '.join(NAMES)}.")
-    build, fixed = _FAMILIES[name]
-    if fixed is not None and dimension not in (None, fixed):
-        raise ValueError(f"The {name} lattice is {fixed}D. For {dimension}D, use hypercubic or freudenthal.")
-    return build(_sides(size, fixed or dimension, default=4))
-
-
-def _sides(size: Size, dimension: int | None, *, default: int = 3, smallest: int = 2) -> list[int]:
+def sides_of(size: Size, dimension: int | None, *, default: int = 3, smallest: int = 2) -> list[int]:
     sides = np.asarray(size)
     if sides.ndim == 0:
         sides = np.full(default if dimension is None else min(max(dimension, 0), MAX_DIMENSION + 1), sides)
