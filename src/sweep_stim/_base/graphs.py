@@ -1,35 +1,35 @@
-"""Graphs given as arrays of edges, on `scipy.sparse.csgraph`."""
+"""Graphs given as arrays of edges, on `scipy.sparse.csgraph`. Edge i joins nodes `left[i]` and `right[i]`."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph
 
-from sweep_stim._base.arrays import Array
+from sweep_stim._base.arrays import Floats, Indices, Integers, Mask, mask_of
 from sweep_stim._base.ragged import Ragged
 
 
-def graph(size: int, left: Array, right: Array) -> Any:
-    """The sparse adjacency matrix of the edges (left[i], right[i])."""
+def graph(size: int, left: Indices, right: Indices) -> Any:
+    """The sparse adjacency matrix, of shape (size, size), with each edge in one direction."""
     ends = (left.astype(np.int32), right.astype(np.int32))
     return scipy.sparse.csr_array((np.ones(len(left)), ends), shape=(size, size))
 
 
-def components(size: int, left: Array, right: Array) -> Array:
+def components(size: int, left: Indices, right: Indices) -> Indices:
     """The connected component of each node, numbered in order of their first nodes."""
-    labels: Array = csgraph.connected_components(graph(size, left, right), directed=False)[1]
+    labels: Indices = csgraph.connected_components(graph(size, left, right), directed=False)[1]
     return labels.astype(np.int64)
 
 
-def row_components(rows: Ragged, size: int) -> Array:
+def row_components(rows: Ragged, size: int) -> Indices:
     """The connected components of the items, where each row joins its own."""
     return components(size, rows.items, rows.items[np.repeat(rows.starts[:-1], rows.sizes)])
 
 
-def signed_components(size: int, left: Array, right: Array, agree: Array) -> tuple[Array, Array]:
+def signed_components(size: int, left: Indices, right: Indices, agree: Mask) -> tuple[Indices, Integers]:
     """Components, and signs that are equal across an edge exactly where `agree` is set.
 
     The sign is 0 throughout a component that has no such choice.
@@ -37,3 +37,71 @@ def signed_components(size: int, left: Array, right: Array, agree: Array) -> tup
     across = 2 * right + ~agree
     labels = components(2 * size, np.r_[2 * left, 2 * left + 1], np.r_[across, across ^ 1]).reshape(-1, 2)
     return np.unique(labels.min(axis=1), return_inverse=True)[1], np.sign(labels[:, 1] - labels[:, 0])
+
+
+def distances_from(node: int, size: int, left: Indices, right: Indices) -> Floats:
+    """The fewest edges from `node` to each node; infinite where there is no path."""
+    distances: Floats = csgraph.dijkstra(graph(size, left, right), directed=False, indices=node, unweighted=True)
+    return distances
+
+
+def spanning_edges(size: int, left: Indices, right: Indices) -> Mask:
+    """The edges that close no cycle with those before them: the spanning forest that union-find would pick."""
+    low, high = np.minimum(left, right), np.maximum(left, right)
+    first = np.unique(low.astype(np.int64) * size + high, return_index=True)[1]
+    first = first[low[first] != high[first]]
+    # Each edge weighs one more than its number, since SciPy reads a weight of 0 as no edge.
+    weights = scipy.sparse.csr_array(
+        (first + 1.0, (low[first].astype(np.int32), high[first].astype(np.int32))), shape=(size, size)
+    )
+    return mask_of(csgraph.minimum_spanning_tree(weights).data.astype(np.int64) - 1, len(left))
+
+
+class Forest(NamedTuple):
+    """A rooted tree on each component of a graph.
+
+    Attributes:
+        parent: Shape (nodes,). -1 at a root.
+        edge: Shape (nodes,): the edge to each node's parent. -1 at a root.
+        is_right_end: Shape (nodes,): whether the node is that edge's right end.
+    """
+
+    parent: Indices
+    edge: Indices
+    is_right_end: Mask
+
+    def heights(self, climbs: Integers) -> Integers:
+        """Each node's height above its root, where edge i climbs `climbs[i]` from its left end to its right."""
+        padded = np.append(climbs, 0)  # A root's edge, -1, climbs nothing.
+        heights = np.where(self.is_right_end, padded[self.edge], -padded[self.edge])
+        ancestor = np.where(self.parent < 0, np.arange(len(self.parent)), self.parent)
+        while (self.parent[ancestor] >= 0).any():  # Each pass doubles how far up every node has summed.
+            heights, ancestor = heights + heights[ancestor], ancestor[ancestor]
+        return heights
+
+    def paths(self) -> Ragged:
+        """The edges from each node up to its root."""
+        owners, edges = [], []
+        node: Indices = np.arange(len(self.parent))
+        ancestor = node
+        while len(node):
+            climbing = self.parent[ancestor] >= 0
+            node, ancestor = node[climbing], ancestor[climbing]
+            owners.append(node)
+            edges.append(self.edge[ancestor])
+            ancestor = self.parent[ancestor]
+        return Ragged.from_pairs(np.concatenate(owners), np.concatenate(edges), len(self.parent))
+
+
+def breadth_first_forest(size: int, left: Indices, right: Indices) -> Forest:
+    """The trees of a breadth-first search from the first node of each component."""
+    roots = np.unique(components(size, left, right), return_index=True)[1]
+    # One search from an extra node, joined to every root, covers all the components.
+    joined = graph(size + 1, np.r_[left, roots], np.r_[right, np.full(len(roots), size)])
+    parent = csgraph.breadth_first_order(joined, size, directed=False)[1][:size].astype(np.int64)
+    parent[roots] = -1
+    edge, is_right_end = np.full(size, -1), np.zeros(size, np.bool_)
+    for child, other, is_right in ((right, left, True), (left, right, False)):
+        upward = np.flatnonzero(parent[child] == other)
+        edge[child[upward]], is_right_end[child[upward]] = upward, is_right
+    return Forest(parent, edge, is_right_end)

@@ -15,10 +15,18 @@ MAX_VERTEX_DEGREE = 128
 MAX_DIMENSION = 8
 MAX_SECTORS = 4096
 MAX_MOVES = 2**27  # Words in the kernel's program.
+# The share of its vertices at which a rule may be undefined. Past it they are the lattice, and no longer its defects.
+MAX_UNDEFINED_SHARE = 0.5
 
 
 class Refusal(ValueError):
-    """A model that cannot be decoded: the cause, the detectors at fault, and what to try."""
+    """A model that cannot be decoded. It is a `ValueError`, whose message joins the three attributes.
+
+    Attributes:
+        cause: What is wrong.
+        advice: What to try instead.
+        detectors: Some detectors that show the cause; possibly none.
+    """
 
     def __init__(self, cause: str, advice: str, detectors: Iterable[int] = ()) -> None:
         super().__init__(cause, advice, tuple(int(d) for d in detectors))
@@ -29,9 +37,18 @@ class Refusal(ValueError):
         return f"{self.cause}{f' (see {names})' if names else ''}. {self.advice}"
 
 
+class PlainMatching(Refusal):
+    """A model whose errors flip detectors in pairs, which PyMatching decodes as it is."""
+
+
+class PastLimit(Refusal):
+    """A model too large or too dense to attempt."""
+
+
 def enforce(count: float, limit: int, what: str, detectors: Iterable[int] = ()) -> None:
+    """Refuses a model that has more than `limit` of `what`."""
     if count > limit:
-        raise Refusal(
+        raise PastLimit(
             f"The model has {int(count):,} {what}, past the limit of {limit:,}",
             "Check it for a mistake, or use a smaller experiment on a sparse, local code.",
             detectors,
@@ -41,7 +58,7 @@ def enforce(count: float, limit: int, what: str, detectors: Iterable[int] = ()) 
 def enforce_search(steps: float, size: int) -> None:
     """Keeps a search over neighbouring errors close to linear in the model's size."""
     if steps > 5e8 + 500 * size:
-        raise Refusal(
+        raise PastLimit(
             "The model is too dense: its detectors have far more neighbours than on a lattice",
-            "For a general code, use BP+OSD from the ldpc package.",
+            "Check it for a mistake, or use a sparse, local code.",
         )

@@ -1,21 +1,22 @@
-"""Stage 1: the model's distinct errors, whatever their spelling, with long loops shortened."""
+"""The model's distinct errors, whatever their spelling, with long loops shortened."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import stim
 
 from sweep_stim._base import limits
-from sweep_stim._base.arrays import Array
+from sweep_stim._base.arrays import Floats, Hashes, Indices, Integers, Mask, Probabilities
 from sweep_stim._base.grouping import group, scramble
 from sweep_stim._base.jit import jit
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.dem.parse import DETECTOR, END, ERROR, REPEAT, SHIFT, Instructions, parse
+from sweep_stim.dem.parse import DETECTOR, ERROR, SHIFT, Instructions, parse
+from sweep_stim.dem.repeats import ShortenedRepeat, unroll
 
-_MAX_COORDINATES = 16
+_MAX_COORDINATES = 16  # Stim's own limit on a circuit's coordinates. Later columns are not read.
 
 
 class Errors(NamedTuple):
@@ -23,35 +24,35 @@ class Errors(NamedTuple):
 
     detectors: Ragged
     observables: Ragged
-    probabilities: Array
+    probabilities: Probabilities
 
-    def take(self, rows: Array) -> Errors:
+    def take(self, rows: Indices | Mask) -> Errors:
+        """The errors picked by an index array or a mask."""
         return Errors(self.detectors.take(rows), self.observables.take(rows), self.probabilities[rows])
 
-    def hashes(self) -> Array:
-        out: Array = self.detectors.hashes() ^ Ragged(self.observables.starts, ~self.observables.items).hashes()
+    def hashes(self) -> Hashes:
+        """64 bits for each error's effect. The hash of a sum of errors is the XOR of their hashes."""
+        out: Hashes = np.bitwise_xor(
+            self.detectors.hashes(), Ragged(self.observables.starts, ~self.observables.items).hashes()
+        )
         return out
 
-    def relabelled(self, labels: Array) -> Errors:
+    def relabelled(self, labels: Indices) -> Errors:
         """Renames detectors, and drops those with a negative label."""
         return self._replace(detectors=self.detectors.relabelled_mod2(labels))
 
-    def merged(self) -> Errors:
-        """Combines errors with the same effect, and leaves out those with none."""
+    def merged(self, *, exact: bool = False) -> Errors:
+        """Combines errors with the same effect, and leaves out those with none.
+
+        Unless `exact`, probabilities are rounded to float32, which hides the order in which they were summed.
+        """
         hashes = self.hashes()
         first, index = group(hashes)
-        # Rounding hides the order in which they were summed.
-        probabilities = _combine(index, self.probabilities, len(first)).astype(np.float32).astype(float)
+        probabilities = _combine(index, self.probabilities, len(first))
+        if not exact:
+            probabilities = probabilities.astype(np.float32).astype(float)
         real = (hashes[first] != 0) & (probabilities > 0)
         return self.take(first[real])._replace(probabilities=probabilities[real])
-
-
-class ShortenedRepeat(NamedTuple):
-    """A shortened loop: detectors from `start` to `start + stride` stand for `extra` more iterations."""
-
-    start: int
-    stride: int
-    extra: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,74 +63,82 @@ class Model:
         errors: Their detectors are indices into `detectors`.
         detectors: The detectors that some error flips, as numbered in the shortened model.
         coordinates: One row for each of `detectors`, with NaN for what is missing.
+        loops: The `repeat` blocks that were shortened.
     """
 
     num_detectors: int
     num_observables: int
     errors: Errors
-    detectors: Array
-    coordinates: Array
+    detectors: Indices
+    coordinates: Floats
     loops: list[ShortenedRepeat]
 
-    def real_detectors(self, indices: Array) -> Array:
+    def real_detectors(self, indices: Indices) -> Indices:
         """Their numbers in the model as it was given."""
-        short: Array = self.detectors[indices]
+        short: Indices = self.detectors[indices]
         return short + sum((short >= loop.start + loop.stride) * loop.stride * loop.extra for loop in self.loops)
 
-    def multiplicity(self, indices: Array) -> Array:
+    def multiplicity(self, indices: Indices) -> Integers:
         """How many detectors each stands for."""
         short = self.detectors[indices]
         inside = [(short >= loop.start) & (short < loop.start + loop.stride) for loop in self.loops]
-        ones: Array = np.ones(len(short), np.int64)
+        ones: Integers = np.ones(len(short), np.int64)
         return ones + sum(mask * loop.extra for mask, loop in zip(inside, self.loops, strict=True))
 
 
-def read_model(dem: stim.DetectorErrorModel, *, shorten: bool) -> Model:
-    """Reads `dem`. With `shorten`, a long loop is unrolled only until its detectors start to repeat."""
+def read_model(dem: stim.DetectorErrorModel, *, shorten: bool, exact: bool = False) -> Model:
+    """Reads `dem`. With `shorten`, a long loop is unrolled only until its detectors start to repeat.
+
+    `exact` is as for `Errors.merged`.
+    """
     if not isinstance(dem, stim.DetectorErrorModel):
         raise ValueError(
             f"Expected a stim.DetectorErrorModel, got {type(dem).__name__}. "
             "For a circuit, pass circuit.detector_error_model(approximate_disjoint_errors=True)."
         )
     program = parse(dem)
-    root = _blocks(program)
     num_observables = int(-program.targets.items.min(initial=0))
-    limits.enforce(root.reach, limits.MAX_DETECTORS, "detectors")
     limits.enforce(num_observables, limits.MAX_OBSERVABLES, "observables")
-    unroller = _Unroller()
-    unroller.add(root, shorten)
-    lines = np.concatenate([np.zeros(0, np.int64), *unroller.pieces])
-
-    kinds = program.kinds[lines]
-    shifts = lines[kinds == SHIFT]
-    shifts_before = np.cumsum(kinds == SHIFT)
-    offsets = np.r_[0, np.cumsum(program.targets.items[program.targets.starts[shifts]])]
-
-    error_lines = lines[kinds == ERROR]
-    targets = program.targets.take(error_lines)
-    observables = targets.keep(targets.items < 0)
-    targets = targets.keep(targets.items >= 0)
-    targets.items[:] += np.repeat(offsets[shifts_before[kinds == ERROR]], targets.sizes)
-    probabilities = program.arguments.items[program.arguments.starts[error_lines]]
-    errors = Errors(targets.mod2(), Ragged(observables.starts, ~observables.items).mod2(), probabilities).merged()
-
-    first, index = group(scramble(errors.detectors.items))
-    order = np.argsort(errors.detectors.items[first])
-    detectors = errors.detectors.items[first[order]]
-    errors.detectors.items[:] = np.argsort(order)[index]
-
-    declared = lines[kinds == DETECTOR]
-    before = shifts_before[kinds == DETECTOR]
-    names = program.targets.items[program.targets.starts[declared]] + offsets[before]
-    coordinates = _coordinates(program.arguments, declared, shifts, before, names, detectors)
-    model = Model(root.reach, num_observables, errors, detectors, coordinates, unroller.loops)
+    unrolled = unroll(program, shorten=shorten)
+    errors = _errors(program, unrolled.lines).merged(exact=exact)
+    errors, detectors = _on_flipped_detectors(errors)
+    coordinates = _coordinates(program, unrolled.lines, detectors)
+    model = Model(unrolled.num_detectors, num_observables, errors, detectors, coordinates, unrolled.shortened)
     _check_sparse(model)
     return model
 
 
-def _coordinates(
-    arguments: Ragged, declared: Array, shifts: Array, shifts_before: Array, names: Array, detectors: Array
-) -> Array:
+def _lines_of(kind: int, program: Instructions, lines: Indices) -> tuple[Indices, Integers, Integers]:
+    """The lines of one kind; and before each, how many shifts there were, and by how many detectors in all."""
+    kinds = program.kinds[lines]
+    shifts = program.targets.items[program.targets.starts[lines[kinds == SHIFT]]]
+    shifts_before = np.cumsum(kinds == SHIFT)[kinds == kind]
+    return lines[kinds == kind], shifts_before, np.r_[0, np.cumsum(shifts)][shifts_before]
+
+
+def _errors(program: Instructions, lines: Indices) -> Errors:
+    """One error for each `error` line, with its targets summed across any `^`."""
+    error_lines, _, offsets = _lines_of(ERROR, program, lines)
+    targets = program.targets.take(error_lines)
+    observables, detectors = targets.keep(targets.items < 0), targets.keep(targets.items >= 0)
+    detectors.items[:] += np.repeat(offsets, detectors.sizes)
+    probabilities = program.arguments.items[program.arguments.starts[error_lines]]
+    return Errors(detectors.mod2(), Ragged(observables.starts, ~observables.items).mod2(), probabilities)
+
+
+def _on_flipped_detectors(errors: Errors) -> tuple[Errors, Indices]:
+    """Numbers from 0 the detectors that some error flips, so that a sparse numbering costs no memory."""
+    flips = errors.detectors
+    first, index = group(scramble(flips.items))
+    order = np.argsort(flips.items[first])
+    return errors._replace(detectors=Ragged(flips.starts, np.argsort(order)[index])), flips.items[first[order]]
+
+
+def _coordinates(program: Instructions, lines: Indices, detectors: Indices) -> Floats:
+    """Shape (detectors, columns), with the shifts added. NaN stands for what is missing or not finite."""
+    declared, shifts_before, offsets = _lines_of(DETECTOR, program, lines)
+    names = program.targets.items[program.targets.starts[declared]] + offsets
+    shifts, arguments = lines[program.kinds[lines] == SHIFT], program.arguments
     sizes = arguments.sizes
     width = min(int(sizes[declared].max(initial=0)), _MAX_COORDINATES)
     out = np.full((len(detectors), width), np.nan)
@@ -155,97 +164,9 @@ def _check_sparse(model: Model) -> None:
         limits.enforce(degrees.max(), limits.MAX_DETECTOR_DEGREE, "errors on one detector", busiest)
 
 
-@dataclass
-class _Run:
-    """Consecutive instructions, how far they shift the detectors, and one past the last they name."""
-
-    lines: range
-    shift: int
-    reach: int
-    size: int
-
-
-@dataclass
-class _Block:
-    """A loop's body. `shift`, `reach` and `size` describe one iteration."""
-
-    repeats: int
-    parts: list[_Run | _Block] = field(default_factory=list)
-    shift: int = 0
-    reach: int = 0
-    size: int = 0
-
-    def append(self, part: _Run | _Block) -> None:
-        repeats = part.repeats if isinstance(part, _Block) else 1
-        if repeats and part.size:
-            self.parts.append(part)
-            if part.reach:
-                self.reach = max(self.reach, self.shift + (repeats - 1) * part.shift + part.reach)
-            self.shift += repeats * part.shift
-            self.size += repeats * part.size
-
-
-def _blocks(program: Instructions) -> _Block:
-    kinds, targets = program.kinds, program.targets
-    largest = targets.reduce(np.maximum, targets.items, -1)
-    shifts = np.where(kinds == SHIFT, np.minimum(largest, limits.MAX_DETECTORS + 1), 0)
-    named = (largest >= 0) & ((kinds == ERROR) | (kinds == DETECTOR))
-    sizes = 1 + targets.sizes + program.arguments.sizes
-    stack, start = [_Block(1)], 0
-    for end in [*np.flatnonzero((kinds == REPEAT) | (kinds == END)).tolist(), len(kinds)]:
-        run = slice(start, end)
-        reach = (np.cumsum(shifts[run]) + largest[run] + 1)[named[run]].max(initial=0)
-        stack[-1].append(_Run(range(start, end), int(shifts[run].sum()), int(reach), int(sizes[run].sum())))
-        start = end + 1
-        if end < len(kinds) and kinds[end] == REPEAT:
-            limits.enforce(len(stack), limits.MAX_NESTING, "nested loops")
-            limits.enforce(largest[end], limits.MAX_ROUNDS, "rounds in one loop")
-            stack.append(_Block(int(largest[end])))
-        elif end < len(kinds):
-            body = stack.pop()
-            stack[-1].append(body)
-    return stack[0]
-
-
-class _Unroller:
-    """Lists the instructions in the order in which they apply."""
-
-    def __init__(self) -> None:
-        self.pieces: list[Array] = []
-        self.loops: list[ShortenedRepeat] = []
-        self.total = _Block(1)
-
-    def add(self, block: _Block, shorten: bool) -> None:
-        repeats, stride = block.repeats, block.shift
-        if shorten and stride:
-            # After `lead` iterations, detectors are flipped only by errors of the loop itself.
-            lead = max(block.reach - 1, self.total.reach - self.total.shift + stride - 1, 0) // stride
-            if repeats > lead + 3:
-                self.loops.append(ShortenedRepeat(self.total.shift + lead * stride, stride, repeats - lead - 3))
-                repeats = lead + 3
-            elif any(isinstance(part, _Block) for part in block.parts):
-                for _ in range(repeats):
-                    for part in block.parts:
-                        self.add(part if isinstance(part, _Block) else _once(part), shorten)
-                return
-        self.total.append(_Block(repeats, [], stride, block.reach, block.size))
-        limits.enforce(self.total.size, limits.MAX_UNROLLED, "numbers once its loops are unrolled")
-        limits.enforce(len(self.pieces), 2**16, "loops")
-        self.pieces.append(_lines(_Block(repeats, block.parts)))
-
-
-def _once(run: _Run) -> _Block:
-    return _Block(1, [run], run.shift, run.reach, run.size)
-
-
-def _lines(part: _Run | _Block) -> Array:
-    if isinstance(part, _Run):
-        return np.arange(part.lines.start, part.lines.stop)
-    return np.tile(np.concatenate([np.zeros(0, np.int64), *map(_lines, part.parts)]), part.repeats)
-
-
 @jit
-def _combine(index: Array, probabilities: Array, size: int) -> Array:
+def _combine(index: Indices, probabilities: Probabilities, size: int) -> Probabilities:
+    """For each value of `index`, the chance that an odd number of its errors happen."""
     out = np.zeros(size)
     for i in range(len(index)):
         out[index[i]] += probabilities[i] * (1 - 2 * out[index[i]])

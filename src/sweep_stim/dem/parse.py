@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import stim
 
-from sweep_stim._base.arrays import Array
+from sweep_stim._base.arrays import Floats, Integers
 from sweep_stim._base.jit import jit
 from sweep_stim._base.ragged import Ragged
 
@@ -17,21 +17,23 @@ from sweep_stim._base.ragged import Ragged
 ERROR, DETECTOR, SHIFT, REPEAT, END = b"edsr}"
 _NEWLINE, _SPACE, _ZERO, _OBSERVABLE, _MINUS, _POINT, _COMMA, _EXPONENT = b"\n 0L-.,e"
 _TAG, _TAG_END, _ARGUMENTS, _ARGUMENTS_END = b"[]()"
-_HUGE = 2**59
+_HUGE = 2**59  # Numbers stop growing here, where one more digit cannot overflow. The limits then refuse them.
 
 
 class Instructions(NamedTuple):
     """Per instruction: its kind, its arguments, and its targets, with observable k written as ~k."""
 
-    kinds: Array
+    kinds: Integers
     arguments: Ragged
     targets: Ragged
 
 
 def parse(dem: stim.DetectorErrorModel) -> Instructions:
+    """One instruction for each line of the model's text. Tags and `^` are skipped."""
     text = f"{dem}\n".encode()
     lines = text.count(b"\n")
-    kinds, argument_starts, target_starts = (np.zeros(lines + 1, t) for t in (np.uint8, np.int64, np.int64))
+    kinds = np.zeros(lines + 1, np.uint8)
+    argument_starts, target_starts = np.zeros((2, lines + 1), np.int64)
     arguments = np.empty(lines + text.count(b","))
     targets = np.empty(text.count(b" "), np.int64)
     _scan(np.frombuffer(text, np.uint8), kinds, argument_starts, arguments, target_starts, targets)
@@ -44,8 +46,14 @@ def parse(dem: stim.DetectorErrorModel) -> Instructions:
 
 @jit
 def _scan(
-    text: Array, kinds: Array, argument_starts: Array, arguments: Array, target_starts: Array, targets: Array
+    text: Integers,
+    kinds: Integers,
+    argument_starts: Integers,
+    arguments: Floats,
+    target_starts: Integers,
+    targets: Integers,
 ) -> None:
+    """Fills the arrays from the text's bytes. `i`, `a` and `t` are the next byte, argument and target."""
     i = a = t = 0
     for line in range(len(kinds) - 1):
         while text[i] == _SPACE:
@@ -73,7 +81,8 @@ def _scan(
 
 
 @jit
-def _decimal(text: Array, i: int) -> tuple[float, int]:
+def _decimal(text: Integers, i: int) -> tuple[float, int]:
+    """The number that starts at byte `i`, and the byte after it."""
     digits, sign, places, point = 0.0, 1.0, 0, 0
     exponent, exponent_sign = 0, 0
     while text[i] != _COMMA and text[i] != _ARGUMENTS_END and text[i] != _NEWLINE:

@@ -44,7 +44,7 @@ def find_cells(errors: Errors, check: Array, round_: Array) -> Cells:
     projected = errors.relabelled(check)
     local = _within_one_round(errors, round_)
     first, index = group(projected.hashes())
-    strength = np.zeros(len(first))
+    strength: Array = np.zeros(len(first))
     np.maximum.at(strength, index[local], errors.probabilities[local])
     patterns = projected.take(first)._replace(probabilities=strength)
     order = patterns.detectors.beside(patterns.observables, len(check)).sort_order()

@@ -10,11 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse import csgraph
 
 from sweep_stim._base.arrays import Array, renumber
-from sweep_stim._base.graphs import components, graph
-from sweep_stim._base.grouping import group
+from sweep_stim._base.graphs import breadth_first_forest, components
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.lift.failure import NotALattice
 from sweep_stim.lift.skeleton import Skeleton, make_skeleton
@@ -83,18 +81,4 @@ def _fill(sides: Array, num_qubits: int) -> Ragged:
     Around each vertex of the kept colour, take a spanning tree of the tetrahedra. A tetrahedron is inside
     when its path to the root crosses an odd number of the triangles.
     """
-    star = components(num_qubits, *sides.T)
-    roots = group(star)[0]
-    forest = graph(num_qubits + 1, np.r_[sides[:, 0], roots], np.r_[sides[:, 1], np.full(len(roots), num_qubits)])
-    parent = csgraph.breadth_first_order(forest, num_qubits, directed=False)[1]
-    crossed = np.full(num_qubits, -1)
-    for child, other in (sides.T, sides.T[::-1]):
-        crossed[child[parent[child] == other]] = np.flatnonzero(parent[child] == other)
-    rows, items = [], []
-    qubit = at = np.arange(num_qubits)
-    while len(qubit):
-        qubit, at = qubit[crossed[at] >= 0], at[crossed[at] >= 0]
-        rows.append(crossed[at])
-        items.append(qubit)
-        at = parent[at]
-    return Ragged.from_pairs(np.concatenate(rows), np.concatenate(items), len(sides)).mod2()
+    return breadth_first_forest(num_qubits, *sides.T).paths().transposed(len(sides))

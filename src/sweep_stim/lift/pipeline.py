@@ -13,7 +13,7 @@ from sweep_stim._base import limits
 from sweep_stim._base.arrays import Array, mask_of, renumber
 from sweep_stim._base.graphs import components
 from sweep_stim._base.grouping import group
-from sweep_stim._base.limits import Refusal
+from sweep_stim._base.limits import PlainMatching, Refusal
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors, Model, read_model
 from sweep_stim.lift.cells import KINDS, distinct_checks, find_cells
@@ -96,6 +96,7 @@ class Lift:
     point_sector: PointSector | None
     unread: dict[str, int]
     undetectable: int
+    rounds_apart: bool = False
 
 
 def lift(dem: stim.DetectorErrorModel, *, shorten: bool = True) -> Lift:
@@ -125,7 +126,7 @@ def _lift(model: Model) -> Lift:
         }
     )
     if not (matters & ~is_points).any() and model.errors.observables.items.size:
-        raise Refusal(
+        raise PlainMatching(
             "No observable depends on loop-like syndromes: the errors that matter flip detectors in pairs, as "
             "in a surface code, a repetition code or the point sector of a 3D toric code",
             "Decode it with pymatching (sinter collect --decoders pymatching), or keep the other basis.",

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sweep_stim._base.arrays import Array
-from sweep_stim.dem.model import ShortenedRepeat
+from sweep_stim.dem.repeats import ShortenedRepeat
 
 
 class NotPeriodic(Exception):

@@ -1,0 +1,103 @@
+"""Chooses the sweep directions of a sector."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+import numpy.typing as npt
+
+from sweep_stim._base.arrays import Floats
+from sweep_stim.lift import LoopSector
+from sweep_stim.lift.embedding import Embedding, generic
+
+_MAX_TYPES_TO_SUM = 10  # Trying every sign of n kinds of edge takes 2^n sums.
+# The least that an edge may climb, beside the most. On a regular lattice less is rounding in the coordinates.
+_LEVEL_IF_REGULAR, _LEVEL_IF_IRREGULAR = 1e-4, 1e-12
+
+
+def sweep_directions(sector: LoopSector, chosen: npt.ArrayLike | None) -> Floats:
+    """The directions to cycle through: the user's, or the lattice's own.
+
+    A torus needs one. Boundaries trap walls that move one way only, so there all of them take turns
+    (Vasmer, Browne and Kubica, arXiv:2004.07247).
+
+    Args:
+        chosen: One or more directions in detector coordinates, or None.
+
+    Returns:
+        Unit vectors of shape (directions, d), in the embedding's axes.
+    """
+    if chosen is not None:
+        return _chosen_directions(sector, np.atleast_2d(np.asarray(chosen, float)))
+    directions = _natural_directions(sector.embedding)
+    return directions if sector.has_boundaries else directions[:1]
+
+
+def _chosen_directions(sector: LoopSector, given: Floats) -> Floats:
+    frame = sector.embedding.frame
+    if frame is None:
+        raise ValueError(
+            "A direction is given in detector coordinates, and this model's are not its checks' positions. "
+            "Leave the direction out to have one chosen."
+        )
+    if given.shape[1] != frame.shape[1]:
+        raise ValueError(
+            f"The direction needs {frame.shape[1]} numbers, one for each spatial coordinate; got {given.shape[1]}."
+        )
+    directions = given @ frame.T
+    for as_given, direction in zip(given, directions, strict=True):
+        _refuse_if_an_edge_is_level(sector, direction, as_given)
+    return _unit(directions)
+
+
+def _refuse_if_an_edge_is_level(sector: LoopSector, direction: Floats, as_given: Floats) -> None:
+    """The paper orders the two ends of every edge, so none may be perpendicular to the direction."""
+    embedding = sector.embedding
+    climbs = np.abs(embedding.vectors @ direction)
+    climbs[~embedding.vectors.any(axis=1)] = climbs.max()  # An edge with no vertex has no vector.
+    if climbs.min() <= (_LEVEL_IF_REGULAR if len(embedding.types) else _LEVEL_IF_IRREGULAR) * climbs.max():
+        cause = f"The sweep direction {tuple(as_given.tolist())} is perpendicular to an edge"
+        checks = sector.skeleton.checks_at(np.array([climbs.argmin()]))
+        raise sector.refusal(cause, "Tilt it, or leave it out to have one chosen.", checks)
+
+
+def _natural_directions(embedding: Embedding) -> Floats:
+    """The edges that no edge is perpendicular to, or else the diagonals; of those, the ones that climb most."""
+    types = embedding.types
+    along_edges = np.vstack([types, -types])
+    along_edges = along_edges[(np.abs(along_edges @ types.T) > 0.01).all(axis=1)]
+    options = _unit(along_edges if len(along_edges) else _diagonals(embedding))
+    if len(types):
+        total_climb = np.abs(options @ types.T).sum(axis=1)
+        options = options[total_climb > 0.999 * total_climb.max()]
+    return _in_turn(options, embedding)
+
+
+def _diagonals(embedding: Embedding) -> Floats:
+    """The sums, with every choice of signs, of the kinds of edge; on an irregular lattice, of the axes."""
+    frame, d = embedding.frame, embedding.dimension
+    if 0 < len(embedding.types) <= _MAX_TYPES_TO_SUM:
+        basis = embedding.types
+    elif frame is not None and np.linalg.matrix_rank(frame[:, :d]) == d:
+        basis = frame[:, :d].T * (1 + 1e-3 * generic(d))[:, None]  # Tilted, so that no edge is level by chance.
+    else:
+        basis = np.eye(d)
+    sums: Floats = np.array(list(itertools.product((1, -1), repeat=len(basis)))) @ basis
+    nonzero: Floats = sums[np.abs(sums).max(axis=1) > 1e-6]
+    return nonzero
+
+
+def _in_turn(directions: Floats, embedding: Embedding) -> Floats:
+    """The distinct directions, the nearest to (1, ..., 1) first, and each followed by its opposite."""
+    frame, d = embedding.frame, embedding.dimension
+    target = generic(d) if frame is None else frame @ (1 + 0.1 * generic(frame.shape[1]))
+    directions = directions[np.argsort(-directions @ target, kind="stable")]
+    directions = directions[np.r_[True, np.abs(np.diff(directions, axis=0)).max(axis=1) > 1e-6]]
+    half = len(directions) // 2
+    return np.stack([directions[:half], directions[::-1][:half]], axis=1).reshape(-1, d)
+
+
+def _unit(vectors: Floats) -> Floats:
+    out: Floats = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+    return out

@@ -1,0 +1,132 @@
+"""Unrolls a model's `repeat` blocks: in full, or only until their detectors start to repeat."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from sweep_stim._base import limits
+from sweep_stim._base.arrays import Indices
+from sweep_stim.dem.parse import DETECTOR, END, ERROR, REPEAT, SHIFT, Instructions
+
+_KEPT_ITERATIONS = 3  # One to stand for the rest, one to compare it with, and one for their errors to reach into.
+_MAX_PIECES = 2**16
+
+
+class ShortenedRepeat(NamedTuple):
+    """A shortened `repeat` block: detectors from `start` to `start + stride` stand for `extra` more iterations."""
+
+    start: int
+    stride: int
+    extra: int
+
+
+class Unrolled(NamedTuple):
+    """The instructions in the order in which they apply, what was cut, and the detectors of the uncut model."""
+
+    lines: Indices
+    shortened: list[ShortenedRepeat]
+    num_detectors: int
+
+
+def unroll(program: Instructions, *, shorten: bool) -> Unrolled:
+    """Checks the limits on size before it allocates anything."""
+    root = _blocks(program)
+    limits.enforce(root.reach, limits.MAX_DETECTORS, "detectors")
+    unroller = _Unroller()
+    unroller.add(root, shorten)
+    return Unrolled(np.concatenate([np.zeros(0, np.int64), *unroller.pieces]), unroller.loops, root.reach)
+
+
+@dataclass
+class _Run:
+    """Consecutive instructions, how far they shift the detectors, and one past the last they name."""
+
+    lines: range
+    shift: int
+    reach: int
+    size: int
+
+
+@dataclass
+class _Block:
+    """A loop's body. `shift`, `reach` and `size` describe one iteration."""
+
+    repeats: int
+    parts: list[_Run | _Block] = field(default_factory=list)
+    shift: int = 0
+    reach: int = 0
+    size: int = 0
+
+    def append(self, part: _Run | _Block) -> None:
+        repeats = part.repeats if isinstance(part, _Block) else 1
+        if repeats and part.size:
+            self.parts.append(part)
+            if part.reach:
+                self.reach = max(self.reach, self.shift + (repeats - 1) * part.shift + part.reach)
+            self.shift += repeats * part.shift
+            self.size += repeats * part.size
+
+
+def _blocks(program: Instructions) -> _Block:
+    """The whole program as a block that runs once, with its `repeat` blocks nested inside."""
+    kinds, targets = program.kinds, program.targets
+    largest = targets.reduce(np.maximum, targets.items, -1)
+    shifts = np.where(kinds == SHIFT, np.minimum(largest, limits.MAX_DETECTORS + 1), 0)
+    named = (largest >= 0) & ((kinds == ERROR) | (kinds == DETECTOR))
+    sizes = 1 + targets.sizes + program.arguments.sizes
+    stack, start = [_Block(1)], 0
+    for end in [*np.flatnonzero((kinds == REPEAT) | (kinds == END)).tolist(), len(kinds)]:
+        run = slice(start, end)
+        reach = (np.cumsum(shifts[run]) + largest[run] + 1)[named[run]].max(initial=0)
+        stack[-1].append(_Run(range(start, end), int(shifts[run].sum()), int(reach), int(sizes[run].sum())))
+        start = end + 1
+        if end < len(kinds) and kinds[end] == REPEAT:
+            limits.enforce(len(stack), limits.MAX_NESTING, "nested loops")
+            limits.enforce(largest[end], limits.MAX_ROUNDS, "rounds in one loop")
+            stack.append(_Block(int(largest[end])))
+        elif end < len(kinds):
+            body = stack.pop()
+            stack[-1].append(body)
+    return stack[0]
+
+
+class _Unroller:
+    """Lists the instructions in the order in which they apply."""
+
+    def __init__(self) -> None:
+        self.pieces: list[Indices] = []
+        self.loops: list[ShortenedRepeat] = []
+        self.total = _Block(1)
+
+    def add(self, block: _Block, shorten: bool) -> None:
+        repeats, stride = block.repeats, block.shift
+        if shorten and stride:
+            # After `lead` iterations, detectors are flipped only by errors of the loop itself.
+            lead = max(block.reach - 1, self.total.reach - self.total.shift + stride - 1, 0) // stride
+            if repeats > lead + _KEPT_ITERATIONS:
+                self.loops.append(
+                    ShortenedRepeat(self.total.shift + lead * stride, stride, repeats - lead - _KEPT_ITERATIONS)
+                )
+                repeats = lead + _KEPT_ITERATIONS
+            elif any(isinstance(part, _Block) for part in block.parts):
+                for _ in range(repeats):
+                    for part in block.parts:
+                        self.add(part if isinstance(part, _Block) else _once(part), shorten)
+                return
+        self.total.append(_Block(repeats, [], stride, block.reach, block.size))
+        limits.enforce(self.total.size, limits.MAX_UNROLLED, "numbers once its loops are unrolled")
+        limits.enforce(len(self.pieces), _MAX_PIECES, "loops")
+        self.pieces.append(_lines(_Block(repeats, block.parts)))
+
+
+def _once(run: _Run) -> _Block:
+    return _Block(1, [run], run.shift, run.reach, run.size)
+
+
+def _lines(part: _Run | _Block) -> Indices:
+    if isinstance(part, _Run):
+        return np.arange(part.lines.start, part.lines.stop)
+    return np.tile(np.concatenate([np.zeros(0, np.int64), *map(_lines, part.parts)]), part.repeats)
