@@ -1,63 +1,68 @@
-"""An automaton compiled for one sector."""
+"""An automaton compiled for one sector: its directions, its steps, and the order in which it takes them."""
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
-from sweep_stim._base.arrays import Array
+from sweep_stim._base.arrays import Indices
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.automaton.moves import cell_classes, cell_layers, clearing_layer, sweep_layers
-from sweep_stim.automaton.options import Options
-from sweep_stim.automaton.orientation import diameter, orient, sweep_directions
+from sweep_stim.automaton.majority import cell_classes, cell_pass
+from sweep_stim.automaton.moves import clearing_layer, sweep_layers, vertices_breaking_condition_ii
+from sweep_stim.automaton.options import Options, Rule
+from sweep_stim.automaton.orientation import Futures, diameter, orient, sweep_directions
 from sweep_stim.automaton.run import Run
-from sweep_stim.kernel import program as kernel
-from sweep_stim.kernel.assemble import Assembler
+from sweep_stim.kernel.assemble import Assembler, Layer
 from sweep_stim.kernel.events import Feed
-from sweep_stim.kernel.rows import WORDS
+from sweep_stim.kernel.rows import SHOTS
 from sweep_stim.lift import LoopSector
 
-_SCATTERED_VARIANTS = 7
+_SCATTERED_VARIANTS = 7  # Steps before the scattered tie-break repeats: a prime, so that it beats with no schedule.
+_STEPS_PER_DIAMETER = 8  # The default T_max. A wall that can be removed at all goes in a few diameters.
+_MOST_UNDEFINED = 0.25  # Past this share of its vertices, the rule is undefined on the lattice and not at defects.
 
 
 class Automaton:
-    """Its outputs are the observables in `observables` and then, `with_correction`, the sector's qubits."""
+    """A rule laid out on a sector, as a program for the kernel.
 
-    def __init__(self, sector: LoopSector, options: Options, *, with_correction: bool) -> None:
+    Its state has a row for each check, and then its outputs: a row for each of `observables` and,
+    `with_correction`, one for each of the sector's qubits.
+
+    Args:
+        reverse: Sweeps against each direction.
+
+    Attributes:
+        directions: Shape (directions, dimension), in the embedding's axes.
+        undefined_vertices: Where a defect of the lattice leaves the rule with only some of its moves.
+    """
+
+    def __init__(self, sector: LoopSector, options: Options, *, with_correction: bool, reverse: bool = False) -> None:
         self.timeline = sector.timeline
         self.num_checks = len(sector.sources)
         self.observables = np.unique(sector.errors.observables.items)
         self.num_outputs = len(self.observables) + with_correction * sector.qubits.detectors.num_rows
         self.feed = Feed.of(sector.timeline.detectors[:, sector.sources])
         self.is_scattered = self.feed.is_scattered
-        self.directions = sweep_directions(sector, options.direction)
-        size, turns = diameter(sector), len(self.directions)
-        self.t_max = options.t_max or 8 * size * (1 if turns == 1 else turns // 2 + 1)
 
-        qubits = Ragged.identity(sector.qubits.detectors.num_rows)
-        outputs = self.outputs_of(sector.qubits.observables, qubits, with_correction)
-        effects = sector.skeleton.levels[0].beside(sector.qubits_of_cell.through(outputs).mod2())
-        assembler = Assembler(effects, self.num_checks, self.num_outputs)
+        self.directions = sweep_directions(sector, options.direction) * (-1 if reverse else 1)
         futures = [orient(sector, direction) for direction in self.directions]
-        before = [clearing_layer(sector, futures)] if sector.has_boundaries else []
-        after = []
-        if options.rule.cell_passes_before:
-            classes = cell_classes(sector, futures[0])
-            after = cell_layers(sector, classes, kernel.ALL_BUT_ONE)
-            before += cell_layers(sector, classes, kernel.ALL) + 2 * after
+        self.undefined_vertices = _undefined_vertices(sector, futures)
+        size = diameter(sector)
+        self.t_max = options.t_max or _default_t_max(size, len(futures))
+
         variants = _SCATTERED_VARIANTS if options.tie_break == "scattered" else 1
+        assembler = Assembler(self._rows_of_cells(sector, with_correction), self.num_checks, self.num_outputs)
+        before, after = _layers_around_sweep(sector, futures, options.rule)
         for each in futures:
             for variant in range(variants):
                 assembler.add_step(before + sweep_layers(sector, each, options, variant), after)
 
-        def cycle(period: int) -> Array:
-            t = np.arange(turns * period * variants)
-            return t // period % turns * variants + t % variants
-
-        # Directions change every round. After the last, each lasts longer and longer: small walls go before
-        # they can be pushed across the lattice, and large ones get the time to cross it.
         sweeps = int(options.sweeps_per_round)
-        final = [cycle(period) for period in (1, 1, 2, 3, *(2**n for n in range(2, size.bit_length())), size)]
-        self.program = assembler.program(cycle(max(sweeps, 1)), np.concatenate(final), sweeps)
+        cycle = functools.partial(_cycle_of_steps, len(futures), variants)
+        noisy = cycle(max(sweeps, 1))  # The direction changes every round.
+        final = np.concatenate([cycle(period) for period in _final_periods(size)])
+        self.program = assembler.program(noisy, final, sweeps)
         self.num_rows = assembler.num_rows
 
     def outputs_of(self, observables: Ragged, qubits: Ragged, with_correction: bool) -> Ragged:
@@ -67,7 +72,7 @@ class Automaton:
 
     @property
     def bytes_per_block(self) -> int:
-        return self.num_rows * 8 * WORDS
+        return self.num_rows * SHOTS // 8
 
     @property
     def scratch_bytes(self) -> int:
@@ -76,3 +81,58 @@ class Automaton:
 
     def start(self) -> Run:
         return Run(self)
+
+    def _rows_of_cells(self, sector: LoopSector, with_correction: bool) -> Ragged:
+        """The rows that flipping each cell toggles: its checks, and the outputs of its qubits."""
+        each_qubit = Ragged.identity(sector.qubits.detectors.num_rows)
+        outputs = self.outputs_of(sector.qubits.observables, each_qubit, with_correction)
+        return sector.skeleton.levels[0].beside(sector.qubits_of_cell.through(outputs).mod2())
+
+
+def _undefined_vertices(sector: LoopSector, futures: list[Futures]) -> Indices:
+    """The vertices at which the rule is undefined along every direction. Refuses a lattice with too many."""
+    # At a boundary every direction breaks condition (ii) somewhere, which is why the directions take turns.
+    if sector.has_boundaries:
+        return np.zeros(0, np.int64)
+    broken = [vertices_breaking_condition_ii(sector, each) for each in futures]
+    for each, vertices in zip(futures, broken, strict=True):
+        if len(vertices) > _MOST_UNDEFINED * each.checks.num_rows:
+            raise sector.refusal(
+                f"The Sweep Rule is undefined at {len(vertices):,} of {each.checks.num_rows:,} vertices: no cells in "
+                "their futures join their future checks, which breaks the paper's condition (ii)",
+                "Try another direction, or subdivide the cells at these detectors.",
+                each.checks.row(int(vertices[0])),
+            )
+    return functools.reduce(np.intersect1d, broken)
+
+
+def _layers_around_sweep(sector: LoopSector, futures: list[Futures], rule: Rule) -> tuple[list[Layer], list[Layer]]:
+    """What each step does before it sweeps, and in a noisy round after."""
+    before = [clearing_layer(sector, futures)] if sector.has_boundaries else []
+    after: list[Layer] = []
+    if rule.cell_passes_before or rule.cell_passes_after:
+        classes = cell_classes(sector, futures[0])
+        one_pass = functools.cache(functools.partial(cell_pass, sector.skeleton.levels[0], classes))
+        before += [layer for exceptions in rule.cell_passes_before for layer in one_pass(exceptions)]
+        after += [layer for exceptions in rule.cell_passes_after for layer in one_pass(exceptions)]
+    return before, after
+
+
+def _default_t_max(diameter: int, num_directions: int) -> int:
+    """When directions take turns, a wall waits for about half of them before one removes it."""
+    return _STEPS_PER_DIAMETER * diameter * (1 if num_directions == 1 else num_directions // 2 + 1)
+
+
+def _final_periods(diameter: int) -> list[int]:
+    """How long each direction lasts after the last round, cycle by cycle.
+
+    Small walls go before they can be pushed across the lattice, and large ones get the time to cross it.
+    """
+    return [1, 1, 2, 3, *(2**n for n in range(2, diameter.bit_length())), diameter]
+
+
+def _cycle_of_steps(num_directions: int, variants: int, period: int) -> Indices:
+    """The steps to take in turn, when the direction changes after `period` of them and the variant after each."""
+    t = np.arange(num_directions * period * variants)
+    steps: Indices = (t // period % num_directions) * variants + t % variants
+    return steps

@@ -11,12 +11,14 @@ import heapq
 import itertools
 import operator
 import random
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from sweep_stim._base.gf2 import independent, members
 
-_MAX_TABLE_RANK = 8
+LOWEST_FIRST, HIGHEST_FIRST = 0, -1
+_MAX_TABLE_RANK = 8  # A star gets a move for each of its closed walls if it has at most 2^8, as all do in 3D.
+_STEP = 1 / 256  # Added to each cell's cost: among equally cheap paths, the one with the fewest cells wins.
 
 
 class Star(NamedTuple):
@@ -31,11 +33,11 @@ class Star(NamedTuple):
 
 
 class Move(NamedTuple):
-    """`if_closed` moves apply only where the wall meets every ridge of the star evenly."""
+    """`only_if_closed` moves apply only where the wall meets every ridge of the star evenly."""
 
     triggers: int
     cells: int
-    if_closed: bool = False
+    only_if_closed: bool = False
 
 
 class LocalRule(NamedTuple):
@@ -47,43 +49,51 @@ class LocalRule(NamedTuple):
 
 @functools.lru_cache(maxsize=4096)
 def local_rule(star: Star, preference: int) -> LocalRule:
-    """The moves of a star.
+    """The moves of a star, in the order in which they are tried.
 
     Args:
-        preference: Which checks are pushed on first when not all can be: 0 for the lowest, -1 for the
-            highest, and any other number for a shuffle with that seed.
+        preference: Which checks are pushed on first when not all can be: `LOWEST_FIRST`, `HIGHEST_FIRST`, or a
+            positive number for a shuffle with that seed.
     """
-    size = functools.reduce(operator.or_, star.ridges, 0).bit_length()
-    rank = list(range(size))
-    if preference < 0:
-        rank.reverse()
-    elif preference:
-        random.Random(preference).shuffle(rank)
-
-    def order(move: Move) -> tuple[int, int, list[int]]:
-        return (
-            -move.triggers.bit_count(),
-            sum(star.costs[cell] for cell in members(move.cells)),
-            sorted(rank[c] for c in members(move.triggers)),
-        )
-
-    # Clear the ridges in turn, by joining their checks in pairs. For k = 2 there is one: the vertex.
-    pairings, cleared, is_complete = [], 0, True
-    for ridge in star.ridges:
-        cells = {c: checks & ridge for c, checks in enumerate(star.cells) if not checks & cleared}
-        paths = list(_shortest_paths(ridge & ~cleared, cells, star.costs))
-        is_complete &= all(move.cells for move in paths)
-        pairings += sorted((move for move in paths if move.cells), key=order)
-        cleared |= ridge
-    if len(star.ridges) <= 1:
+    best_first = functools.partial(sorted, key=functools.partial(_merit, star, _ranks(star, preference)))
+    pairings, is_complete = _pair_off(star, best_first)
+    if len(star.ridges) <= 1:  # For k = 2 the one ridge is the vertex, and the closed walls are made of pairs.
         return LocalRule(pairings, is_complete)
 
     basis = independent(star.cells)
-    if len(basis) > _MAX_TABLE_RANK:  # Too many closed walls to list.
-        singles = sorted((Move(checks, 1 << c) for c, checks in enumerate(star.cells)), key=order)
-        return LocalRule([move._replace(if_closed=True) for move in pairings] + singles, is_complete)
+    if len(basis) > _MAX_TABLE_RANK:  # Too many closed walls to list: pair off a closed one, or flip single cells.
+        singles = best_first(Move(checks, 1 << cell) for cell, checks in enumerate(star.cells))
+        return LocalRule([move._replace(only_if_closed=True) for move in pairings] + singles, is_complete)
     walls = [_sum(basis[i] for i in members(picked)) for picked in range(1, 1 << len(basis))]
-    return LocalRule(sorted((Move(wall, _fill(wall, pairings, star)) for wall in walls), key=order), is_complete)
+    return LocalRule(best_first(Move(wall, _fill(wall, pairings, star)) for wall in walls), is_complete)
+
+
+def _ranks(star: Star, preference: int) -> list[int]:
+    """Each check's turn when there is a tie."""
+    ranks = list(range(functools.reduce(operator.or_, star.ridges, 0).bit_length()))
+    if preference == HIGHEST_FIRST:
+        ranks.reverse()
+    elif preference != LOWEST_FIRST:
+        random.Random(preference).shuffle(ranks)
+    return ranks
+
+
+def _merit(star: Star, ranks: list[int], move: Move) -> tuple[int, int, list[int]]:
+    """Sorts first the move that removes the most of the wall, then adds the least to it, then wins the tie."""
+    added = sum(star.costs[cell] for cell in members(move.cells))
+    return -move.triggers.bit_count(), added, sorted(ranks[check] for check in members(move.triggers))
+
+
+def _pair_off(star: Star, best_first: Callable[[Iterable[Move]], list[Move]]) -> tuple[list[Move], bool]:
+    """Moves that clear the ridges in turn, by joining their checks in pairs, and whether every pair can be joined."""
+    pairings, cleared, is_complete = [], 0, True
+    for ridge in star.ridges:
+        usable = {cell: checks & ridge for cell, checks in enumerate(star.cells) if not checks & cleared}
+        paths = list(_shortest_paths(ridge & ~cleared, usable, star.costs))
+        is_complete &= all(move.cells for move in paths)
+        pairings += best_first(move for move in paths if move.cells)
+        cleared |= ridge
+    return pairings, is_complete
 
 
 def _shortest_paths(checks: int, cells: dict[int, int], costs: tuple[int, ...]) -> Iterator[Move]:
@@ -101,11 +111,12 @@ def _shortest_paths(checks: int, cells: dict[int, int], costs: tuple[int, ...]) 
             if check not in paths:
                 paths[check] = path
                 for other, cell in steps[check]:
-                    heapq.heappush(heap, (length + costs[cell] + 1 / 256, path | 1 << cell, other))
+                    heapq.heappush(heap, (length + costs[cell] + _STEP, path | 1 << cell, other))
         yield from (Move(1 << start | 1 << end, paths.get(end, 0)) for end in steps if end > start)
 
 
 def _fill(wall: int, pairings: list[Move], star: Star) -> int:
+    """The cells that the pairings flip, in turn, to remove a closed wall."""
     flipped = 0
     for move in pairings:
         if wall & move.triggers == move.triggers:

@@ -1,113 +1,148 @@
-"""Lays the rules out over a lattice, as layers of moves on its checks and cells."""
+"""Lays the Sweep Rule and the Greedy Sweep Rule out over a lattice, as layers of moves on its checks and cells."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sweep_stim._base import limits
-from sweep_stim._base.arrays import Array, mask_of
+from sweep_stim._base.arrays import Indices, Integers, Mask, mask_of
 from sweep_stim._base.gf2 import members
 from sweep_stim._base.grouping import group, scramble
-from sweep_stim._base.jit import jit
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.automaton.local_rule import Star, local_rule
-from sweep_stim.automaton.options import RULES, Options
+from sweep_stim.automaton.local_rule import HIGHEST_FIRST, LOWEST_FIRST, LocalRule, local_rule
+from sweep_stim.automaton.options import RULES, SUBLATTICES_OF_UPDATE_ORDER, Options
 from sweep_stim.automaton.orientation import Futures
+from sweep_stim.automaton.stars import Stars, distinct_shapes, future_stars
 from sweep_stim.kernel.assemble import Layer
 from sweep_stim.kernel.program import ALL, SET_IF_ALL, SET_IF_EVEN, SET_IF_NONE
 from sweep_stim.lift import LoopSector
 
-_SHUFFLES = 24
+_SHUFFLES = 24  # Orders of preference for the scattered tie-break. Each costs one more rule for each shape.
+_WORDS_PER_MOVE = 8  # A header, two triggers and about five rows to flip: for refusing before allocating.
 
 
-def sweep_layers(sector: LoopSector, futures: Futures, options: Options, variant: int) -> list[Layer]:
+@dataclass(frozen=True, eq=False)
+class Moves:
+    """The moves of every vertex, with those of one vertex together and in order.
+
+    Attributes:
+        vertices: Shape (moves,): the vertex that makes each.
+        triggers: The checks, and then the gates, that must all be set for each to fire.
+        cells: The cells that each flips.
+        only_if_closed: Shape (moves,): the moves that are right only for a wall that does not end at the vertex.
+        gates: Conditions that are worked out before the moves: each a kind, and the rows that it reads.
+        num_rows: The checks and the gates so far. Gates are numbered in turn after the checks.
+    """
+
+    vertices: Indices
+    triggers: Ragged
+    cells: Ragged
+    only_if_closed: Mask
+    num_rows: int
+    gates: tuple[tuple[int, Ragged], ...] = ()
+
+    def with_gates(self, kind: int, reads: Ragged) -> tuple[Moves, Indices]:
+        """Adds a gate for each row of `reads`, and gives their numbers."""
+        numbers = self.num_rows + np.arange(reads.num_rows)
+        return replace(self, gates=(*self.gates, (kind, reads)), num_rows=self.num_rows + len(numbers)), numbers
+
+    def requiring(self, gate_of_vertex: Indices, *, where: Mask) -> Moves:
+        """Adds its vertex's gate to the triggers of each move that `where` picks."""
+        gates = Ragged.from_sizes(where, gate_of_vertex[self.vertices[where]])
+        return replace(self, triggers=self.triggers.beside(gates))
+
+
+def sweep_layers(sector: LoopSector, futures: Futures, options: Options, variant: int = 0) -> list[Layer]:
     """One step of the Sweep Rule or the Greedy Sweep Rule. `variant` seeds the scattered tie-break."""
-    levels, size = sector.skeleton.levels, futures.checks.num_rows
-    num_checks = len(sector.sources)
-    # A cell's or ridge's checks that start at its own lowest vertex, numbered within that vertex's future.
-    home, place = np.full((2, num_checks), -1)
-    home[futures.checks.items] = futures.checks.owners
-    place[futures.checks.items] = np.arange(len(futures.checks.items)) - futures.checks.starts[futures.checks.owners]
-    of_ridge = levels[1].transposed(int(levels[1].items.max()) + 1)
-    local: list[Ragged] = []
-    signature: Array = np.zeros(size, np.int64)
-    for starting, checks in ((futures.cells, levels[0]), (futures.ridges, of_ridge)):
-        rows = checks.take(starting.items)
-        local.append(rows.keep(home[rows.items] == starting.owners[rows.owners]))
-        position = np.arange(len(starting.items)) - starting.starts[starting.owners]
-        signature = scramble(signature) ^ starting.reduce(
-            np.add, scramble(local[-1].relabelled_mod2(place).hashes() + position), 0
-        )
+    stars = future_stars(sector, futures)
+    rules, rule_of_vertex = _local_rules(stars, _preferences(options.tie_break, stars.num_vertices, variant))
+    moves = _place(rules, rule_of_vertex, stars, _visiting_order(sector, stars))
+    moves = _only_where_allowed(moves, stars, options)
+    return _by_update_order(moves, futures.heights, options.update_order)
 
-    costs = Ragged(futures.cells.starts, levels[0].sizes[futures.cells.items] - local[0].sizes)
-    signature ^= costs.reduce(np.add, scramble(local[0].relabelled_mod2(place).hashes() + costs.items), 0)
-    preference: Array = np.full(size, 0 if options.tie_break == "lowest" else -1)
-    if options.tie_break == "scattered":
-        preference = 1 + scramble(scramble(np.arange(size)) + variant) % _SHUFFLES
-    examples, kind = group(scramble(signature + preference))
-    rules = []
-    for vertex in examples.tolist():
-        masks = (
-            tuple(
-                sum(1 << p for p in place[rows.row(i)].tolist()) for i in range(*starting.starts[vertex : vertex + 2])
-            )
-            for starting, rows in zip((futures.cells, futures.ridges), local, strict=True)
-        )
-        rules.append(
-            local_rule(Star(next(masks), next(masks), tuple(costs.row(vertex).tolist())), int(preference[vertex]))
-        )
-        if not rules[-1].is_complete and not sector.has_boundaries:
-            raise sector.refusal(
-                "The Sweep Rule is undefined here: no cells in a vertex's future join its future checks, which "
-                "breaks the paper's condition (ii)",
-                "Try another direction, or subdivide the cells at these detectors.",
-                futures.checks.row(vertex),
-            )
-    moves = [move for rule in rules for move in rule.moves]
-    of_kind = Ragged.from_sizes(np.array([len(rule.moves) for rule in rules]), np.arange(len(moves)))
-    limits.enforce(8 * of_kind.sizes[kind].sum(), limits.MAX_MOVES, "words of moves")
 
-    order = _latest_first(futures, levels[0], home)
-    picked = of_kind.take(kind[order])
-    vertex = order[picked.owners]
-    reads, cells = (
-        _placed(Ragged.from_lists(members(move[field]) for move in moves).take(picked.items), starting, vertex)
-        for field, starting in enumerate((futures.checks, futures.cells))
+def vertices_breaking_condition_ii(sector: LoopSector, futures: Futures) -> Indices:
+    """The vertices with a closed wall in their future that no cells there can push on. It waits for a neighbour."""
+    stars = future_stars(sector, futures)
+    rules, rule_of_vertex = _local_rules(stars, np.full(stars.num_vertices, HIGHEST_FIRST))
+    is_complete = np.array([rule.is_complete for rule in rules], np.bool_)
+    return np.flatnonzero(~is_complete[rule_of_vertex])
+
+
+def _preferences(tie_break: str, num_vertices: int, variant: int) -> Integers:
+    """Each vertex's `preference`, as `local_rule` takes it."""
+    if tie_break == "scattered":
+        shuffles: Integers = 1 + scramble(scramble(np.arange(num_vertices)) + variant) % _SHUFFLES
+        return shuffles
+    return np.full(num_vertices, LOWEST_FIRST if tie_break == "lowest" else HIGHEST_FIRST)
+
+
+def _local_rules(stars: Stars, preferences: Integers) -> tuple[list[LocalRule], Indices]:
+    """The rule of each distinct shape, of which a regular lattice has only a few, and the shape of each vertex."""
+    examples, shape_of_vertex = distinct_shapes(stars, preferences)
+    return [local_rule(stars.at(vertex), int(preferences[vertex])) for vertex in examples.tolist()], shape_of_vertex
+
+
+def _visiting_order(sector: LoopSector, stars: Stars) -> Indices:
+    """The vertices in the order of their checks in memory, up or down.
+
+    The result is the same either way. But a check that is written before its own vertex has read it must be
+    copied first, so this picks the way that needs fewer copies.
+    """
+    futures = stars.futures
+    address = futures.checks.reduce(np.minimum, futures.checks.items, 0)
+    written = sector.skeleton.levels[0].take(futures.cells.items)
+    writer, reader = futures.cells.owners[written.owners], stars.lowest_vertex[written.items]
+    mostly_writes_ahead = np.sign(address[reader] - address[writer]).sum() > 0
+    return np.argsort(-address if mostly_writes_ahead else address, kind="stable")
+
+
+def _place(rules: list[LocalRule], rule_of_vertex: Indices, stars: Stars, order: Indices) -> Moves:
+    """Copies its shape's moves to each vertex, in terms of the lattice's own checks and cells."""
+    templates = [move for rule in rules for move in rule.moves]
+    of_rule = Ragged.from_sizes(np.array([len(rule.moves) for rule in rules]), np.arange(len(templates)))
+    limits.enforce(_WORDS_PER_MOVE * of_rule.sizes[rule_of_vertex].sum(), limits.MAX_MOVES, "words of moves")
+    of_vertex = of_rule.take(rule_of_vertex[order])
+    vertices, template = order[of_vertex.owners], of_vertex.items
+
+    def in_lattice(masks: list[int], future: Ragged) -> Ragged:
+        places = Ragged.from_lists(members(mask) for mask in masks).take(template)
+        return Ragged(places.starts, future.items[future.starts[vertices[places.owners]] + places.items])
+
+    return Moves(
+        vertices=vertices,
+        triggers=in_lattice([move.triggers for move in templates], stars.futures.checks),
+        cells=in_lattice([move.cells for move in templates], stars.futures.cells),
+        only_if_closed=np.array([move.only_if_closed for move in templates], np.bool_)[template],
+        num_rows=len(stars.place),
     )
 
-    gates: list[tuple[int, Ragged]] = []
 
-    def add_gate(gate_kind: int, rows: Ragged) -> int:
-        gates.append((gate_kind, rows))
-        return num_checks + sum(each.num_rows for _, each in gates[:-1])
+def _only_where_allowed(moves: Moves, stars: Stars, options: Options) -> Moves:
+    """Adds the paper's two conditions on a vertex to the triggers of its moves."""
+    if options.rule.needs_trailing_vertex:  # The wall has no part at the vertex outside its future.
+        moves, is_trailing = moves.with_gates(SET_IF_NONE, stars.futures.other_checks)
+        moves = moves.requiring(is_trailing, where=np.ones(len(moves.vertices), np.bool_))
+    needs_closed = moves.only_if_closed | (options.rule.needs_closed_wall or options.tie_break == "idle")
+    if needs_closed.any():  # The wall does not end at the vertex: it meets each ridge there evenly.
+        moves, is_closed = moves.with_gates(SET_IF_EVEN, stars.checks_of_ridge)
+        ridges = stars.futures.ridges
+        if (ridges.sizes != 1).any():  # For k = 2 a vertex is its own one ridge.
+            moves, is_closed = moves.with_gates(SET_IF_ALL, Ragged(ridges.starts, is_closed))
+        moves = moves.requiring(is_closed, where=needs_closed)
+    return moves
 
-    if options.rule.needs_trailing_vertex:
-        reads = reads.beside(Ragged.identity(size).take(vertex), add_gate(SET_IF_NONE, futures.other_checks))
-    if_closed = np.array([move.if_closed for move in moves], np.bool_)[picked.items]
-    if_closed |= options.rule.needs_closed_wall or options.tie_break == "idle"
-    if if_closed.any():
-        closed = add_gate(SET_IF_EVEN, local[1])
-        if sector.skeleton.k > 2:  # Then a vertex has several ridges.
-            closed = add_gate(SET_IF_ALL, Ragged(futures.ridges.starts, closed + np.arange(local[1].num_rows)))
-        reads = reads.beside(Ragged.from_sizes(if_closed, vertex[if_closed]), closed)
 
-    turn = futures.heights[vertex] % (2 if options.update_order == "sublattices" else 1)
+def _by_update_order(moves: Moves, heights: Integers, update_order: str) -> list[Layer]:
+    """A layer for each sublattice. The vertices of one layer act at once."""
+    sublattice = heights[moves.vertices] % SUBLATTICES_OF_UPDATE_ORDER[update_order]
+    turns = [sublattice == each for each in np.unique(sublattice)]
     return [
-        Layer(ALL, vertex[turn == t], reads.take(turn == t), cells.take(turn == t), tuple(gates))
-        for t in np.unique(turn)
+        Layer(ALL, moves.vertices[turn], moves.triggers.take(turn), moves.cells.take(turn), moves.gates)
+        for turn in turns
     ]
-
-
-def _placed(local: Ragged, starting: Ragged, vertex: Array) -> Ragged:
-    return Ragged(local.starts, starting.items[starting.starts[vertex[local.owners]] + local.items])
-
-
-def _latest_first(futures: Futures, cells: Ragged, home: Array) -> Array:
-    """The vertices in memory order, up or down: whichever writes fewer checks before they are read."""
-    key = futures.checks.reduce(np.minimum, futures.checks.items, 0)
-    written = cells.take(futures.cells.items)
-    ahead = key[home[written.items]] - key[futures.cells.owners[written.owners]]
-    return np.argsort(-key if np.sign(ahead).sum() > 0 else key, kind="stable")
 
 
 def clearing_layer(sector: LoopSector, futures: list[Futures]) -> Layer:
@@ -116,50 +151,17 @@ def clearing_layer(sector: LoopSector, futures: list[Futures]) -> Layer:
     They are made at every step. Otherwise a wall in a corner can be pulled away each time just before the
     direction that would remove it. A cell with no lowest vertex in any direction is also cleared here.
     """
-    cells = sector.skeleton.levels[0]
-    layers = [layer for each in futures for layer in sweep_layers(sector, each, Options(rule=RULES["greedy-sweep"]), 0)]
-    unswept = ~mask_of(np.concatenate([each.cells.items for each in futures]), cells.num_rows)
-    flipped = Ragged.stack([Ragged.identity(cells.num_rows).take(unswept), *(layer.cells for layer in layers)])
-    reads = Ragged.stack([cells.take(unswept), *(layer.reads for layer in layers)])
-    picked = np.flatnonzero(flipped.through(cells).mod2().hashes() == reads.hashes())
-    picked = picked[np.argsort(flipped.sizes[picked], kind="stable")]
-    picked = picked[group(reads.hashes()[picked])[0]]
-    return Layer(ALL, np.zeros(len(picked), np.int64), reads.take(picked), flipped.take(picked))
+    checks_of_cell = sector.skeleton.levels[0]
+    greedy = Options(rule=RULES["greedy-sweep"])
+    layers = [layer for each in futures for layer in sweep_layers(sector, each, greedy)]
+    is_unswept = ~mask_of(np.concatenate([each.cells.items for each in futures]), checks_of_cell.num_rows)
+    unswept = Ragged.identity(checks_of_cell.num_rows).take(is_unswept)
+    cells = Ragged.stack([unswept, *(layer.cells for layer in layers)])
+    triggers = Ragged.stack([unswept.through(checks_of_cell), *(layer.reads for layer in layers)])
 
-
-def cell_classes(sector: LoopSector, futures: Futures) -> Array:
-    """Colours the cells so that those of one colour share no check, with few colours on a regular lattice."""
-    cells, starting = sector.skeleton.levels[0], futures.cells
-    shape, height = np.full((2, cells.num_rows), cells.num_rows)
-    shape[starting.items] = np.arange(len(starting.items)) - starting.starts[starting.owners]
-    height[starting.items] = futures.heights[starting.owners] % (futures.span + 1)
-    return _colour_greedily(*cells, np.lexsort((height, shape)), len(sector.sources))
-
-
-def cell_layers(sector: LoopSector, classes: Array, kind: int) -> list[Layer]:
-    """Flips each cell whose checks are all set, or all but one, class by class."""
-    cells = sector.skeleton.levels[0]
-    layers = []
-    for colour in np.unique(classes):
-        # On a cell with two checks, all but one is no majority.
-        for each, picked in ((kind, cells.sizes > 2), (ALL, cells.sizes <= 2)):
-            sites = np.flatnonzero(picked & (classes == colour))
-            layers.append(Layer(each, sites, cells.take(sites), Ragged.identity(cells.num_rows).take(sites)))
-    return layers
-
-
-@jit
-def _colour_greedily(starts: Array, checks: Array, order: Array, num_checks: int) -> Array:
-    colours = np.zeros(len(order), np.int64)
-    taken = np.zeros((num_checks, 33), np.uint64)  # A bit for each colour that the limits allow.
-    for cell in order:
-        colour, i = 0, starts[cell]
-        while i < starts[cell + 1]:
-            if taken[checks[i], colour // 64] >> np.uint64(colour % 64) & np.uint64(1):
-                colour, i = colour + 1, starts[cell]
-            else:
-                i += 1
-        colours[cell] = colour
-        for check in checks[starts[cell] : starts[cell + 1]]:
-            taken[check, colour // 64] |= np.uint64(1) << np.uint64(colour % 64)
-    return colours
+    adds_nothing = np.flatnonzero(cells.through(checks_of_cell).mod2().hashes() == triggers.hashes())
+    fewest_cells_first = adds_nothing[np.argsort(cells.sizes[adds_nothing], kind="stable")]
+    one_for_each_wall = fewest_cells_first[group(triggers.hashes()[fewest_cells_first])[0]]
+    # They count as one site, so that each sees the moves before it and no wall is cleared twice.
+    sites = np.zeros(len(one_for_each_wall), np.int64)
+    return Layer(ALL, sites, triggers.take(one_for_each_wall), cells.take(one_for_each_wall))

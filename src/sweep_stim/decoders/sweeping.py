@@ -9,6 +9,7 @@ from sweep_stim.automaton.automaton import Automaton
 from sweep_stim.belief.window import BeliefAutomaton
 from sweep_stim.decoders.cautions import cautions_about
 from sweep_stim.decoders.engine import Engine
+from sweep_stim.decoders.expected import Expected, has_likely_errors
 from sweep_stim.decoders.rounds import RoundByRound, decode_all_rounds
 from sweep_stim.decoders.table import Settings
 from sweep_stim.kernel.outcomes import Outcomes
@@ -20,6 +21,7 @@ class SweepEngine(Engine):
     """A rule alone."""
 
     automaton_class: type[Automaton] = Automaton
+    reads_probabilities = False
 
     def __init__(self, dem: stim.DetectorErrorModel, settings: Settings) -> None:
         assert settings.options is not None
@@ -30,6 +32,11 @@ class SweepEngine(Engine):
         self._automata: dict[bool, list[Automaton]] = {}
         self.automata()  # A lattice that cannot be swept is refused now, and not at the first shot.
         self.cautions = cautions_about(self.lift)
+        self.expects_errors = not self.reads_probabilities and has_likely_errors(self.lift)
+        if self.expects_errors:
+            self.why_not_streamed = (
+                f"{self.name} cannot stream a model with probabilities above 1/2. Use decode_batch, or belief-sweep."
+            )
 
     def automata(self, with_correction: bool = False) -> list[Automaton]:
         # Tracking the correction takes a row for each qubit, so it is compiled only when it is asked for.
@@ -42,9 +49,17 @@ class SweepEngine(Engine):
 
     def decode(self, packed: PackedBits, shots: int, *, by_shot: bool, with_correction: bool = False) -> Outcomes:
         automata = self.automata(with_correction)
-        return decode_all_rounds(self.lift, automata, self.matchers, packed, shots, by_shot=by_shot)
+        if not self.expects_errors:
+            return decode_all_rounds(self.lift, automata, self.matchers, packed, shots, by_shot=by_shot)
+        expected = Expected.of(self.lift)
+        packed = expected.removed_from(packed, by_shot=by_shot)
+        outcomes = decode_all_rounds(self.lift, automata, self.matchers, packed, shots, by_shot=by_shot)
+        expected.add_to(outcomes)
+        return outcomes
 
     def start(self, shots: int, *, with_correction: bool = False) -> RoundByRound:
+        if self.why_not_streamed:
+            raise ValueError(self.why_not_streamed)
         return RoundByRound(self.lift, self.automata(with_correction), self.matchers, shots)
 
 
@@ -52,3 +67,4 @@ class BeliefEngine(SweepEngine):
     """Belief propagation in a sliding window, and then the rule."""
 
     automaton_class = BeliefAutomaton
+    reads_probabilities = True

@@ -1,0 +1,111 @@
+"""The Tanner graph of a sector, stored once for each distinct round."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sweep_stim._base import limits
+from sweep_stim._base.arrays import Indices, Integers, mask_of
+from sweep_stim._base.grouping import group
+from sweep_stim._base.ragged import Ragged
+from sweep_stim.belief.min_sum import CERTAIN, quantised_priors
+from sweep_stim.lift import LoopSector
+
+_MAX_REACH = 16  # Each round that an error can reach is one more that the window must hold.
+
+
+class Graph(NamedTuple):
+    """The constraints of each stored round. A node is a check or, numbered after them, a metacheck.
+
+    Attributes:
+        rounds: Where each stored round's constraints start, and where the last's end.
+        nodes: The node of each constraint, in the order of update.
+        starts, edges: Each constraint's errors, as `variable - age * num_variables`, where `age` counts the
+            rounds since the error's first.
+        priors: Shape (stored rounds, variables).
+    """
+
+    rounds: Indices
+    nodes: Indices
+    starts: Indices
+    edges: Indices
+    priors: Integers
+
+
+@dataclass(frozen=True, eq=False)
+class Variables:
+    """The errors up to a shift in time. Those of one shape share a variable in every round.
+
+    Attributes:
+        shapes: The detectors of each variable, as `age * checks + check`.
+        examples: One of the sector's errors for each variable.
+        of_error: The variable of each of the sector's errors.
+        born: The first stored round that each of the sector's errors touches.
+        reach: The most rounds that one error touches.
+    """
+
+    shapes: Ragged
+    examples: Indices
+    of_error: Indices
+    born: Indices
+    reach: int
+
+    @property
+    def count(self) -> int:
+        return len(self.examples)
+
+
+def find_variables(sector: LoopSector) -> Variables:
+    detectors, num_checks = sector.errors.detectors, sector.num_checks
+    born = detectors.items[detectors.starts[:-1]] // num_checks
+    from_birth = Ragged(detectors.starts, detectors.items - born[detectors.owners] * num_checks)
+    examples, of_error = group(sector.errors._replace(detectors=from_birth).hashes())
+    order = from_birth.take(examples).sort_order()  # So that neighbours on the lattice are neighbours in memory.
+    shapes = from_birth.take(examples[order])
+    reach = int(shapes.items.max()) // num_checks + 1
+    limits.enforce(reach, _MAX_REACH, "rounds in one error, for belief propagation")
+    return Variables(shapes, examples[order], np.argsort(order)[of_error], born, reach)
+
+
+def find_metachecks(sector: LoopSector) -> Ragged:
+    """The checks around each ridge, whose true values sum to zero. Those that some error breaks are left out."""
+    ridges, detectors = sector.skeleton.levels[1], sector.errors.detectors
+    metachecks = ridges.transposed(int(ridges.items.max()) + 1).relabelled_mod2(sector.sources)
+    in_space = Ragged(detectors.starts, detectors.items % sector.num_checks)
+    broken = in_space.through(metachecks.transposed(sector.num_checks)).mod2().items
+    return metachecks.take(~mask_of(broken, metachecks.num_rows))
+
+
+def build_graph(sector: LoopSector, variables: Variables, metachecks: Ragged) -> Graph:
+    num_stored, num_nodes = len(sector.timeline.detectors), sector.num_checks + metachecks.num_rows
+    touched = _nodes_touched(variables, metachecks, sector.num_checks).take(variables.of_error)
+    error, (age, node) = touched.owners, np.divmod(touched.items, num_nodes)
+    constraint = (variables.born[error] + age) * num_nodes + node
+    edge = variables.of_error[error] - age * variables.count
+    lowest = -variables.reach * variables.count  # Sorting a row takes items that are not negative.
+    constraints = Ragged.from_pairs(constraint, edge - lowest, num_stored * num_nodes).mod2()
+    used = np.flatnonzero(constraints.sizes)
+    starts, edges = constraints.take(used)
+
+    priors = np.full((num_stored, variables.count), CERTAIN, np.int8)  # In a round without it, an error cannot occur.
+    priors[variables.born, variables.of_error] = quantised_priors(sector.errors.probabilities)
+    rounds = np.searchsorted(used, np.arange(num_stored + 1) * num_nodes)
+    return Graph(rounds, used % num_nodes, starts, (edges + lowest).astype(np.int32), priors)
+
+
+def _nodes_touched(variables: Variables, metachecks: Ragged, num_checks: int) -> Ragged:
+    """The checks and metachecks that each variable flips, as `age * nodes + node`.
+
+    A metacheck sums its checks' detectors over all rounds so far, so it is no new data.
+    """
+    age, check = np.divmod(np.arange(variables.reach * num_checks), num_checks)
+    num_nodes = num_checks + metachecks.num_rows
+    touched = variables.shapes.relabelled_mod2(age * num_nodes + check)
+    metachecks_of_check = metachecks.transposed(num_checks)
+    for until in range(variables.reach - 1):
+        checks_so_far = variables.shapes.relabelled_mod2(np.where(age <= until, check, -1))
+        touched = touched.beside(checks_so_far.through(metachecks_of_check).mod2(), until * num_nodes + num_checks)
+    return touched

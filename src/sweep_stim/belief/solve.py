@@ -1,0 +1,107 @@
+"""Belief propagation on one window of rounds, for 64 shots at once, as `belief-sweep` runs it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sweep_stim._base.arrays import Indices, Integers, Words
+from sweep_stim._base.jit import jit
+from sweep_stim.belief import lanes
+from sweep_stim.belief.graph import Graph
+from sweep_stim.belief.min_sum import CERTAIN, LANES, count_broken, doubt, update_constraints
+from sweep_stim.kernel.rows import WORDS, every_byte, load, store
+
+
+class Window(NamedTuple):
+    """Ring buffers over the rounds in play.
+
+    Attributes:
+        beliefs, doubts: A row for each variable of each round, and of the earlier rounds that reach in.
+        decisions: A word for each of those variables, with a bit for each shot.
+        messages, syndromes, stored: For each round: a row for each edge, a word for each node, and the
+            stored round that it repeats.
+    """
+
+    beliefs: Words
+    doubts: Words
+    decisions: Words
+    messages: Words
+    syndromes: Words
+    stored: Indices
+
+
+@jit
+def solve(graph: Graph, window: Window, start: int, stop: int, iterations: int) -> None:
+    """Decides the errors of rounds `start` to `stop`.
+
+    It starts afresh, because beliefs formed at the open end of an earlier window lock in wrong guesses. It
+    tries the constraints forwards and then backwards, which seldom go wrong together. Each shot keeps the
+    guess that breaks the fewest, so its result is the same whether or not the others let the loop end early.
+    """
+    guess, fewest = window.decisions.copy(), np.full(LANES, len(graph.nodes) * (stop - start) + 1)
+    for backwards in range(2):
+        _reset(graph, window, start, stop)
+        for iteration in range(iterations + 1):
+            if iteration:
+                _iterate(graph, window, start, stop, backwards)
+            is_power_of_two = not iteration & (iteration - 1)
+            if is_power_of_two or iteration == iterations:  # Judging a guess costs about one iteration.
+                all_explained = _keep_better_guesses(graph, window, start, stop, guess, fewest)
+                if all_explained:
+                    return
+
+
+@jit
+def _reset(graph: Graph, window: Window, start: int, stop: int) -> None:
+    """Clears the messages. Errors that are already decided become certain, and the rest get their priors."""
+    beliefs, per_round = window.beliefs, graph.priors.shape[1]
+    for i in range(len(window.decisions)):
+        store(beliefs, i * WORDS, lanes.with_sign(every_byte(CERTAIN), lanes.bits_to_bytes(window.decisions[i])))
+        store(window.doubts, i * WORDS, every_byte(0))
+    for round_ in range(start, stop):
+        slot, base = round_ % len(window.stored), round_ * per_round % len(window.decisions)
+        priors, messages = graph.priors[window.stored[slot]], window.messages[slot]
+        for i in range(per_round):
+            store(beliefs, (base + i) * WORDS, every_byte(priors[i]))
+        for i in range(0, len(messages), WORDS):
+            store(messages, i, every_byte(0))
+
+
+@jit
+def _iterate(graph: Graph, window: Window, start: int, stop: int, backwards: int) -> None:
+    """One pass over the window, round by round."""
+    beliefs, doubts, _, messages, syndromes, stored = window
+    rounds, nodes, starts, edges, priors = graph
+    for turn in range(start, stop):
+        round_ = start + stop - 1 - turn if backwards else turn
+        slot, base = round_ % len(stored), round_ * priors.shape[1] * WORDS % len(beliefs)
+        low, high = rounds[stored[slot]], rounds[stored[slot] + 1]
+        doubt(beliefs, doubts, priors[stored[slot]], base)
+        update_constraints(beliefs, base, messages[slot], starts, edges, nodes, syndromes[slot], low, high, backwards)
+
+
+@jit
+def _keep_better_guesses(graph: Graph, window: Window, start: int, stop: int, guess: Words, fewest: Integers) -> bool:
+    """Takes the beliefs' signs for the shots in which they break fewer constraints than any before.
+
+    Returns whether every shot is explained.
+    """
+    rounds, nodes, starts, edges, priors = graph
+    decisions, per_round = window.decisions, priors.shape[1]
+    broken = np.zeros(LANES, np.int64)
+    for round_ in range(start, stop):
+        slot, base = round_ % len(window.stored), round_ * per_round % len(guess)
+        for i in range(base, base + per_round):
+            guess[i] = lanes.negative_bits(load(window.beliefs, i * WORDS))
+        low, high = rounds[window.stored[slot]], rounds[window.stored[slot] + 1]
+        count_broken(guess, base, starts, edges, nodes, window.syndromes[slot], low, high, broken)
+    better, all_explained = np.uint64(0), True
+    for shot in range(LANES):
+        better |= np.uint64(broken[shot] < fewest[shot]) << np.uint64(shot)
+        fewest[shot] = min(fewest[shot], broken[shot])
+        all_explained &= fewest[shot] == 0
+    for i in range(len(guess)):
+        decisions[i] ^= (decisions[i] ^ guess[i]) & better
+    return all_explained
