@@ -10,50 +10,82 @@ import stim
 
 from sweep_stim._base import limits
 from sweep_stim._base.files import PathLike, decode_text
+from sweep_stim.dem.forecast import check_loops
 
-_DEM_LINE = re.compile(r"^\s*(error|shift_detectors|logical_observable|detector\b.*\sD\d)", re.M | re.I)
+# A tag may hold a "#", and a comment a "[", so whichever starts first takes in the other.
+_TAG_OR_COMMENT = re.compile(r"((?<=\w)(?<!rec)(?<!sweep)\[[^\]\n]*\])|#.*")
+_ONLY_IN_MODELS = re.compile(r"^[ \t]*(error|shift_detectors|logical_observable|detector\b.*\sD\d)", re.M | re.I)
+_BRACE = re.compile(r"\brepeat[ \t]+(\d+)[ \t]*\{|\}", re.I)
+_MAX_FLATTENED_DETECTORS = limits.MAX_UNROLLED // 16  # A detector brings about 16 numbers to a model.
 
 
 def read_circuit_or_model(path: PathLike) -> stim.Circuit | stim.DetectorErrorModel:
     """Reads a circuit or a detector error model, whichever the file holds."""
     # Only comments and tags can be outside ASCII, so a legacy code page changes nothing that matters.
-    text = re.sub(
-        r"(?m)^([^#\[\n]*(?:\[[^\]\n]*\][^#\[\n]*)?)#.*", r"\1", decode_text(Path(path).read_bytes(), "replace")
-    )
+    text = _TAG_OR_COMMENT.sub(r"\1", decode_text(Path(path).read_bytes(), "replace"))
+    untagged = _TAG_OR_COMMENT.sub("", text)
     if not text.strip():
         raise ValueError(f"{path} is empty. It should hold a Stim circuit or a detector error model.")
-    # Stim's parser recurses, and its counts wrap around, so the loops are checked first.
-    repeats = [1]
-    for count in re.findall(r"(?im)\brepeat(?:\[[^\]\n]*\])?[ \t]+(\d+)[ \t]*\{|\}", text):
-        repeats = [*repeats, repeats[-1] * int(count[:30])] if count else repeats[:-1] or [1]
-        limits.enforce(len(repeats) - 1, limits.MAX_NESTING, "nested loops")
-        limits.enforce(repeats[-1], limits.MAX_ROUNDS, "rounds in one loop")
-    kind, name = (
-        (stim.DetectorErrorModel, "detector error model") if _DEM_LINE.search(text) else (stim.Circuit, "circuit")
-    )
+    _check_counts(untagged, path)
+    is_model = _ONLY_IN_MODELS.search(untagged)
+    kind, name = (stim.DetectorErrorModel, "detector error model") if is_model else (stim.Circuit, "circuit")
     try:
         return kind(text + "\n")
     except (ValueError, IndexError) as error:
-        raise ValueError(f"{path} is not a valid Stim {name}: {str(error).strip()[:300]}") from None
+        detail = " ".join(str(error).split())[:300]
+        raise ValueError(f"{path} is not a valid Stim {name}: {detail}") from None
+
+
+def _check_counts(untagged: str, path: PathLike) -> None:
+    """Stim's parser recurses, and its counts wrap around, so the loops are checked before it sees them."""
+    rounds = [1]  # For each loop that is open, how often its body runs.
+    for count in _BRACE.findall(untagged):
+        if count:
+            rounds.append(rounds[-1] * int(count[:30]))
+        elif len(rounds) > 1:
+            rounds.pop()
+        limits.enforce(len(rounds) - 1, limits.MAX_NESTING, f"nested loops in {path}")
+        limits.enforce(rounds[-1], limits.MAX_ROUNDS, f"rounds in one loop of {path}")
 
 
 def read_circuit(path: PathLike) -> stim.Circuit:
+    """Reads a file that must hold a circuit."""
     circuit = read_circuit_or_model(path)
     if not isinstance(circuit, stim.Circuit):
         raise ValueError(f"{path} is a detector error model, and sampling needs a circuit. Give the .stim file.")
-    limits.enforce(circuit.num_detectors, limits.MAX_DETECTORS, "detectors")
+    limits.enforce(circuit.num_detectors, limits.MAX_DETECTORS, f"detectors in {path}")
     return circuit
 
 
 def model_of(source: stim.Circuit | stim.DetectorErrorModel | PathLike) -> stim.DetectorErrorModel:
-    """The detector error model of a circuit, a model or a file."""
+    """The detector error model of a circuit, a model or a file. A circuit on which Stim would run away is refused."""
     if isinstance(source, str | os.PathLike):
         source = read_circuit_or_model(source)
     if not isinstance(source, stim.Circuit):
         return source
     limits.enforce(source.num_detectors, limits.MAX_DETECTORS, "detectors")
+    check_loops(source)
     try:
         return source.detector_error_model(approximate_disjoint_errors=True)
-    except ValueError:
-        limits.enforce(source.num_detectors, limits.MAX_UNROLLED // 16, "detectors in loops that Stim cannot fold")
+    except ValueError as error:
+        # Writing the loops out cannot cure a random detector, and Stim's own message says where that is.
+        if "non-deterministic" in str(error) or source.num_detectors > _MAX_FLATTENED_DETECTORS:
+            raise
         return source.detector_error_model(approximate_disjoint_errors=True, flatten_loops=True)
+
+
+def exact_model_of(circuit: stim.Circuit) -> stim.DetectorErrorModel | None:
+    """The circuit's own model, undecomposed and with its loops folded, or None if Stim cannot derive it exactly."""
+    try:
+        check_loops(circuit)
+        return circuit.detector_error_model()
+    except ValueError:
+        return None
+
+
+def check_derivable(circuit: stim.Circuit) -> None:
+    """Refuses a circuit on which sinter, or any other caller of Stim, would run away while deriving the model."""
+    if circuit.num_detectors + circuit.num_measurements > _MAX_FLATTENED_DETECTORS // 4:
+        model_of(circuit)  # After any fault in the circuit, sinter would try again with every loop written out.
+    else:
+        check_loops(circuit)
