@@ -1,21 +1,21 @@
-"""The entries of sinter's `custom_decoders`."""
+"""The entries of sinter's `custom_decoders`. Every worker loads them, so a kernel is imported only when it is used."""
 
 from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import sinter
 import stim
 
-from sweep_stim._base.arrays import Array
-from sweep_stim.decoders.compiled import CompiledDecoder
 from sweep_stim.decoders.fused import FusedSampler
 from sweep_stim.decoders.table import FUSABLE, FUSED, NAMES, parse_decoder, split_name
 
 
 def sinter_decoders() -> dict[str, sinter.Decoder | sinter.Sampler]:
     """Every decoder by name, for sinter's `custom_decoders` or `--custom_decoders_module_function`.
+
+    Returns:
+        Each decoder with its default options, and each `-fused` form.
 
     >>> list(sinter_decoders())[:2]
     ['sweep', 'greedy-sweep']
@@ -33,8 +33,11 @@ class SinterDecoder(sinter.Decoder):
     """A decoder with your own options. Register it under a new name: sinter tells results apart by name.
 
     Args:
-        decoder, **options: As for `compile_decoder_for_dem`.
+        decoder: As for `compile_decoder_for_dem`.
         discard_on_fail: Has sinter discard the shots that do not converge.
+        **options: As for `compile_decoder_for_dem`.
+
+    >>> custom_decoders = {"sweep-twice": SinterDecoder("sweep", sweeps_per_round=2)}
     """
 
     def __init__(self, decoder: str = "greedy-sweep", *, discard_on_fail: bool = False, **options: Any) -> None:
@@ -43,12 +46,14 @@ class SinterDecoder(sinter.Decoder):
         self._settings, self._discard_on_fail = parse_decoder(decoder, options), discard_on_fail
 
     def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> sinter.CompiledDecoder:
-        return (_Discarding if self._discard_on_fail else CompiledDecoder)(self._settings.compile(dem))
+        """sinter's interface: finds the lattice in `dem`, and compiles a decoder for it."""
+        from sweep_stim.decoders.compiled import CompiledDecoder
+        from sweep_stim.decoders.sinter_routes import DiscardingDecoder
 
+        return (DiscardingDecoder if self._discard_on_fail else CompiledDecoder)(self._settings.compile(dem))
 
-class _Discarding(CompiledDecoder):
-    def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: Array) -> Array:
-        predictions, converged = self.decode_batch(
-            bit_packed_detection_event_data, bit_packed_shots=True, bit_packed_predictions=True, return_converged=True
-        )
-        return np.column_stack([predictions, (~converged).astype(np.uint8)])
+    def decode_via_files(self, **files: Any) -> None:
+        """sinter's interface for `predict_observables` and `predict_on_disk`. These cannot discard a shot."""
+        from sweep_stim.decoders.sinter_routes import predict_from_files
+
+        predict_from_files(self._settings, discard_on_fail=self._discard_on_fail, **files)

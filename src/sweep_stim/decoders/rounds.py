@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
-from sweep_stim._base.arrays import Indices, PackedBits
+from sweep_stim._base.arrays import PackedBits
 from sweep_stim.automaton.automaton import Automaton
+from sweep_stim.decoders.cursor import RoundCursor
 from sweep_stim.kernel.events import block_of, by_detector
 from sweep_stim.kernel.outcomes import Outcomes
 from sweep_stim.kernel.rows import SHOTS
@@ -44,36 +47,43 @@ class RoundByRound:
     def __init__(self, lifted: Lift, automata: list[Automaton], matchers: list[Matcher], shots: int) -> None:
         self.num_detectors, self.shots, self.fed = lifted.num_detectors, shots, 0
         self._num_observables, self._automata, self._matchers = lifted.num_observables, automata, matchers
-        self._runs = {a: {start: a.start() for start in range(0, shots, SHOTS)} for a in automata}
-        self._rounds = dict.fromkeys(automata, 0)
-        self._spans = {a: _spans(a.timeline.detectors) for a in automata}
-        self._held = np.zeros((0, (shots + 7) // 8), np.uint8)  # A row for each detector up to `fed`.
+        self._runs = [{start: automaton.start() for start in range(0, shots, SHOTS)} for automaton in automata]
+        self._cursors = [RoundCursor(automaton.timeline) for automaton in automata]
+        self._held: list[PackedBits] = []  # The rows of the latest detectors, up to `fed`.
         self._finished: Outcomes | None = None
 
     @property
     def next_round(self) -> range:
         """The detectors that complete the next round. Empty once all have been fed."""
-        ends = [span[1] for automaton in self._automata if (span := self._pending(automaton))]
-        is_last = all(self._rounds[a] >= a.timeline.num_rounds - 1 for a in self._automata)
-        return range(self.fed, self.num_detectors if is_last else min(ends))
+        if all(cursor.remaining <= 1 for cursor in self._cursors):
+            return range(self.fed, self.num_detectors)
+        return range(self.fed, min(cursor.end_of_next for cursor in self._cursors if cursor.remaining))
 
     def feed(self, rows: PackedBits) -> None:
         """Takes the next detectors, of shape (detectors, ceil(shots / 8))."""
-        self._held = np.concatenate([self._held, rows]) if len(self._held) else rows
-        self.fed += len(rows)
-        first, needed = self.fed - len(self._held), self.fed
-        for automaton, runs in self._runs.items():
-            round_ = self._rounds[automaton]
-            stored, offsets = automaton.timeline.rounds(round_, round_ + len(self._held))
-            complete = np.logical_and.accumulate(self._spans[automaton][1, stored] + offsets <= self.fed)
-            for start, run in runs.items():
-                events = block_of(self._held, start, min(SHOTS, self.shots - start), by_shot=False, first=first)
-                run.feed(events, round_, stored[complete], offsets[complete])
-            self._rounds[automaton] += int(complete.sum())
-            span = self._pending(automaton)
-            needed = min(needed, span[0]) if span else needed
-        if not self._matchers:  # PyMatching needs every round.
-            self._held = self._held[max(needed - first, 0) :].copy()
+        held = np.concatenate([*self._held, rows]) if self._held else rows
+        first = self.fed + len(rows) - len(held)
+        wanted = self.read(held, first)
+        self._held = [held[wanted - first :].copy()] if wanted < self.fed else []
+
+    def read(self, rows: PackedBits, first: int) -> int:
+        """Like `feed`, for a caller who holds the detectors that are needed again, which spares a copy.
+
+        Args:
+            rows: Shape (detectors, ceil(shots / 8)): the detectors from number `first` on.
+
+        Returns:
+            The first detector that the next call must include.
+        """
+        self.fed = first + len(rows)
+        for cursor, runs in zip(self._cursors, self._runs, strict=True):
+            for round_, stored, offsets in cursor.advance(self.fed):
+                for start, run in runs.items():
+                    events = block_of(rows, start, min(SHOTS, self.shots - start), by_shot=False, first=first)
+                    run.feed(events, round_, stored, offsets)
+        if self._matchers:  # PyMatching needs every round.
+            return 0
+        return max(first, min([self.fed, *(cursor.first_needed for cursor in self._cursors if cursor.remaining)]))
 
     def so_far(self) -> Outcomes:
         """What the rounds that are complete have flipped."""
@@ -84,23 +94,14 @@ class RoundByRound:
         if self._finished is None:
             self._finished = self._gather(finish=True)
             for matcher in self._matchers:
-                self._finished.add_predictions(*matcher.predict(self._held, self.shots, by_shot=False))
+                self._finished.add_predictions(*matcher.predict(self._held[0], self.shots, by_shot=False))
         return self._finished
-
-    def _pending(self, automaton: Automaton) -> tuple[int, int] | None:
-        """The first detector that any round to come reads, and one past the last that the next reads."""
-        round_ = self._rounds[automaton]
-        stored, offsets = automaton.timeline.rounds(round_, round_ + 1)
-        if not len(stored):
-            return None
-        low, high = self._spans[automaton][:, stored[0]] + offsets[0]
-        return int(low), int(high)
 
     def _gather(self, *, finish: bool) -> Outcomes:
         first_qubits = _first_qubits(self._automata)
         outcomes = Outcomes(self.shots, self._num_observables, first_qubits[-1])
-        for automaton, first_qubit in zip(self._automata, first_qubits, strict=False):
-            for start, run in self._runs[automaton].items():
+        for automaton, runs, first_qubit in zip(self._automata, self._runs, first_qubits, strict=False):
+            for start, run in runs.items():
                 failed = run.finish() if finish else None
                 outcomes.add_block(start, run.outputs(), automaton.observables, first_qubit, failed)
         return outcomes
@@ -109,10 +110,4 @@ class RoundByRound:
 def _first_qubits(automata: list[Automaton]) -> list[int]:
     """Where each sector's columns start in a correction, and then their total."""
     counts = [automaton.num_outputs - len(automaton.observables) for automaton in automata]
-    return [int(first) for first in np.cumsum([0, *counts])]
-
-
-def _spans(detectors: Indices) -> Indices:
-    """Shape (2, stored rounds): the first detector that a round or any later one reads, and one past its last."""
-    lowest = np.where(detectors >= 0, detectors, np.iinfo(np.int64).max).min(axis=1)
-    return np.stack([np.minimum.accumulate(lowest[::-1])[::-1], detectors.max(axis=1) + 1])
+    return list(itertools.accumulate(counts, initial=0))

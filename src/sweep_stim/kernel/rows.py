@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
@@ -16,10 +16,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from sweep_stim._base.arrays import Array
+from sweep_stim._base.arrays import Words
 
 SHOTS = 512
 WORDS = 8
+ROW_BYTES = 64
+Row: TypeAlias = Any  # A value of the type `ROW`, which exists only inside kernels.
 _I1, _I8, _I32, _I64 = (ir.IntType(bits) for bits in (1, 8, 32, 64))
 AS_WORDS, AS_BYTES = ir.VectorType(_I64, WORDS), ir.VectorType(_I8, 64)
 
@@ -38,7 +40,7 @@ class _RowModel(models.PrimitiveModel):
 ROW = _RowType()
 
 
-def new_rows(count: int) -> Array:
+def new_rows(count: int) -> Words:
     """Zeroed words for `count` rows, aligned to cache lines."""
     words = np.zeros((count + 1) * WORDS, np.uint64)
     skip = -words.ctypes.data % 64 // 8
@@ -116,6 +118,24 @@ def every_byte(builder: Any, value: Any) -> Any:
 def is_any(builder: Any, row: Any) -> Any:
     lanes = builder.bitcast(builder.icmp_unsigned("!=", row, AS_WORDS(None)), _I8)
     return builder.icmp_unsigned("!=", lanes, _I8(0))
+
+
+@operation(ROW)
+def add_words(builder: Any, a: Any, b: Any) -> Any:
+    """The sum of each pair of words, modulo 2**64."""
+    return builder.add(a, b)
+
+
+@operation(ROW)
+def shift_words(builder: Any, row: Any, places: Any) -> Any:
+    """Each word shifted towards its highest bit."""
+    return builder.shl(row, _splat(builder, AS_WORDS, places))
+
+
+@operation(ROW)
+def rotate_words(builder: Any, row: Any, places: Any) -> Any:
+    """Each word rotated towards its highest bit."""
+    return call_llvm(builder, "llvm.fshl.v8i64", AS_WORDS, row, row, _splat(builder, AS_WORDS, places))
 
 
 def _bitwise(function: Any, in_place: Any, instruction: str) -> None:

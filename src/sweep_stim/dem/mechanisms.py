@@ -1,0 +1,166 @@
+"""A model's errors as a sampler needs them: in order, with loops kept, and with no probability rounded."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import stim
+
+from sweep_stim._base.arrays import Indices, Mask, Probabilities
+from sweep_stim._base.grouping import group
+from sweep_stim._base.ragged import Ragged
+from sweep_stim.dem.parse import END, ERROR, REPEAT, SHIFT, Instructions, parse
+
+# Stim prints enough digits to give every probability back, and Python's `float` reads them exactly.
+_PROBABILITY = re.compile(r"^ *error(?:\[[^\]\n]*\])?\(([^)]*)\)", re.MULTILINE)
+
+
+class Mechanisms(NamedTuple):
+    """Independent errors. Inside a loop, they are those of its first iteration.
+
+    Attributes:
+        targets: For each error, the detectors that it flips, and ~k for each observable k.
+        probabilities: Shape (errors,).
+    """
+
+    targets: Ragged
+    probabilities: Probabilities
+
+    def take(self, rows: Indices | Mask) -> Mechanisms:
+        return Mechanisms(self.targets.take(rows), self.probabilities[rows])
+
+    def shifted(self, shift: int) -> Mechanisms:
+        """The same errors on detectors that are `shift` later."""
+        starts, items = self.targets
+        return Mechanisms(Ragged(starts, np.where(items >= 0, items + shift, items)), self.probabilities)
+
+
+class Loop(NamedTuple):
+    """Parts that happen `repeats` times, each time on detectors that are `stride` later."""
+
+    body: list[Part]
+    repeats: int
+    stride: int
+
+
+Part: TypeAlias = Mechanisms | Loop
+# Takes detectors, a stride and a span. Tells for each d whether any of d, d + stride, ..., d + span may be read.
+IsRead: TypeAlias = Callable[[Indices, int, int], Mask]
+
+
+def read_mechanisms(dem: stim.DetectorErrorModel) -> list[Part]:
+    """The model's runs of errors and its loops, in order."""
+    program = parse(dem)
+    probabilities = np.zeros(len(program.kinds))
+    probabilities[program.kinds == ERROR] = [float(text) for text in _PROBABILITY.findall(str(dem))]
+
+    parts: list[Part] = []
+    enclosing = []  # For each open loop: the parts around it, its count, and the shift at its start.
+    start = shift = 0
+    brackets = np.flatnonzero((program.kinds == REPEAT) | (program.kinds == END)).tolist()
+    for stop in [*brackets, len(program.kinds)]:
+        run, shift = _straight_run(program, probabilities, np.arange(start, stop), shift)
+        parts.append(run)
+        start = stop + 1
+        if stop == len(program.kinds):
+            break
+        if program.kinds[stop] == REPEAT:
+            enclosing.append((parts, int(program.targets.row(stop)[0]), shift))
+            parts = []
+        else:
+            body, (parts, repeats, shift_before) = parts, enclosing.pop()
+            stride = shift - shift_before
+            parts.append(Loop(body, repeats, stride))
+            shift = shift_before + repeats * stride
+    return parts
+
+
+def _straight_run(
+    program: Instructions, probabilities: Probabilities, lines: Indices, shift: int
+) -> tuple[Mechanisms, int]:
+    """The errors on some lines that hold no loop, and the total shift of the detectors after them."""
+    kinds, targets = program.kinds[lines], program.targets
+    steps = np.zeros(len(lines), np.int64)
+    steps[kinds == SHIFT] = targets.items[targets.starts[lines[kinds == SHIFT]]]
+    shifts = shift + np.cumsum(steps)[kinds == ERROR]
+    errors = lines[kinds == ERROR]
+    flipped = targets.take(errors)
+    items = np.where(flipped.items >= 0, flipped.items + shifts[flipped.owners], flipped.items)
+    return Mechanisms(Ragged(flipped.starts, items), probabilities[errors]), shift + int(steps.sum())
+
+
+def restricted(parts: list[Part], is_read: IsRead, stride: int = 0, span: int = 0) -> list[Part]:
+    """The same model without the detectors that nobody reads, and with errors that then look alike merged.
+
+    The detectors that remain, and the observables, keep their joint distribution.
+
+    Args:
+        stride, span: The enclosing loops shift `parts` by multiples of `stride`, up to `span`.
+    """
+    out: list[Part] = []
+    for part in parts:
+        if isinstance(part, Loop):
+            inner_span = span + (part.repeats - 1) * part.stride
+            out.append(part._replace(body=restricted(part.body, is_read, math.gcd(stride, part.stride), inner_span)))
+        else:
+            items = part.targets.items
+            kept = items < 0
+            kept[items >= 0] = is_read(items[items >= 0], stride, span)
+            out.append(part if kept.all() else _merged(part._replace(targets=part.targets.keep(kept))))
+    return out
+
+
+def _merged(errors: Mechanisms) -> Mechanisms:
+    """Replaces errors that have one effect by a single error: that an odd number of them happens."""
+    first, index = group(errors.targets.hashes())
+    alike = Ragged.from_pairs(index, np.arange(len(index)), len(first))
+    probabilities = np.zeros(len(first))
+    for turn in range(int(alike.sizes.max(initial=0))):
+        sums = np.flatnonzero(alike.sizes > turn)
+        added = errors.probabilities[alike.items[alike.starts[sums] + turn]]
+        probabilities[sums] += added * (1 - 2 * probabilities[sums])
+    return Mechanisms(errors.targets.take(first), probabilities)
+
+
+def with_long_runs(parts: list[Part], least: int) -> list[Part]:
+    """The same model with short loop bodies unrolled to about `least` errors, and neighbouring runs joined."""
+    out: list[Part] = []
+    for part in parts:
+        out += _partly_unrolled(part, least) if isinstance(part, Loop) else [part]
+    joined: list[Part] = []
+    waiting: list[Mechanisms] = []
+    for part in out:
+        if isinstance(part, Loop):
+            joined += [*_joined(waiting), part]
+            waiting = []
+        else:
+            waiting.append(part)
+    return joined + _joined(waiting)
+
+
+def _partly_unrolled(loop: Loop, least: int) -> list[Part]:
+    body = with_long_runs(loop.body, least)
+    if not body or not loop.repeats:
+        return []
+    run = body[0]
+    if len(body) > 1 or isinstance(run, Loop):
+        return [loop._replace(body=body)]
+    at_once = min(-(-least // len(run.probabilities)), loop.repeats)
+    copies = [run.shifted(turn * loop.stride) for turn in range(at_once)]
+    if at_once == loop.repeats:
+        return [*copies]
+    repeats, left_over = divmod(loop.repeats, at_once)
+    stride = at_once * loop.stride
+    return [Loop(_joined(copies), repeats, stride), *(copy.shifted(repeats * stride) for copy in copies[:left_over])]
+
+
+def _joined(runs: list[Mechanisms]) -> list[Part]:
+    """One run with the errors of all, or nothing if they have none."""
+    if not any(len(run.probabilities) for run in runs):
+        return []
+    probabilities = np.concatenate([run.probabilities for run in runs])
+    return [Mechanisms(Ragged.stack([run.targets for run in runs]), probabilities)]
