@@ -52,3 +52,29 @@ def test_import_and_help_compile_nothing_and_need_no_dask(tmp_path):
     script = "import sys; sys.modules['distributed'] = None; import sweep_stim.cli as c; c.main(['--help'])"
     subprocess.run([sys.executable, "-c", script], env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, check=True)
     assert not list(tmp_path.rglob("*.nb*"))
+
+
+def test_loading_the_decoders_imports_no_numba():
+    script = """
+import pickle, sys, sweep_stim
+pickle.loads(pickle.dumps(sweep_stim.sinter_decoders()))
+assert "numba" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_sinter_predicts_with_fused_and_discarding_decoders():
+    memory = circuit("cubic", 4, 3, 0.02)
+    events = sample(memory, 200)[0]
+
+    def predict(entry, events):
+        return sinter.predict_observables(dem=model(memory), dets=events, decoder="it", custom_decoders={"it": entry})
+
+    expected, converged = decoder(memory, "sweep", t_max=4).decode_batch(events, return_converged=True)
+    assert expected[converged].any()
+    assert np.array_equal(predict(sweep_stim.SinterDecoder("sweep", t_max=4), events), expected)
+    assert np.array_equal(predict(sweep_stim.FusedSampler("sweep", t_max=4), events), expected)
+    discarding = sweep_stim.SinterDecoder("sweep", t_max=4, discard_on_fail=True)
+    assert np.array_equal(predict(discarding, events[converged]), expected[converged])
+    with pytest.raises(ValueError, match=f"would discard {(~converged).sum()} of these 200 .* return_converged=True"):
+        predict(discarding, events)

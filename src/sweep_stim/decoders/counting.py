@@ -99,10 +99,9 @@ def count_failures(
     trials = plan_trials(circuit, dem, parse_decoder(name, options), sampler, memory_budget)
 
     total, failures, start = Counts(), 0, time.monotonic()
-    batch_sizes = trials.batch_sizes()
     with Progress(decoder, shots, enabled=progress, delay=_QUIET_SECONDS) as bar:
         while total.shots < shots and failures < enough:
-            total.add(trials.run(min(next(batch_sizes), shots - total.shots), rng))
+            total.add(trials.run(min(trials.next_batch_size(), shots - total.shots), rng))
             failures = total.either if fail_counts else total.mispredicted
             done = max(total.shots, shots * failures / enough)
             bar.update(done, note=f"{failures:,} failures in {total.shots:,} shots")

@@ -47,7 +47,12 @@ class FusedSampler(sinter.Sampler):
     """
 
     def __init__(
-        self, decoder: str = "greedy-sweep", *, memory_budget: int = MEMORY_BUDGET, sampler: str = "auto", **options: Any,
+        self,
+        decoder: str = "greedy-sweep",
+        *,
+        memory_budget: int = MEMORY_BUDGET,
+        sampler: str = "auto",
+        **options: Any,
     ) -> None:
         if decoder not in FUSABLE:
             raise ValueError(f"Only automata can be fused: {', '.join(FUSABLE)}. Got {decoder!r}.")
@@ -79,14 +84,13 @@ class FusedSampler(sinter.Sampler):
 class _CompiledFusedSampler(sinter.CompiledSampler):
     def __init__(self, trials: Trials, max_batch_size: int) -> None:
         self.trials, self._max_batch_size = trials, max_batch_size
-        self._batch_sizes = trials.batch_sizes()
 
     def handles_throttling(self) -> bool:
         return True
 
     def sample(self, suggested_shots: int) -> sinter.AnonTaskStats:
         start = time.monotonic()
-        shots = max(min(suggested_shots, self._max_batch_size, next(self._batch_sizes)), 1)
+        shots = max(min(suggested_shots, self._max_batch_size, self.trials.next_batch_size()), 1)
         # Each batch is seeded by the operating system, so not even a forked copy of a worker repeats it.
         counts = self.trials.run(shots, np.random.default_rng())
         return sinter.AnonTaskStats(

@@ -6,7 +6,6 @@ import abc
 import functools
 import warnings
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -71,19 +70,17 @@ class Trials(abc.ABC):
     batch: int
 
     def __init__(self, engine: Engine) -> None:
-        self.engine = engine
+        self.engine, self._ramp = engine, SHOTS
 
     @abc.abstractmethod
     def run(self, shots: int, rng: np.random.Generator) -> Counts:
         """Samples and decodes up to `batch` shots, which follow from the state of `rng`."""
 
-    def batch_sizes(self) -> Iterator[int]:
-        """Sizes that start small and double, so that a run that needs few shots ends soon."""
-        size = SHOTS
-        while True:
-            size = min(size, self.batch)
-            yield size
-            size *= 2
+    def next_batch_size(self) -> int:
+        """Sizes start small and double, so that a run that needs few shots ends soon."""
+        size = min(self._ramp, self.batch)
+        self._ramp = 2 * size
+        return size
 
     def _counts(self, outcomes: Outcomes, flips: PackedBits) -> Counts:
         """Compares the predictions with the true flips, of shape (observables, ceil(shots / 8))."""

@@ -144,9 +144,12 @@ class _Window:
 
     def show(self, read: Reader, complete: int) -> None:
         """Lets the reader see the detectors that it still wants, up to `complete`."""
-        self.extend_to(complete)
-        rows = self.words[self._place(self.wanted) : self._place(complete)]
-        self.wanted = read(rows.view(np.uint8).reshape(-1, ROW_BYTES), self.wanted)
+        shown = -1
+        while shown < complete:  # A long stretch without noise is shown in steps, so that the window stays small.
+            shown = min(complete, self.stop + SLAB_DETECTORS)
+            self.extend_to(shown)
+            rows = self.words[self._place(self.wanted) : self._place(shown)]
+            self.wanted = read(rows.view(np.uint8).reshape(-1, ROW_BYTES), self.wanted)
 
     def observables(self) -> PackedBits:
         return self.words[: self._num_observables * WORDS].view(np.uint8).reshape(-1, ROW_BYTES).copy()
