@@ -59,7 +59,7 @@ def test_the_fused_route_agrees_with_stims_sampler(name, memory):
         assert agree(stats.custom_counts["fail"] / shots, unconverged, shots / 1.5)
 
 
-@pytest.mark.parametrize("options", [{}, {"sampler": "stim"}, {"memory_budget": 150_000}])
+@pytest.mark.parametrize("options", [{}, {"sampler": "stim"}, {"memory_budget": 450_000}])
 def test_a_broken_circuit_fails_as_it_does_on_the_plain_route(options):
     memory = circuit("cubic", 4, 12, 0.002)
     broken = edited(memory, "RX", "R", 1)

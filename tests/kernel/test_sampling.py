@@ -99,11 +99,11 @@ def with_loops(noise, p):
 @pytest.mark.parametrize("p", [0.003, 0.04])
 @pytest.mark.parametrize("noise", NOISE_MODELS)
 def test_rates_of_detectors_pairs_and_observables_agree_with_stim(noise, p):
-    assert disagreement(*with_loops(noise, p), blocks=60) < 5
+    assert disagreement(*with_loops(noise, p), blocks=120) < 5
 
 
 @pytest.mark.parametrize(("noise", "p"), [("phase-flip", 0.003), ("phase-flip", 0.04), ("circuit", 0.003)])
 def test_that_comparison_catches_a_bias_of_two_percent(noise, p):
     memory, dem = with_loops(noise, p)
     biased = re.sub(r"error\(([^)]*)\)", lambda match: f"error({1.02 * float(match[1])})", str(dem))
-    assert disagreement(memory, stim.DetectorErrorModel(biased), blocks=60) > 5
+    assert disagreement(memory, stim.DetectorErrorModel(biased), blocks=120) > 5
