@@ -10,7 +10,7 @@ from sweep_stim.lattices import NAMES, from_cells, lattice
 
 @pytest.mark.parametrize("name", NAMES)
 def test_the_boundary_of_a_boundary_is_empty(name):
-    built = lattice(name, 3 if name in ("hypercubic", "freudenthal") else 6)
+    built = lattice(name, {"hypercubic": 3, "freudenthal": 3, "tetrahedral": 5, "hadamard-4d": 1}.get(name, 6))
     for k in range(2, built.dimension + 1):
         assert built.boundary(k).nnz > 0
         assert not ((built.boundary(k - 1) @ built.boundary(k)).data % 2).any()

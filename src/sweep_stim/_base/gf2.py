@@ -1,22 +1,137 @@
-"""Linear algebra over GF(2)."""
+"""Linear algebra over GF(2): on Python's integers as bit masks where vectors are few, and on sparse rows."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
+from sweep_stim._base.arrays import Indices, Integers, Mask
+from sweep_stim._base.jit import jit
+from sweep_stim._base.ragged import Ragged
+
 
 def members(mask: int) -> Iterator[int]:
+    """The set bits, lowest first."""
     while mask:
         yield (mask & -mask).bit_length() - 1
         mask &= mask - 1
 
 
+def is_odd(mask: int) -> bool:
+    return mask.bit_count() % 2 == 1
+
+
+class Span:
+    """The sums of some masks, by Gaussian elimination.
+
+    Attributes:
+        basis: The masks that were independent of those before them, in order.
+    """
+
+    def __init__(self, masks: Iterable[int] = ()) -> None:
+        self.basis: list[int] = []
+        self._by_leading_bit: dict[int, tuple[int, int]] = {}  # A sum, and the mask of the basis vectors in it.
+        for mask in masks:
+            self.add(mask)
+
+    def add(self, mask: int) -> bool:
+        """Adds a mask, and returns whether it made the span larger."""
+        rest, used = self._reduce(mask)
+        if rest:
+            self._by_leading_bit[rest.bit_length()] = (rest, used | 1 << len(self.basis))
+            self.basis.append(mask)
+        return bool(rest)
+
+    def express(self, mask: int) -> int | None:
+        """The basis vectors that sum to `mask`, as a mask of their positions, or None if none do."""
+        rest, used = self._reduce(mask)
+        return None if rest else used
+
+    def echelon(self) -> list[int]:
+        """Another basis, in which each mask has a different leading bit."""
+        return [mask for mask, _ in self._by_leading_bit.values()]
+
+    def __contains__(self, mask: int) -> bool:
+        return not self._reduce(mask)[0]
+
+    def _reduce(self, mask: int) -> tuple[int, int]:
+        used = 0
+        while mask.bit_length() in self._by_leading_bit:
+            other, among = self._by_leading_bit[mask.bit_length()]
+            mask, used = mask ^ other, used ^ among
+        return mask, used
+
+
 def independent(masks: Iterable[int]) -> list[int]:
-    """A basis of the masks over GF(2), each with a different leading bit."""
-    basis: list[int] = []
+    """A basis of the masks' span, each with a different leading bit."""
+    return Span(masks).echelon()
+
+
+def orthogonal_basis(masks: Iterable[int], num_bits: int) -> list[int]:
+    """A basis of the masks of `num_bits` bits that meet every given one evenly."""
+    basis = [1 << bit for bit in range(num_bits)]
     for mask in masks:
-        for other in basis:
-            mask = min(mask, mask ^ other)
-        if mask:
-            basis.append(mask)
+        odd = [each for each in basis if is_odd(each & mask)]
+        basis = [each for each in basis if each not in odd] + [each ^ odd[0] for each in odd[1:]]
     return basis
+
+
+class Echelon:
+    """Sparse, sorted rows, reduced in order until each ends at a column of its own, its pivot.
+
+    Attributes:
+        is_pivot: Shape (columns,).
+    """
+
+    def __init__(self, rows: Ragged, num_columns: int) -> None:
+        self._reduced = _echelon(rows.starts, rows.items, num_columns)
+        self.is_pivot: Mask = self._reduced[1] > 0
+
+    def null_vector(self, free_column: int) -> Indices:
+        """The columns of the one vector that meets every row evenly, and is otherwise set only at pivots."""
+        support = np.zeros(len(self.is_pivot), np.bool_)
+        support[free_column] = True
+        return np.flatnonzero(_complete(*self._reduced, support))
+
+
+@jit
+def _echelon(starts: Indices, items: Indices, size: int) -> tuple[Indices, Integers, Indices]:
+    """For each column, the start and length in a pool of the reduced row that ends there."""
+    first, length = np.zeros(size, np.int64), np.zeros(size, np.int64)
+    pool, used = np.zeros(len(items) + size, np.int64), 0
+    row, merged = np.zeros(size, np.int64), np.zeros(size, np.int64)
+    for r in range(len(starts) - 1):
+        n = starts[r + 1] - starts[r]
+        for i in range(n):
+            row[i] = items[starts[r] + i]
+        while n and length[row[n - 1]]:
+            i, j, m = 0, first[row[n - 1]], 0
+            end = j + length[row[n - 1]]
+            while i < n:  # Both rows end at the same column, so they run out together.
+                a, b = row[i], pool[j]
+                merged[m] = min(a, b)
+                m += a != b
+                i += a <= b
+                j = min(j + (b <= a), end - 1)
+            row, merged, n = merged, row, m
+        if n:
+            if used + n > len(pool):
+                grown = np.zeros(2 * len(pool), np.int64)
+                for i in range(used):
+                    grown[i] = pool[i]
+                pool = grown
+            for i in range(n):
+                pool[used + i] = row[i]
+            first[row[n - 1]], length[row[n - 1]] = used, n
+            used += n
+    return first, length, pool
+
+
+@jit
+def _complete(first: Indices, length: Integers, pool: Indices, support: Mask) -> Mask:
+    """Sets each pivot so that the support meets its row evenly."""
+    for column in range(len(first)):
+        for i in range(first[column], first[column] + length[column] - 1):
+            support[column] ^= support[pool[i]]
+    return support

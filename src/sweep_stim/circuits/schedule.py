@@ -1,35 +1,74 @@
-"""Orders the CNOTs of syndrome extraction."""
+"""Orders the CNOTs of syndrome extraction.
+
+A schedule is a list of layers. Each gives, for the Paulis that act in it, (check, qubit) pairs of shape (CNOTs, 2).
+"""
 
 import itertools
 from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 
-from sweep_stim._base.arrays import Array
+from sweep_stim._base.arrays import Floats, Indices
 from sweep_stim.circuits.codes import Code
 
+Layer = dict[str, Indices]
+_DIGITS = 6  # Offsets that agree to this many places are the same but for rounding.
 
-def cnot_layers(code: Code, pauli: str) -> list[Array]:
-    """The (check, qubit) pairs of each layer, for the checks of one type.
 
-    The schedule has the lattice's translation symmetry and the least depth that allows: it is an edge
-    colouring of the graph of check types and qubit types.
+def sequential(code: Code, paulis: Sequence[str]) -> list[Layer]:
+    """All the X checks' CNOTs, and then all the Z checks'."""
+    return [{pauli: pairs} for pauli in paulis for pairs in _fewest_layers(code, pauli)]
+
+
+def interleaved(code: Code, paulis: Sequence[str]) -> list[Layer]:
+    """The compact circuit of arXiv:2506.15130, of depth 2d on a lattice of cubes.
+
+    In each layer, every check meets its qubit in one direction: down the axes from last to first, and then up them
+    from first to last. Reversing time reverses every direction, so an X check and a Z check that share two qubits
+    reach both in the same order, and do not disturb each other.
     """
+    axes = np.eye(code.lattice.dimension)
+    half_steps = np.vstack([-axes[::-1], axes]) / 2
+    layers: list[Layer] = [{} for _ in half_steps]
+    for pauli in paulis:
+        pairs, offsets = _couplings(code, pauli)
+        in_layer = [(offsets == step).all(axis=1) for step in half_steps]
+        if not np.any(in_layer, axis=0).all():
+            raise ValueError("The interleaved schedule needs a lattice of unit cubes. Use the sequential one.")
+        for layer, chosen in zip(layers, in_layer, strict=True):
+            layer[pauli] = pairs[chosen]
+    return layers
+
+
+def _couplings(code: Code, pauli: str) -> tuple[Indices, Floats]:
+    """Every (check, qubit) pair, and the way from the check's centre to the qubit's, shape (pairs, d)."""
     checks = code.checks[pauli]
     pairs = np.column_stack([checks.supports.owners, checks.supports.items])
+    offsets = code.lattice.shortest(code.lattice.centres[code.k][pairs[:, 1]] - checks.centres[pairs[:, 0]])
+    return pairs, np.round(offsets, _DIGITS)
+
+
+def _fewest_layers(code: Code, pauli: str) -> list[Indices]:
+    """Layers with the lattice's translation symmetry, and the least depth that allows.
+
+    They are an edge colouring of the graph of check types and qubit types.
+    """
+    pairs, offsets = _couplings(code, pauli)
     if not len(pairs):
         return []
-    offsets = code.lattice.shortest(code.lattice.centres[code.k][pairs[:, 1]] - checks.centres[pairs[:, 0]])
-    types = [checks.types[pairs[:, 0]], code.lattice.types[code.k][pairs[:, 1]]]
-    kind = np.zeros(len(pairs), np.int64)
-    for column in [*types, *np.round(offsets, 6).T]:
+    check_types, qubit_types = code.checks[pauli].types[pairs[:, 0]], code.lattice.types[code.k][pairs[:, 1]]
+    kind = np.zeros(len(pairs), np.int64)  # Two CNOTs are of one kind if a translation maps one to the other.
+    for column in [check_types, qubit_types, *offsets.T]:
         values, inverse = np.unique(column, return_inverse=True)
-        _, first, kind = np.unique(kind * len(values) + inverse, return_index=True, return_inverse=True)
-    layer = np.array(_colour_edges([(int(types[0][i]), ~int(types[1][i])) for i in first]))[kind]
+        _, examples, kind = np.unique(kind * len(values) + inverse, return_index=True, return_inverse=True)
+    # Qubit types are negated, to be nodes apart from the check types.
+    edges = [(int(check_types[i]), ~int(qubit_types[i])) for i in examples]
+    layer = np.array(colour_edges(edges))[kind]
     return [pairs[layer == i] for i in range(layer.max() + 1)]
 
 
-def _colour_edges(edges: list[tuple[int, int]]) -> list[int]:
+def colour_edges(edges: list[tuple[int, int]]) -> list[int]:
     """Colours a bipartite multigraph with as many colours as its largest degree (Koenig's theorem)."""
     edge_at: dict[int, dict[int, int]] = defaultdict(dict)
     colours = [0] * len(edges)

@@ -1,12 +1,75 @@
-"""The tables of codes and noise models. This module loads no kernel."""
+"""The tables of codes, noise models and schedules. The command line and the messages follow from them.
 
-# Each noise model's channel on data qubits, and the checks that detect it.
-NOISE = {
-    "phase-flip": ("Z_ERROR", "X"),
-    "bit-flip": ("X_ERROR", "Z"),
-    "depolarizing": ("DEPOLARIZE1", "XZ"),
-    "circuit": ("DEPOLARIZE1", "XZ"),
+This module loads no kernel. A builder is named as "module:function" within `sweep_stim.circuits`.
+"""
+
+from __future__ import annotations
+
+import pkgutil
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class CodeFamily:
+    """One kind of code.
+
+    Attributes:
+        builder: Makes the `Code` of a lattice.
+        lattice: The command line's default lattice for it.
+        takes_k: Whether the builder takes k, the dimension of the qubits' cells.
+    """
+
+    builder: str
+    lattice: str
+    takes_k: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class NoiseModel:
+    """One noise model.
+
+    Attributes:
+        channel: Stim's channel on one qubit. Only "DEPOLARIZE1" can be biased.
+        detected_by: The checks that detect it, which are measured whatever the basis.
+        basis: The default basis.
+        with_ancillas: Whether checks are measured through ancillas and noisy gates, or directly.
+        idle_rate: With ancillas, the error rate of a qubit that waits through a layer, as a multiple of p.
+    """
+
+    channel: str
+    detected_by: str
+    basis: str = "x"
+    with_ancillas: bool = False
+    idle_rate: float = 1.0
+
+
+CODES = {
+    "toric": CodeFamily(builder="codes:toric_code", lattice="cubic", takes_k=True),
+    "colour": CodeFamily(builder="codes:colour_code", lattice="bcc"),
 }
-NOISE_MODELS = tuple(NOISE)
-CODES = ("toric", "colour")
-BASES = ("x", "z", "both")
+NOISE_MODELS = {
+    "phase-flip": NoiseModel(channel="Z_ERROR", detected_by="X"),
+    "bit-flip": NoiseModel(channel="X_ERROR", detected_by="Z", basis="z"),
+    "depolarizing": NoiseModel(channel="DEPOLARIZE1", detected_by="XZ"),
+    "circuit": NoiseModel(channel="DEPOLARIZE1", detected_by="XZ", with_ancillas=True),
+    "circuit-no-idle": NoiseModel(channel="DEPOLARIZE1", detected_by="XZ", with_ancillas=True, idle_rate=0.0),
+}
+SCHEDULES = {"sequential": "schedule:sequential", "interleaved": "schedule:interleaved"}
+BASES = {"x": "X", "z": "Z", "both": "XZ"}  # The logical operators that each keeps.
+_OTHER_SPELLINGS = {"color": "colour"}
+
+
+def standard_spelling(name: str) -> str:
+    """The name under which a code is in the table, and in metadata."""
+    return _OTHER_SPELLINGS.get(name, name)
+
+
+def check_choice(argument: str, value: object, choices: Collection[str]) -> None:
+    if value not in list(choices):
+        raise ValueError(f"{argument} must be one of {', '.join(choices)}; got {value!r}.")
+
+
+def load(builder: str) -> Any:
+    return pkgutil.resolve_name(f"sweep_stim.circuits.{builder}")

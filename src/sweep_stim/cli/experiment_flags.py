@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from sweep_stim import lattices
-from sweep_stim.circuits.table import BASES, CODES, NOISE_MODELS
+from sweep_stim.circuits.table import BASES, CODES, NOISE_MODELS, SCHEDULES, standard_spelling
+from sweep_stim.lattices.table import DEFAULT_DIMENSION, LATTICES
 
 if TYPE_CHECKING:
     from sweep_stim.analysis.experiment import Experiment
@@ -15,25 +15,45 @@ if TYPE_CHECKING:
 
 def add_experiment_flags(parser: argparse.ArgumentParser) -> None:
     """Adds a flag for each field of `Experiment`. A flag that is not given is None."""
-    parser.add_argument("--lattice", choices=lattices.NAMES, help="default: cubic, or bcc for the colour code")
-    parser.add_argument("--code", choices=CODES, help="default: toric")
-    parser.add_argument("--noise", choices=NOISE_MODELS, help="default: phase-flip")
-    parser.add_argument("--basis", choices=BASES, help="the observables to keep (default: x, or z for bit flips)")
-    parser.add_argument("--k", type=int, help="the toric code's qubits are on k-cells (default: 2)")
-    parser.add_argument("--dimension", type=int, help="of a hypercubic or freudenthal lattice (default: 4)")
+    usual_lattices = ", ".join(f"{entry.lattice} for the {name} code" for name, entry in CODES.items())
+    own_codes = "".join(f", or {entry.code} on {name}" for name, entry in LATTICES.items() if entry.code)
+    interleaved = " and ".join(name for name, entry in LATTICES.items() if entry.schedule == "interleaved")
+    add = parser.add_argument_group("the code and its noise").add_argument
+    add("--lattice", choices=LATTICES, metavar="NAME", help=f"{', '.join(LATTICES)} (default: {usual_lattices})")
+    add("--code", type=standard_spelling, choices=CODES, help=f"the code on the lattice (default: toric{own_codes})")
+    add("--k", type=int, help="the toric code's qubits are on k-cells (default: 2)")
+    add("--dimension", type=int, help=f"of a hypercubic or freudenthal lattice (default: {DEFAULT_DIMENSION})")
+    add(
+        "--periods",
+        metavar="ROWS",
+        help="the periods of a twisted torus, such as 3,1,0/0,3,1/1,0,3; the size multiplies them (default: no twist)",
+    )
+    add("--noise", choices=NOISE_MODELS, help="the noise model (default: phase-flip)")
+    add("--basis", choices=BASES, help="the observables to keep (default: x, or z for bit flips)")
+    add("--q", type=float, help="the measurement error rate (default: p)")
+    add("--bias", type=float, help="p_Z / (p_X + p_Y), up to inf, for depolarizing and circuit noise (default: none)")
+    add("--erasure", type=float, help="the share of faults that are heralded erasures, from 0 to 1 (default: 0)")
+    add(
+        "--schedule",
+        choices=SCHEDULES,
+        help=f"the order of CNOTs under circuit noise (default: sequential, or interleaved on {interleaved})",
+    )
 
 
-def given_experiment_flags(options: argparse.Namespace) -> dict[str, object]:
-    """The experiment flags on the command line, by their names in `Experiment`."""
+def given_experiment_flags(options: argparse.Namespace) -> dict[str, Any]:
+    """The experiment flags on the command line, by their names and in their forms in `Experiment`."""
     from sweep_stim.analysis.experiment import Experiment
 
     values = {field.name: getattr(options, field.name) for field in dataclasses.fields(Experiment)}
-    return {name: value for name, value in values.items() if value is not None}
+    given = {name: value for name, value in values.items() if value is not None}
+    return {name: getattr(Experiment(**given), name) for name in given}
 
 
 def experiment_of(options: argparse.Namespace) -> Experiment:
     """The experiment that the flags describe."""
     from sweep_stim.analysis.experiment import Experiment
 
-    values = {"lattice": "bcc" if options.code == "colour" else "cubic"} | given_experiment_flags(options)
-    return Experiment(**values)  # type: ignore[arg-type]
+    values = given_experiment_flags(options)
+    lattice = values.setdefault("lattice", CODES[options.code or "toric"].lattice)
+    values.setdefault("code", LATTICES[lattice].code or "toric")
+    return Experiment(**values)

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from sweep_stim._base.arrays import Array, renumber
+from sweep_stim._base.arrays import Floats, Indices, Mask, renumber
 from sweep_stim._base.ragged import Ragged
+from sweep_stim.lattices import torus
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,18 +21,28 @@ class CellComplex:
         centres: `centres[k]` has shape (k-cells, d). `centres[0]` holds the vertices' positions.
         types: Cells have the same type when a translation of the lattice maps one to the other.
         periods: The torus's length along each axis, or 0 where the lattice does not wrap.
+        twists: On a twisted torus, shape (d, d): how far a turn around each axis also moves along the later axes.
     """
 
     facets: tuple[Ragged, ...]
-    centres: tuple[Array, ...]
-    types: tuple[Array, ...]
-    periods: Array
+    centres: tuple[Floats, ...]
+    types: tuple[Indices, ...]
+    periods: Floats
+    twists: Floats | None = None
 
     @property
     def dimension(self) -> int:
+        """d, the dimension of the top cells."""
         return len(self.facets) - 1
 
+    @property
+    def period_vectors(self) -> Floats:
+        """Shape (d, d): each row is one turn around the torus, or 0 where the lattice does not wrap."""
+        straight = np.diag(self.periods)
+        return straight if self.twists is None else straight + self.twists
+
     def num_cells(self, k: int) -> int:
+        """The number of k-cells."""
         return len(self.centres[k])
 
     def boundary(self, k: int) -> Any:
@@ -44,16 +55,16 @@ class CellComplex:
             return Ragged.identity(self.num_cells(k))
         return self.facets[k].through(self.faces(k - 1, j)).distinct()
 
-    def shortest(self, displacement: Array) -> Array:
-        """The shortest displacement that is equal to the given one on the torus."""
-        turns = np.round(displacement / np.where(self.periods > 0, self.periods, np.inf))
-        out: Array = displacement - turns * self.periods
-        return out
+    def shortest(self, displacement: Floats) -> Floats:
+        """The shortest displacement, shape (..., d), that is equal to the given one on the torus."""
+        return torus.shortest(displacement, self.period_vectors)
 
-    def cut(self, *, within: Array, touching: Array) -> CellComplex:
+    def cut(self, *, within: Mask, touching: Mask) -> CellComplex:
         """The open lattice of cells with every vertex in one mask and some vertex in the other.
 
-        `within` makes smooth boundaries. `touching` makes rough ones, on which domain walls can end.
+        Args:
+            within: Shape (vertices,). It makes smooth boundaries.
+            touching: Shape (vertices,). It makes rough boundaries, on which domain walls can end.
         """
         keep = []
         for k in range(self.dimension + 1):

@@ -1,0 +1,109 @@
+"""Points on a torus, which is space modulo some periods.
+
+Periods are the rows of an upper triangular matrix of shape (d, d), with a row of zeros for an axis that does not
+wrap. The box whose sides are the diagonal then holds each point of the torus once, however it is twisted.
+"""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from sweep_stim._base.arrays import Array, Floats, Indices, Integers
+
+_ROUNDING = 1e-9  # Positions are averages of a few small numbers, and so far more exact than this.
+
+
+def hermite_form(periods: list[list[int]]) -> list[list[int]]:
+    """The one upper triangular basis of the same periods whose diagonal is positive and tops each column."""
+    rows = [list(row) for row in periods]
+
+    def reduce(target: int, axis: int) -> None:
+        times = rows[target][axis] // rows[axis][axis]
+        rows[target] = [a - times * b for a, b in zip(rows[target], rows[axis], strict=True)]
+
+    for axis in range(len(rows)):
+        for below in range(axis + 1, len(rows)):
+            while rows[below][axis]:  # Euclid's algorithm, on whole rows.
+                rows[axis], rows[below] = rows[below], rows[axis]
+                reduce(below, axis)
+        if not rows[axis][axis]:
+            raise ValueError(
+                "The matrix of periods is singular: its rows are linearly dependent, so they close no torus. "
+                "Give rows whose determinant is not 0."
+            )
+        if rows[axis][axis] < 0:
+            rows[axis] = [-entry for entry in rows[axis]]
+        for above in range(axis):
+            reduce(above, axis)
+    return rows
+
+
+def is_twisted(periods: Array) -> bool:
+    return bool(np.triu(periods, 1).any())
+
+
+def wrap(points: Array, periods: Array) -> Array:
+    """The same points of the torus, shape (..., d), within its box."""
+    wrapped = points.copy()
+    for axis in np.flatnonzero(periods.diagonal()):
+        turns, wrapped[..., axis] = np.divmod(wrapped[..., axis], periods[axis, axis])
+        wrapped[..., axis + 1 :] -= turns[..., None] * periods[axis, axis + 1 :]
+    return wrapped
+
+
+def grid_points(periods: Integers) -> Integers:
+    """The integer points of the torus, shape (determinant, d)."""
+    return np.indices(tuple(periods.diagonal())).reshape(len(periods), -1).T
+
+
+def grid_numbers(points: Integers, periods: Integers) -> Indices:
+    """Where integer points, shape (..., d), are among the `grid_points`."""
+    return np.asarray(np.ravel_multi_index(tuple(np.moveaxis(wrap(points, periods), -1, 0)), periods.diagonal()))
+
+
+def shortest(displacements: Floats, periods: Floats) -> Floats:
+    """The shortest displacements, shape (..., d), that equal the given ones on the torus."""
+    if not is_twisted(periods):
+        lengths = periods.diagonal()
+        turns = np.round(displacements / np.where(lengths > 0, lengths, np.inf))
+        return np.asarray(displacements - turns * lengths)
+    # Equal displacements start from the same point of the box, so that they break a tie the same way.
+    best = (wrap(displacements + _ROUNDING, periods) - _ROUNDING).reshape(-1, len(periods))
+    basis = _short_basis(periods)
+    best -= np.floor(best @ np.linalg.inv(basis) + 0.5 + _ROUNDING) @ basis
+    steps = _neighbours(basis)
+    improved = True
+    while improved:
+        improved = False
+        for step in steps:
+            is_nearer = 2 * best @ step > step @ step + _ROUNDING
+            best[is_nearer] -= step
+            improved |= bool(is_nearer.any())
+    return np.round(best, 12).reshape(np.shape(displacements))
+
+
+def shortest_period(periods: Array) -> float:
+    """The length of the shortest way around a torus that wraps along every axis."""
+    return float(np.linalg.norm(_neighbours(_short_basis(periods)), axis=1).min())
+
+
+def _short_basis(periods: Array) -> Floats:
+    """A basis of the same periods in which no row gets shorter by adding a multiple of another."""
+    basis = periods.astype(float)
+    improved = True
+    while improved:
+        improved = False
+        for i, j in itertools.permutations(range(len(basis)), 2):
+            overlap = basis[i] @ basis[j] / (basis[j] @ basis[j])
+            if abs(overlap) > 0.5 + _ROUNDING:
+                basis[i] -= np.round(overlap) * basis[j]
+                improved = True
+    return basis
+
+
+def _neighbours(basis: Floats) -> Floats:
+    """The periods that take each row at most once."""
+    signs = np.array([each for each in itertools.product((-1, 0, 1), repeat=len(basis)) if any(each)])
+    return np.asarray(signs @ basis)
