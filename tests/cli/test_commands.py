@@ -1,4 +1,6 @@
 import codecs
+import os
+import sys
 
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from sweep_stim.collection import read_stats
 
 MEMORY = circuit("cubic", 3, 3, 0.04)
 EVENTS, FLIPS = sample(MEMORY, 64)
+NEVER_RESET = "REPEAT 9000000 {\nX_ERROR(0.1) 0\nM 0\nDETECTOR rec[-1]\n}"
 COLLECT = "collect --circuits c.stim --processes 1 --quiet --save_resume_filepath s.csv --decoders"
 
 SAVED = {
@@ -72,6 +75,11 @@ def test_files_as_people_save_them(run, folder, save):
         ("predict --dem e.01 --in e.01", "not a valid Stim"),
         ("predict --dem surface.stim --in e.01", "pymatching"),
         ("predict --dem m.dem --in e.01 --decoder toom", "Choose from"),
+        ("predict --dem m.dem --in e.01 --decoder pymatching", "matching is mwpm"),
+        ("predict --dem m.dem --in e.01 --decoder sweep:discard_on_fail=True", "Leave out discard_on_fail"),
+        ("predict --dem m.dem --circuit c.stim --in e.01", "Give one file"),
+        ("predict --dem m.dem --in one.hits --in_format hits --out_format ptb64", "groups of 64"),
+        ("predict --dem never_reset.stim --in e.01", "cannot fold"),
         ("predict --dem huge.stim --in e.01", "limit"),
         ("gen --size 1 --rounds 1 --p 0.1", "at least 2"),
     ],
@@ -79,6 +87,8 @@ def test_files_as_people_save_them(run, folder, save):
 def test_a_refusal_is_one_message_and_leaves_the_output_alone(run, folder, command, message):
     (folder / "short.01").write_text((folder / "e.01").read_text()[:300])
     (folder / "far.hits").write_text("1,900\n")
+    (folder / "one.hits").write_text("1\n")
+    (folder / "never_reset.stim").write_text(NEVER_RESET)
     (folder / "huge.stim").write_text("REPEAT 1000000000000 {\nM(0.1) 0\nDETECTOR rec[-1]\n}")
     stim.Circuit.generated(
         "surface_code:rotated_memory_z", distance=3, rounds=3, after_reset_flip_probability=0.1
@@ -87,6 +97,24 @@ def test_a_refusal_is_one_message_and_leaves_the_output_alone(run, folder, comma
     before = set(folder.iterdir())
     assert message in run(f"{command} --out out", 1)
     assert (folder / "out").read_text() == "precious" and set(folder.iterdir()) == before
+
+
+@pytest.mark.parametrize("name", ["e.01", "m.dem"])
+@pytest.mark.parametrize("link", [None, os.symlink, os.link])
+def test_predict_does_not_write_over_what_it_reads(run, folder, name, link):
+    before = (folder / name).read_bytes()
+    if link:
+        link(name, "alias")
+    assert "same file" in run(f"predict --dem m.dem --in e.01 --out {'alias' if link else name}", 1)
+    assert (folder / name).read_bytes() == before
+
+
+def test_redirected_streams_count_as_files(run, monkeypatch):
+    with open("e.01") as events, open("s.csv", "a") as saved, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdin", events)
+        assert "same file as standard input" in run("predict --dem m.dem --out e.01", 1)
+        patch.setattr(sys, "stdout", saved)
+        assert "same file" in run(f"{COLLECT} sweep --max_shots 9 --also_print_results_to_stdout", 1)
 
 
 def test_explain_refuses_with_a_status(run):
@@ -130,11 +158,29 @@ def test_collect_prints_sinters_csv_and_postselects(run, folder):
         ("toom --max_shots 9", "Choose from"),
         ("sweep", "max_shots"),
         ("sweep --max_shots 9 --metadata_func nope", "nope"),
+        ("sweep --max_shots 9 --metadata_func 1/0", "--metadata_func failed on c.stim"),
+        ("sweep --max_shots 9 --custom_error_count_key fail", "Give both"),
+        ("sweep --max_shots 9 --allowed_cpu_affinity_ids 100000", "--allowed_cpu_affinity_ids"),
+        ("sweep --max_shots 9 --save_resume_filepath c.stim", "same file as --circuits"),
+        ("sweep --max_shots 9 --existing_data_filepaths ./s.csv", "given twice"),
+        ("sweep --max_shots 9 --circuits never_reset.stim", "never_reset.stim with sweep: Stim cannot fold"),
+        ("vacuous --max_shots 9 --circuits c.stim", "c.stim with vacuous: it is given twice"),
+        ("pymatching --max_shots 9", "use the decoder mwpm"),
+        ("sweep --max_shots 9 --circuits random.stim --postselect_detectors_with_non_zero_4th_coord", "No detector"),
     ],
 )
 def test_collect_refuses_before_it_writes(run, folder, more, message):
+    (folder / "never_reset.stim").write_text(NEVER_RESET)
+    (folder / "random.stim").write_text("RX 0\nM 0\nDETECTOR rec[-1]")
     assert message in run(f"{COLLECT} {more}", 1)
     assert not (folder / "s.csv").exists()
+
+
+def test_collect_names_the_circuit_that_stim_refuses(folder, capfd):
+    (folder / "random.stim").write_text("RX 0\nM 0\nDETECTOR rec[-1]")
+    MEMORY.to_file("last.stim")
+    assert main(f"{COLLECT} vacuous --max_shots 9 --circuits random.stim last.stim".split()) == 1
+    assert "For random.stim with vacuous: The circuit contains non-deterministic" in capfd.readouterr().err
 
 
 def test_collect_does_not_append_to_another_kind_of_file(run, folder):

@@ -1,4 +1,8 @@
-"""The `sweep-stim` command."""
+"""The `sweep-stim` command.
+
+Each command is a module with `configure(parser)` and `run(options)`, whose docstring is its help. Only `run` may
+import sinter, Numba or matplotlib, so that `--help` is quick.
+"""
 
 from __future__ import annotations
 
@@ -21,21 +25,19 @@ _COMMANDS = {
 }
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="sweep-stim", description="Sweep decoders for Stim and sinter.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     for name, module in _COMMANDS.items():
         summary = (module.__doc__ or "").split("\n")[0]
-        module.configure(
-            commands.add_parser(
-                name, help=summary, description=module.__doc__, allow_abbrev=False, add_help=module is not collect
-            )
-        )
-    options, rest = parser.parse_known_args(arguments)
-    options.rest = rest
-    if options.rest and options.command != "collect":
-        parser.error(f"unrecognized arguments: {' '.join(options.rest)}")
+        module.configure(commands.add_parser(name, help=summary, description=module.__doc__, allow_abbrev=False))
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Runs a command, and returns its exit status. A refusal is one message, and the status 1."""
+    options = _parser().parse_args(arguments)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"sweep-stim: warning: {message}", file=sys.stderr)
         try:

@@ -4,40 +4,23 @@ from __future__ import annotations
 
 import argparse
 import contextlib
-import dataclasses
 import logging
 import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from sweep_stim import lattices
 from sweep_stim._base.files import check_writable, replacing
-from sweep_stim.analysis import Experiment
-from sweep_stim.circuits.memory import BASES, CODES, NOISE_MODELS
+from sweep_stim.cli.experiment_flags import add_experiment_flags as add_experiment_flags
+from sweep_stim.cli.experiment_flags import experiment_of as experiment_of
 from sweep_stim.decoders.table import NAMES, split_name
 
 DECODER_HELP = f"{', '.join(NAMES)}; options follow colons, as in greedy-sweep:t_max=20:direction=1,-1,1"
-
-
-def add_experiment_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--lattice", choices=lattices.NAMES, help="default: cubic, or bcc for the colour code")
-    parser.add_argument("--code", choices=CODES, default="toric")
-    parser.add_argument("--noise", choices=NOISE_MODELS, default="phase-flip")
-    parser.add_argument("--basis", choices=BASES, help="the observables to keep (default: x, or z for bit flips)")
-    parser.add_argument("--k", type=int, help="the toric code's qubits are on k-cells (default: 2)")
-    parser.add_argument("--dimension", type=int, help="of a hypercubic or freudenthal lattice (default: 4)")
-
-
-def experiment_of(options: argparse.Namespace) -> Experiment:
-    values = {field.name: getattr(options, field.name) for field in dataclasses.fields(Experiment)}
-    values["lattice"] = options.lattice or ("bcc" if options.code == "colour" else "cubic")
-    return Experiment(**values)
 
 
 def decoder_of(spelled: str) -> dict[str, Any]:
@@ -45,17 +28,31 @@ def decoder_of(spelled: str) -> dict[str, Any]:
     name, fused, options = split_name(spelled)
     if fused:
         raise ValueError(f"A fused decoder samples its own shots, in collect and threshold. Use {name} here.")
+    if "discard_on_fail" in options:
+        raise ValueError("Only a collection can discard shots. Leave out discard_on_fail here.")
+    if name.startswith("pymatching"):
+        raise ValueError(f"{name} is sinter's decoder. Here, matching is {name.replace('pymatching', 'mwpm')}.")
     return options | {"decoder": name}
 
 
+def descriptor_of(stream: IO[Any]) -> int | None:
+    """A standard stream's file descriptor, or None where it has been replaced by something that has none."""
+    try:
+        return stream.fileno()
+    except (OSError, ValueError, AttributeError):
+        return None
+
+
 def positive(text: str) -> int:
-    if not text.isdigit() or not int(text):
+    """The type of a flag that takes a whole number, at least 1."""
+    if not text.isdecimal() or not int(text):
         raise argparse.ArgumentTypeError(f"must be a whole number, at least 1; got {text!r}")
     return int(text)
 
 
 @contextlib.contextmanager
 def cluster_client(address: str | None) -> Iterator[Any]:
+    """A client of the Dask scheduler at `address` for the length of the block, or None if there is no address."""
     if address is None:
         yield None
         return

@@ -6,30 +6,40 @@ after losing a worker is still counted once.
 
 from __future__ import annotations
 
+import contextlib
 import importlib.metadata
-import pickle
+import math
 import queue
 import time
 import uuid
 import warnings
-from collections.abc import Generator
+from collections.abc import Generator, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import sinter
 
 from sweep_stim.collection import worker
-from sweep_stim.dem.sources import read_circuit
+from sweep_stim.collection.ledger import Account, Ledger
+from sweep_stim.collection.sampler import TaskSampler
+from sweep_stim.collection.tasks import circuit_of, describe, edited, named
 
 try:
+    import cloudpickle
     import distributed
 except ImportError:
     raise ValueError('A cluster needs Dask. Install it from the checkout with: pip install ".[cluster]"') from None
 
-_BATCH_SECONDS = 2.0
-_CONNECT_SECONDS = 5
+_BATCH_SECONDS = 2.0  # Long beside the few milliseconds that Dask spends on a batch, and short to lose.
+_FIRST_BATCH = 100  # Shots, as in sinter's command.
+_GROWTH = 16  # The most that a batch grows over the last, as in sinter.
+_SMALLEST_SHARE = 1024  # Shots: sinter's largest call, below which sharing out gains nothing.
+_BATCHES_PER_WORKER = 2  # One to run, and one waiting so that the worker is never idle.
 _MAX_DEATHS = 3  # Of one task's batches, each of which Dask has already tried on several workers.
-_UNLIMITED = 2**62
+_CONNECT_SECONDS = 5
+_POLL_SECONDS = 0.5
+_CENSUS_SECONDS = 1.0  # Between counts of the workers.
+_TASKS_SHOWN = 8
 _RESUME = "Counts already written are safe: run the same command again to resume."
 
 
@@ -44,170 +54,174 @@ def connect(address: str) -> distributed.Client:
         ) from None
 
 
+def iter_collect(
+    client: distributed.Client, ledger: Ledger, samplers: Mapping[str, TaskSampler]
+) -> Generator[sinter.Progress, None, None]:
+    """Yields the workers' counts as they come, having entered them in the ledger, and twice a second without."""
+    with contextlib.closing(_Run(client, ledger)) as run:
+        run.check_workers()
+        for account in ledger.accounts:
+            run.add(account, samplers[account.task.decoder])
+        while run.unfinished:
+            run.keep_workers_busy()
+            new_stats = run.take_next_result()
+            yield sinter.Progress(new_stats=new_stats, status_message=run.status())
+
+
 @dataclass(eq=False)
 class _Task:
-    """A task's progress. `promised` shots are in batches that have not come back."""
+    """A task's batches. `promised` shots are in the `running` ones, which have not come back."""
 
-    task: sinter.Task
-    job: Any
+    account: Account
+    job: distributed.Future
     batch: int
-    shots_left: int
-    errors_left: int
     name: str = field(default_factory=lambda: uuid.uuid4().hex)
-    strong_id: str | None = None
     promised: int = 0
     running: int = 0
     deaths: int = 0
-    error_rate: float = 0.0
 
     @property
-    def is_done(self) -> bool:
-        return self.strong_id is not None and min(self.shots_left, self.errors_left) <= 0 and not self.running
+    def batch_seconds(self) -> float:
+        return float(min(_BATCH_SECONDS, self.account.task.collection_options.max_batch_seconds or math.inf))
 
-    @property
-    def wanted(self) -> int:
+    def next_batch(self, slots: int) -> int:
         """Shots to ask for next: none if those under way should reach a limit."""
-        if self.strong_id is None or self.errors_left <= self.promised * self.error_rate:
+        account = self.account
+        promised_errors = self.promised * account.errors / max(account.shots, 1)
+        if account.strong_id is None or account.errors_left <= promised_errors:
             return 0
-        return max(min(self.batch, self.shots_left - self.promised), 0)
+        unpromised = max(account.shots_left - self.promised, 0)
+        share = max(unpromised // max(slots, 1), _SMALLEST_SHARE)  # So that the workers finish together.
+        return min(self.batch, unpromised, share)
 
-    def count(self, stats: Any, error_key: str | None) -> None:
-        errors = stats.errors if error_key is None else stats.custom_counts[error_key]
-        self.shots_left, self.errors_left = self.shots_left - stats.shots, self.errors_left - errors
-        self.error_rate = errors / max(stats.shots, 1)
+    def pace(self, result: sinter.AnonTaskStats) -> None:
+        """Sizes the next batch by the speed of the last."""
+        in_time = result.shots * _BATCH_SECONDS / result.seconds if result.seconds else math.inf
+        self.batch = max(1, int(min(_GROWTH * self.batch, in_time)))
 
 
-def iter_collect(
-    client: distributed.Client,
-    *,
-    tasks: list[sinter.Task],
-    decoders: list[str] | None,
-    custom_decoders: dict[str, Any],
-    additional_existing_data: list[sinter.TaskStats],
-    count_observable_error_combos: bool = False,
-    count_detection_events: bool = False,
-    custom_error_count_key: str | None = None,
-    hint_num_tasks: int | None = None,
-    **limits: Any,
-) -> Generator[sinter.Progress, None, None]:
-    existing = {stat.strong_id: stat for stat in additional_existing_data}
-    versions, key = worker.versions(), custom_error_count_key
-    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    running: dict[Any, tuple[_Task, int]] = {}
-    states: list[_Task] = []
-    seen: set[str] = set()
+class _Run:
+    """The tasks that still need shots, and the futures that are out."""
 
-    def submit(state: _Task, shots: int, function: Any, *arguments: Any) -> None:
-        future = client.submit(function, versions, state.job, *arguments, pure=False)
-        running[future] = state, shots
-        state.promised, state.running = state.promised + shots, state.running + 1
-        future.add_done_callback(finished.put)
+    def __init__(self, client: distributed.Client, ledger: Ledger) -> None:
+        self._client, self._ledger = client, ledger
+        self.unfinished: list[_Task] = []
+        self._running: dict[distributed.Future, tuple[_Task, int]] = {}
+        self._finished: queue.SimpleQueue[distributed.Future] = queue.SimpleQueue()
+        self._workers, self._counted = 0, -math.inf
 
-    try:
-        _check_workers(client)
-        for task in _with_decoders(tasks, decoders, sinter.CollectionOptions(**limits)):
-            job = worker.Job(task, custom_decoders, count_observable_error_combos, count_detection_events)
-            with warnings.catch_warnings(action="ignore"):  # Scattered data would be lost with its worker.
-                held = client.submit(bytes, pickle.dumps(job), pure=False)
-            options = task.collection_options
-            errors = _UNLIMITED if options.max_errors is None else options.max_errors
-            states.append(_Task(task, held, options.start_batch_size or 100, options.max_shots, errors))
-            submit(states[-1], 0, worker.identify)
-        workers, asked = 0, 0.0
-        while states:
-            if time.monotonic() > asked + 1:
-                workers, asked = len(client.nthreads()), time.monotonic()
-            for state in states:
-                if len(running) > 2 * workers:
-                    break
-                seconds = min(_BATCH_SECONDS, state.task.collection_options.max_batch_seconds or _BATCH_SECONDS)
-                while len(running) <= 2 * workers and (shots := state.wanted):
-                    # The last shots are shared out, so that the workers finish together.
-                    shots = min(shots, max((state.shots_left - state.promised) // max(2 * workers, 1), 1024))
-                    submit(state, shots, worker.sample, state.name, shots, state.errors_left, key, seconds)
-            new: tuple[sinter.TaskStats, ...] = ()
-            try:
-                future = finished.get(timeout=0.5)
-            except queue.Empty:
-                future = None
-            if client.status != "running":
-                raise ConnectionError(f"the client is {client.status}")
-            if future is not None:
-                state, shots = running.pop(future)
-                state.promised, state.running = state.promised - shots, state.running - 1
-                try:
-                    result = future.result()
-                except distributed.KilledWorker:
-                    state.deaths += 1
-                    if state.deaths >= _MAX_DEATHS or state.strong_id is None:
-                        cause = f"Workers keep dying on the task {state.task.json_metadata}. Give them more memory."
-                        raise ValueError(f"{cause} {_RESUME}") from None
-                    continue
-                if state.strong_id is not None:
-                    new = (_record(state, result, key),)
-                elif result in seen:
-                    raise ValueError(f"The task {state.task.json_metadata} is given twice. Give it once.")
-                else:
-                    state.strong_id = result
-                    seen.add(result)
-                    if result in existing:
-                        state.count(existing[result], key)
-                if state.is_done:
-                    states.remove(state)
-            yield sinter.Progress(new_stats=new, status_message=_status(states, workers))
-    except NotImplementedError as error:  # sinter's samplers refuse options with this.
-        raise ValueError(str(error)) from None
-    except Exception as error:  # What a closed client raises depends on Dask's version.
-        if client.status == "running" and not isinstance(error, OSError | distributed.CancelledError):
-            raise
-        raise ValueError(f"Lost the Dask scheduler ({error}). {_RESUME}") from None
-    finally:
-        for future in running:
+    def check_workers(self) -> None:
+        """Catches a worker without the package, which could not even load the check in `worker`."""
+        with self._talking():
+            found = self._client.run(importlib.metadata.version, "sweep-stim", on_error="return")
+        for address, version in found.items():
+            if isinstance(version, importlib.metadata.PackageNotFoundError):
+                raise ValueError(f"The worker at {address} does not have sweep-stim. Install it there, and restart it.")
+        with self._talking():
+            self._client.run(worker.check_versions, worker.versions())
+
+    def add(self, account: Account, sampler: TaskSampler) -> None:
+        """Puts a task on the cluster, and asks for its `strong_id`."""
+        # The workers may not see the client's files, nor its script: cloudpickle carries a class defined there.
+        job = cloudpickle.dumps(worker.Job(edited(account.task, circuit=circuit_of(account.task)), sampler))
+        # Scattered data would be lost with its worker, so it is submitted, though Dask warns if it is large.
+        with self._talking(), warnings.catch_warnings(action="ignore"):
+            held = self._client.submit(bytes, job, pure=False)
+        task = _Task(account, held, account.task.collection_options.start_batch_size or _FIRST_BATCH)
+        self.unfinished.append(task)
+        self._submit(task, 0, worker.identify)
+
+    def keep_workers_busy(self) -> None:
+        """Asks for batches of the earliest tasks that want any, so that each worker compiles few tasks."""
+        if time.monotonic() > self._counted + _CENSUS_SECONDS:
+            with self._talking():
+                self._workers, self._counted = len(self._client.nthreads()), time.monotonic()
+        slots, error_key = _BATCHES_PER_WORKER * self._workers, self._ledger.error_key
+        for task in self.unfinished:
+            while len(self._running) <= slots and (shots := task.next_batch(slots)):
+                errors = task.account.errors_left
+                self._submit(task, shots, worker.sample, task.name, shots, errors, error_key, task.batch_seconds)
+
+    def take_next_result(self) -> tuple[sinter.TaskStats, ...]:
+        """Waits a little for a future, and returns its counts if it has any."""
+        future = self._wait()
+        if future is None:
+            return ()
+        task, shots = self._running.pop(future)
+        task.promised -= shots
+        task.running -= 1
+        with self._talking():
+            error = future.exception()
+            result = future.result() if error is None else None
+        new_stats: tuple[sinter.TaskStats, ...] = ()
+        if isinstance(error, distributed.KilledWorker):
+            self._note_death(task)
+        elif error is not None:
+            raise named(error, task.account.task)
+        elif task.account.strong_id is None:
+            self._ledger.identify(task.account, str(result))
+        else:
+            new_stats = (self._record(task, result),)
+        if task.account.is_met and not task.running:
+            self.unfinished.remove(task)
+        return new_stats
+
+    def status(self) -> str:
+        waiting = "Waiting for a worker to join..."
+        lines = [f"{len(self.unfinished)} tasks left on {self._workers} workers:" if self._workers else waiting]
+        for account in (task.account for task in self.unfinished[:_TASKS_SHOWN]):
+            errors = "" if math.isinf(account.errors_left) else f" errors_left={max(account.errors_left, 0)}"
+            shots = f"shots_left={max(account.shots_left, 0)}"
+            lines.append(f"  {account.task.decoder} {shots}{errors} {account.task.json_metadata}")
+        return "\n".join(lines)
+
+    def close(self) -> None:
+        for future in self._running:
             future.release()
 
+    def _submit(self, task: _Task, shots: int, function: Any, *arguments: Any) -> None:
+        with self._talking():
+            future = self._client.submit(function, worker.versions(), task.job, *arguments, pure=False)
+            self._running[future] = task, shots
+            future.add_done_callback(self._finished.put)
+        task.promised += shots
+        task.running += 1
 
-def _record(state: _Task, result: sinter.AnonTaskStats, error_key: str | None) -> sinter.TaskStats:
-    state.count(result, error_key)
-    state.batch = max(1, min(16 * state.batch, int(result.shots * _BATCH_SECONDS / max(result.seconds, 1e-6))))
-    return sinter.TaskStats(
-        strong_id=state.strong_id,
-        decoder=state.task.decoder,
-        json_metadata=state.task.json_metadata,
-        shots=result.shots,
-        errors=result.errors,
-        discards=result.discards,
-        seconds=result.seconds,
-        custom_counts=result.custom_counts,
-    )
+    def _wait(self) -> distributed.Future | None:
+        future = None
+        with contextlib.suppress(queue.Empty):
+            future = self._finished.get(timeout=_POLL_SECONDS)
+        if self._client.status != "running":
+            raise ValueError(f"Lost the Dask scheduler (the client is {self._client.status}). {_RESUME}")
+        return future
 
+    def _note_death(self, task: _Task) -> None:
+        """A batch has killed every worker that Dask gave it to. Its shots are asked for again if they are needed."""
+        task.deaths += 1
+        if not task.account.is_met and (task.deaths >= _MAX_DEATHS or task.account.strong_id is None):
+            raise ValueError(f"Workers keep dying on {describe(task.account.task)}. Give them more memory. {_RESUME}")
 
-def _check_workers(client: distributed.Client) -> None:
-    """Catches a worker without the package, which could not even load the check in `worker`."""
-    for address, found in client.run(importlib.metadata.version, "sweep-stim", on_error="return").items():
-        if isinstance(found, importlib.metadata.PackageNotFoundError):
-            raise ValueError(f"The worker at {address} does not have sweep-stim. Install it there, and restart it.")
-    client.run(worker.check_versions, worker.versions())
-
-
-def _with_decoders(tasks: list[sinter.Task], decoders: list[str] | None, limits: Any) -> list[sinter.Task]:
-    return [
-        sinter.Task(
-            circuit=task.circuit if task.circuit is not None else read_circuit(task.circuit_path),
-            decoder=decoder,
-            detector_error_model=task.detector_error_model,
-            postselection_mask=task.postselection_mask,
-            postselected_observables_mask=task.postselected_observables_mask,
-            json_metadata=task.json_metadata,
-            collection_options=task.collection_options.combine(limits),
+    def _record(self, task: _Task, result: sinter.AnonTaskStats) -> sinter.TaskStats:
+        stat = sinter.TaskStats(
+            strong_id=task.account.strong_id,
+            decoder=task.account.task.decoder,
+            json_metadata=task.account.task.json_metadata,
+            shots=result.shots,
+            errors=result.errors,
+            discards=result.discards,
+            seconds=result.seconds,
+            custom_counts=result.custom_counts,
         )
-        for task in tasks
-        for decoder in ([task.decoder] if task.decoder else decoders or [])
-    ]
+        self._ledger.record(stat)
+        task.pace(result)
+        return stat
 
-
-def _status(states: list[_Task], workers: int) -> str:
-    lines = [f"{len(states)} tasks left on {workers} workers:" if workers else "Waiting for a worker to join..."]
-    for state in states[:8]:
-        errors = "" if state.errors_left > _UNLIMITED // 2 else f" errors_left={max(state.errors_left, 0)}"
-        lines.append(f"  {state.task.decoder} shots_left={max(state.shots_left, 0)}{errors} {state.task.json_metadata}")
-    return "\n".join(lines)
+    @contextlib.contextmanager
+    def _talking(self) -> Iterator[None]:
+        """Surrounds each call to the scheduler, and nothing else, so that no other error is blamed on it."""
+        try:
+            yield
+        except Exception as error:  # What a closed client raises depends on Dask's version.
+            if self._client.status == "running" and not isinstance(error, OSError | distributed.CancelledError):
+                raise
+            raise ValueError(f"Lost the Dask scheduler ({error}). {_RESUME}") from None

@@ -3,18 +3,41 @@
 from __future__ import annotations
 
 import contextlib
-import os
-import sys
-import time
+import dataclasses
+import warnings
 from collections.abc import Callable, Generator, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import sinter
 
-from sweep_stim._base.files import PathLike
+from sweep_stim._base.files import PathLike, check_outputs, identity
+from sweep_stim._base.progress import Progress
+from sweep_stim.collection import local
+from sweep_stim.collection.ledger import Ledger
 from sweep_stim.collection.records import appending, combine, read_stats
-from sweep_stim.decoders.for_sinter import entry_for
+from sweep_stim.collection.sampler import TaskSampler
+from sweep_stim.collection.tasks import check_circuits, entries_for, with_decoders
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Options:
+    """The arguments of `sinter.collect` that `collect` takes as `**options`."""
+
+    max_shots: int | None = None
+    max_errors: int | None = None
+    start_batch_size: int | None = None
+    max_batch_size: int | None = None
+    max_batch_seconds: float | None = None
+    count_observable_error_combos: bool = False
+    count_detection_events: bool = False
+    custom_error_count_key: str | None = None
+    allowed_cpu_affinity_ids: Iterable[int] | None = None
+    hint_num_tasks: int | None = None  # Not needed: the tasks are counted.
+
+    def limits(self) -> sinter.CollectionOptions:
+        names = (field.name for field in dataclasses.fields(sinter.CollectionOptions))
+        return sinter.CollectionOptions(**{name: getattr(self, name, None) for name in names})
 
 
 def collect(
@@ -30,65 +53,121 @@ def collect(
     progress_callback: Callable[[sinter.Progress], None] | None = None,
     **options: Any,
 ) -> list[sinter.TaskStats]:
-    """`sinter.collect` with our decoders loaded, by names that may carry options.
+    """`sinter.collect` with our decoders loaded. In a script, call it under `if __name__ == "__main__":`.
 
     Args:
-        client: A `distributed.Client` whose workers take the shots. Without one, sinter does.
-        num_workers: sinter's processes. Defaults to one for each core.
-        **options: `max_shots`, `max_errors` and the other arguments of `sinter.collect`.
+        tasks: The circuits, with their metadata.
+        decoders: Names for the tasks that name none: ours, which may carry options as in "sweep:t_max=20",
+            sinter's, or those of `custom_decoders`.
+        client: A `distributed.Client` whose workers take the shots. Without one, processes on this machine do.
+        num_workers: How many processes. Defaults to one for each core.
+        custom_decoders: Your own decoders and samplers, by name.
+        save_resume_filepath: A CSV file to add the counts to. Those already in it count towards the limits.
+        existing_data_filepaths: More files that count towards the limits, and are only read.
+        print_progress: Shows a bar on a terminal or in a notebook, and a line now and then in a log.
+        progress_callback: Called with each `sinter.Progress`.
+        **options: `max_shots`, which is required unless each task has its own, `max_errors`, and the other
+            arguments of `sinter.collect`.
 
     Returns:
         The statistics of each task, with those already in the files.
-    """
-    tasks, names = list(tasks), [decoders] if isinstance(decoders, str) else list(decoders or ())
-    if not names and any(task.decoder is None for task in tasks):
-        raise ValueError('No decoder was named. Pass decoders=["greedy-sweep"], or give each task one.')
-    entries = dict(custom_decoders or {})
-    for name in {*names, *(task.decoder for task in tasks)} - {None, *entries, *sinter.BUILT_IN_SAMPLERS}:
-        entries[name] = entry_for(name)
-    if options.get("max_shots") is None and any(task.collection_options.max_shots is None for task in tasks):
-        raise ValueError("sinter needs a limit on the shots. Give max_shots (--max_shots).")
-    paths = [Path(path) for path in existing_data_filepaths]
-    if save_resume_filepath is not None and Path(save_resume_filepath).exists():
-        paths.append(Path(save_resume_filepath))
-    if len({path.resolve() for path in paths}) < len(paths):
-        raise ValueError("The same CSV file is given twice, so its shots would count twice. Give it once.")
-    stats = read_stats(*paths)
 
-    options |= {"tasks": tasks, "decoders": names or None, "custom_decoders": entries}
-    options["additional_existing_data"] = list(stats)
+    Raises:
+        ValueError: An argument, a file or a task is refused. The message names it.
+        OSError: A worker died, or raised one.
+
+    >>> import sinter, sweep_stim
+    >>> task = sinter.Task(circuit=sweep_stim.memory_circuit("cubic", size=4, rounds=4, p=0.01))
+    >>> (stat,) = collect(tasks=[task], decoders=["greedy-sweep"], max_shots=1000, num_workers=1)
+    >>> stat.decoder, stat.shots
+    ('greedy-sweep', 1000)
+    """
     if client is None:
-        updates = _iter_locally(num_workers=num_workers or os.cpu_count() or 1, **options)
-    elif num_workers is not None or options.pop("allowed_cpu_affinity_ids", None) is not None:
+        local.exit_if_imported_by_worker()
+    settings = _Options(**options)
+    names = [decoders] if isinstance(decoders, str) else list(dict.fromkeys(decoders or ()))
+    tasks = with_decoders(tasks, names, settings.limits())
+    _check_options(settings, tasks, client, num_workers)
+    samplers = {
+        name: TaskSampler(entry, settings.count_observable_error_combos, settings.count_detection_events)
+        for name, entry in entries_for(tasks, custom_decoders or {}).items()
+    }
+    existing = _read_existing(save_resume_filepath, existing_data_filepaths, tasks)
+    check_circuits(tasks)
+
+    ledger = Ledger(tasks, existing, settings.custom_error_count_key)
+    updates = _start(ledger, samplers, settings, client, num_workers)
+    new = _follow(updates, ledger, save_resume_filepath, print_progress, progress_callback)
+    stats = combine([*existing, *new])
+    if (key := ledger.error_key) is not None and new and not any(stat.custom_counts[key] for stat in stats):
+        warnings.warn(f"No shot had the custom count {key!r}, so max_errors stopped nothing.", stacklevel=2)
+    return stats
+
+
+def _check_options(settings: _Options, tasks: list[sinter.Task], client: Any, num_workers: int | None) -> None:
+    """Refuses the options that could have no effect."""
+    if client is not None and (num_workers is not None or settings.allowed_cpu_affinity_ids is not None):
         raise ValueError(
             "The number of processes and their cores belong to the cluster. Leave out --processes and "
             "--allowed_cpu_affinity_ids, and start the workers with dask worker --nworkers N --nthreads 1."
         )
-    else:
-        from sweep_stim.collection.cluster import iter_collect
+    if num_workers is not None and num_workers < 0:
+        raise ValueError(f"num_workers must be at least 1; got {num_workers}.")
+    has_error_limit = any(task.collection_options.max_errors is not None for task in tasks)
+    if settings.custom_error_count_key is not None and not has_error_limit:
+        raise ValueError("--custom_error_count_key chooses what --max_errors counts. Give both, or neither.")
 
-        updates = iter_collect(client, **options)
+
+def _read_existing(saved: PathLike | None, others: Iterable[PathLike], tasks: list[sinter.Task]) -> list[Any]:
+    """The statistics that count towards the limits, once the file to add to is known to be safe to write."""
+    paths = [Path(others)] if isinstance(others, str | Path) else [Path(path) for path in others]
+    files = [identity(path) or path for path in (*paths, saved) if path is not None]
+    if len(set(files)) < len(files):
+        raise ValueError("The same CSV file is given twice, so its shots would count twice. Give it once.")
+    check_outputs(outputs=[("the CSV", saved)], inputs=[("the circuit", task.circuit_path) for task in tasks])
+    if saved is not None and Path(saved).is_file():
+        paths.append(Path(saved))
+    return read_stats(*paths)
+
+
+def _start(
+    ledger: Ledger, samplers: dict[str, TaskSampler], settings: _Options, client: Any, num_workers: int | None
+) -> Generator[sinter.Progress, None, None]:
+    if client is None:
+        cores = settings.allowed_cpu_affinity_ids
+        return local.iter_collect(
+            ledger, samplers, settings.limits(), num_workers=num_workers, allowed_cpu_affinity_ids=cores
+        )
+    from sweep_stim.collection import cluster  # Dask is optional.
+
+    return cluster.iter_collect(client, ledger, samplers)
+
+
+def _follow(
+    updates: Generator[sinter.Progress, None, None],
+    ledger: Ledger,
+    path: PathLike | None,
+    print_progress: bool,
+    callback: Callable[[sinter.Progress], None] | None,
+) -> list[sinter.TaskStats]:
+    """Saves and shows each batch as it comes, and returns them all."""
+    batches = []
     with contextlib.ExitStack() as stack:
-        append = stack.enter_context(appending(save_resume_filepath)) if save_resume_filepath else None
+        append = None if path is None else stack.enter_context(appending(path))
+        shown = stack.enter_context(Progress("Collecting", enabled=print_progress))
         stack.enter_context(contextlib.closing(updates))
-        shown = 0.0
         for progress in updates:
             for stat in progress.new_stats:
                 if append:
                     append(stat)
-                stats.append(stat)
-            if progress_callback:
-                progress_callback(progress)
-            if print_progress and time.monotonic() > shown + (0.5 if sys.stderr.isatty() else 5):
-                shown = time.monotonic()
-                print(progress.status_message, file=sys.stderr, flush=True)
-    return combine(stats)
+                batches.append(stat)
+            if callback:
+                callback(progress)
+            if print_progress:
+                done, total = ledger.work()
+                shown.update(done, total=total, note=ledger.summary() if progress.new_stats else _headline(progress))
+    return batches
 
 
-def _iter_locally(**options: Any) -> Generator[sinter.Progress, None, None]:
-    try:
-        yield from sinter.iter_collect(**options)
-    except RuntimeError as error:
-        if isinstance(error.__cause__, ValueError | NotImplementedError):  # A worker refused its task.
-            raise ValueError(str(error.__cause__)) from None
-        raise
+def _headline(progress: sinter.Progress) -> str:
+    return str(progress.status_message).partition("\n")[0].rstrip(":")

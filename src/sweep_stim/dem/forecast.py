@@ -18,7 +18,8 @@ from sweep_stim._base import limits
 
 _FIRST_TRIAL = 12  # Rounds, doubled for each trial. The usual periods of a loop, 1 to 4 and 6, all divide it.
 _SHORT = 4 * _FIRST_TRIAL  # A loop that is no longer than its third trial may as well go straight to Stim.
-_LARGEST_TRIAL = 2**20  # Numbers in a trial's model, which Stim then derives in about a second.
+_LONGEST_TRIAL = 256 * _FIRST_TRIAL  # Time enough for a loop with a period of some hundreds to fold.
+_LARGEST_TRIAL = 2**18  # Numbers in a trial's model, which Stim derives in a fraction of a second.
 _MAX_UNFOLDED_ROUNDS = 2**20  # However small its rounds are, Stim keeps a few hundred bytes for each.
 _MAX_TRACKED = 2**35  # Steps of Stim's bookkeeping, with or without noise: with the next weight, some tens of seconds.
 _QUADRATIC_WEIGHT = 8  # Errors that flip ever more detectors suit no decoder, so they get an eighth of each limit.
@@ -92,7 +93,7 @@ def _forecast(whole: _Block, depth: int, limit: int) -> float:
     rounds = _FIRST_TRIAL
     while True:
         size = _model_size(_shortened(whole, depth, rounds).text())
-        if size in sizes:
+        if size <= max(sizes, default=0):
             return 0
         if rounds >= whole.rounds:
             return size
@@ -100,8 +101,9 @@ def _forecast(whole: _Block, depth: int, limit: int) -> float:
         if len(sizes) >= 3:
             forecast = _extrapolate(sizes[-3:], rounds, whole.rounds)
             is_affordable = forecast <= limit and whole.rounds <= _MAX_UNFOLDED_ROUNDS
-            # A loop with a long period folds late, so one that looks too costly is tried for as long as that is cheap.
-            if is_affordable or size > _LARGEST_TRIAL:
+            # A loop with a long period folds late, so trials go on while they are cheap or the growth is slowing.
+            is_slowing = size - sizes[-2] < 1.5 * (sizes[-2] - sizes[-3])  # Steady growth would make it 2.
+            if is_affordable or rounds >= _LONGEST_TRIAL or (size > _LARGEST_TRIAL and not is_slowing):
                 return forecast
         rounds *= 2
 

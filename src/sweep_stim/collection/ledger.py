@@ -1,0 +1,108 @@
+"""Keeps count of what each task of a run still needs, on this machine or on a cluster."""
+
+from __future__ import annotations
+
+import json
+import math
+import statistics
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import sinter
+
+from sweep_stim.collection.tasks import describe
+
+
+@dataclass(eq=False)
+class Account:
+    """One task's limits, less what the files held and what this run has taken."""
+
+    task: sinter.Task
+    shots_left: int
+    errors_left: float  # Infinite if there is no limit.
+    strong_id: str | None = None  # Known once a worker has derived the model.
+    shots: int = 0  # These three count this run alone.
+    errors: int = 0
+    seconds: float = 0.0
+
+    @property
+    def is_met(self) -> bool:
+        return self.strong_id is not None and min(self.shots_left, self.errors_left) <= 0
+
+    def expected_seconds(self) -> float:
+        """The workers' time that the task will have taken in all, if it goes on as it began."""
+        if self.is_met:
+            return self.seconds
+        fraction = max(self.shots / (self.shots + self.shots_left), self.errors / (self.errors + self.errors_left))
+        return self.seconds / fraction
+
+
+class Ledger:
+    """The accounts of a run.
+
+    Args:
+        tasks: Each with its decoder and its limits.
+        existing: The statistics in the files, one for each `strong_id`.
+        error_key: The custom count that `max_errors` applies to, or None for the errors.
+    """
+
+    def __init__(self, tasks: list[sinter.Task], existing: Iterable[sinter.TaskStats], error_key: str | None) -> None:
+        self.existing = {stat.strong_id: stat for stat in existing}
+        self.error_key = error_key
+        self.accounts = []
+        for task in tasks:
+            limits = task.collection_options
+            max_errors = math.inf if limits.max_errors is None else limits.max_errors
+            self.accounts.append(Account(task, limits.max_shots, max_errors))
+        self._by_id: dict[str, Account] = {}
+
+    def identify(self, account: Account, strong_id: str) -> None:
+        """Gives an account its task's `strong_id`, and credits it with what the files hold under that."""
+        if strong_id in self._by_id:
+            raise ValueError(f"Cannot run {describe(account.task)}: it is given twice. Give it once.")
+        account.strong_id, self._by_id[strong_id] = strong_id, account
+        if (stat := self.existing.get(strong_id)) is not None:
+            account.shots_left -= stat.shots
+            account.errors_left -= self.errors_in(stat)
+        if len(self._by_id) == len(self.accounts):
+            self._warn_of_namesakes()
+
+    def record(self, stat: sinter.TaskStats) -> None:
+        """Counts a batch of this run."""
+        account, errors = self._by_id[stat.strong_id], self.errors_in(stat)
+        account.shots += stat.shots
+        account.errors += errors
+        account.seconds += stat.seconds
+        account.shots_left -= stat.shots
+        account.errors_left -= errors
+
+    def errors_in(self, stat: sinter.TaskStats) -> int:
+        return int(stat.errors if self.error_key is None else stat.custom_counts[self.error_key])
+
+    def work(self) -> tuple[float, float]:
+        """The workers' seconds so far, and those expected in all. A task not yet begun is taken to be average."""
+        begun = [account.expected_seconds() for account in self.accounts if account.shots]
+        waiting = sum(not account.shots and not account.is_met for account in self.accounts)
+        expected = sum(begun) + waiting * statistics.fmean(begun or [1.0])
+        return sum(account.seconds for account in self.accounts), expected
+
+    def summary(self) -> str:
+        met, shots = sum(account.is_met for account in self.accounts), sum(account.shots for account in self.accounts)
+        return f"{met} of {len(self.accounts)} tasks done, {shots:,} shots"
+
+    def _warn_of_namesakes(self) -> None:
+        """Rows that look like a task's own, but do not count towards it, would otherwise pass for lost work."""
+        others = {_looks(stat) for strong_id, stat in self.existing.items() if strong_id not in self._by_id}
+        if shadowed := [account.task for account in self.accounts if _looks(account.task) in others]:
+            more = f" and {len(shadowed) - 1} more" if len(shadowed) > 1 else ""
+            warnings.warn(
+                f"For {describe(shadowed[0])}{more}, the CSV holds rows with the same decoder and metadata but another "
+                "strong_id, which do not count towards this run. Either the circuit differs, or Stim wrote its model "
+                "differently, as another version or platform can. Use a new CSV or other metadata to keep them apart.",
+                stacklevel=1,
+            )
+
+
+def _looks(item: sinter.Task | sinter.TaskStats) -> tuple[str, str]:
+    return item.decoder, json.dumps(json.loads(json.dumps(item.json_metadata)), sort_keys=True)
