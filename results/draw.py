@@ -12,7 +12,9 @@ from sweep_stim.theory import animate
 HERE = Path(__file__).resolve().parent
 FIGURES = HERE.parent / "docs/figures"
 
-plot_thresholds(analyse(read_stats(HERE / "paper.csv")), inset_rounds=256).savefig(FIGURES / "thresholds.png", dpi=110)
+report = analyse(read_stats(HERE / "paper.csv"))
+plot_thresholds(report, inset_rounds=256, wide=True).savefig(FIGURES / "thresholds.png", dpi=170)
+
 triangles = lattice("triangulation", 12, dimension=2)
 errors = np.flatnonzero(np.linalg.norm(triangles.centres[2] - 5.5, axis=1) < 2.4)
 animate(triangles, errors).save(FIGURES / "sweep.gif", writer="pillow", dpi=70)

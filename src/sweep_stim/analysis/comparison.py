@@ -4,54 +4,76 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import sinter
 import stim
 
 from sweep_stim._base.files import PathLike
+from sweep_stim._base.progress import Progress
+from sweep_stim.analysis.estimates import Estimate, failure_rate
 from sweep_stim.analysis.experiment import Experiment
-from sweep_stim.analysis.report import table
-from sweep_stim.analysis.search import warm_up
-from sweep_stim.collection import collect
-from sweep_stim.decoders.for_sinter import entry_for
+from sweep_stim.analysis.grid import collect_grid, distinct_names, grid_tasks
+from sweep_stim.analysis.tables import microseconds_text, rate_text, table
+from sweep_stim.collection.tasks import edited, entries_for
 from sweep_stim.dem.sources import model_of
+
+_FULL_BATCH = 1024  # sinter's largest.
+_FAIR_BATCH = 64  # One word of shots. Less would waste a bit-sliced decoder's work.
+_QUIET_SECONDS = 10.0  # Timing that ends sooner shows no progress.
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """Print it for the table. `seconds` is the decoding time per shot, by decoder, size and error rate."""
+    """Print it for the table.
+
+    Attributes:
+        stats: sinter's statistics, by size, error rate and decoder.
+        seconds: The decoding time per shot, by (decoder, size, error rate). A decoder that samples has none.
+    """
 
     stats: list[sinter.TaskStats]
     seconds: dict[tuple[str, int, float], float]
 
     def __str__(self) -> str:
-        rows = []
-        for stat in self.stats:
-            size, rounds, p = (stat.json_metadata[key] for key in ("L", "rounds", "p"))
-            kept = stat.shots - stat.discards
-            fit = sinter.fit_binomial(num_shots=kept, num_hits=stat.errors, max_likelihood_factor=7)
-            seconds = self.seconds.get((stat.decoder, size, p))
-            rows.append(
-                [
-                    *(str(value) for value in (size, rounds, p, stat.decoder, f"{stat.errors}/{kept}")),
-                    f"{fit.best:.4f} [{fit.low:.4f}, {fit.high:.4f}]",
-                    "-" if seconds is None else f"{seconds * 1e6:,.2f}",
-                    f"{stat.seconds / stat.shots * 1e6:,.1f}",
-                ]
-            )
-        header = [
-            "L",
-            "rounds",
-            "p",
-            "decoder",
-            "failed",
-            "failure rate [95%]",
-            "decoding us/shot",
-            "in sinter us/shot",
+        rows = [
+            {
+                "L": str(row["size"]),
+                "rounds": str(row["rounds"]),
+                "p": str(row["p"]),
+                "decoder": row["decoder"],
+                "failed": f"{row['errors']}/{row['shots']}",
+                **({"discarded": str(row["discards"])} if any(stat.discards for stat in self.stats) else {}),
+                "failure rate [95%]": rate_text(row["failure_rate"] and Estimate(**row["failure_rate"])),
+                "decoding us/shot": microseconds_text(row["decoding_seconds_per_shot"]),
+                "in sinter us/shot": microseconds_text(row["sinter_seconds_per_shot"]),
+            }
+            for row in self.to_dict()["points"]
         ]
-        return table(header, rows)
+        return table(list(rows[0]), [list(row.values()) for row in rows]) if rows else "No shots were taken."
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every number of the table, as `results` in the JSON format."""
+        return {"points": [self._record(stat) for stat in self.stats]}
+
+    def _record(self, stat: sinter.TaskStats) -> dict[str, Any]:
+        size, rounds, p = (stat.json_metadata[key] for key in ("L", "rounds", "p"))
+        kept = stat.shots - stat.discards
+        return {
+            "decoder": stat.decoder,
+            "size": size,
+            "rounds": rounds,
+            "p": p,
+            "metadata": stat.json_metadata,
+            "strong_id": stat.strong_id,
+            "shots": kept,
+            "errors": stat.errors,
+            "discards": stat.discards,
+            "failure_rate": asdict(failure_rate(stat.errors, kept)) if kept else None,
+            "decoding_seconds_per_shot": self.seconds.get((stat.decoder, size, p)),
+            "sinter_seconds_per_shot": stat.seconds / stat.shots if stat.shots else None,
+        }
 
 
 def compare(
@@ -64,38 +86,54 @@ def compare(
     path: PathLike | None = None,
     **options: Any,
 ) -> Comparison:
-    """Collects failure rates through sinter, and then times each decoder alone.
+    """Collects failure rates through sinter, and then times each decoder alone, on this machine.
 
     Args:
+        experiment: The code and its noise.
+        decoders: Their names, which may carry options.
+        sizes: The linear sizes.
+        rates: The error rates.
         rounds: Defaults to the size.
         path: A sinter CSV file to resume from and add to.
         **options: `max_shots`, `max_errors` and others, as for `sweep_stim.collection.collect`.
     """
-    cases = [(size, p) for size in dict.fromkeys(sizes) for p in dict.fromkeys(rates)]
-    tasks = [experiment.task(size, size if rounds is None else rounds, p) for size, p in cases]
-    warm_up(experiment, decoders, min(sizes))
-    collected = collect(tasks=tasks, decoders=decoders, save_resume_filepath=path, **options)
-    stats, seconds = [], {}
-    for (size, p), task in zip(cases, tasks, strict=True):
-        for name in decoders:
-            stats += [stat for stat in collected if (stat.decoder, stat.json_metadata) == (name, task.json_metadata)]
-            entry = sinter.BUILT_IN_SAMPLERS.get(name) or entry_for(name)
-            if isinstance(entry, sinter.Decoder):
-                seconds[name, size, p] = seconds_per_shot(entry, task.circuit)
+    tasks = grid_tasks(experiment, sizes, rates, rounds)
+    stats = collect_grid(tasks, decoders, path, **options)
+    timed = _timeable(tasks[0], distinct_names(decoders), options.get("custom_decoders") or {})
+    seconds = {}
+    with Progress("Timing", len(tasks), enabled=bool(options.get("print_progress")), delay=_QUIET_SECONDS) as progress:
+        for task in tasks:
+            for name, decoder in timed.items():
+                seconds[name, task.json_metadata["L"], task.json_metadata["p"]] = seconds_per_shot(
+                    decoder, task.circuit
+                )
+            progress.advance(1)
     return Comparison(stats, seconds)
 
 
 def seconds_per_shot(decoder: sinter.Decoder, circuit: stim.Circuit, *, patience: float = 0.03) -> float:
     """The decoding time in batches of up to 1,024 shots, or fewer if one would take over `patience` seconds."""
     compiled = decoder.compile_decoder_for_dem(dem=model_of(circuit))
-    events = circuit.compile_detector_sampler(seed=0).sample(1024, bit_packed=True)
-    best = float("inf")
-    for shots in (1, 16, 64, 256, 1024, 1024):
+    events = circuit.compile_detector_sampler(seed=0).sample(_FULL_BATCH, bit_packed=True)
+
+    def seconds_for(shots: int) -> float:
         start = time.perf_counter()
         compiled.decode_shots_bit_packed(bit_packed_detection_event_data=events[:shots])
-        elapsed = time.perf_counter() - start
-        if shots > 1:  # The first call may load or build something.
-            best = elapsed / shots if shots < 1024 else min(best, elapsed / shots)
-            if elapsed > patience and shots >= 64:
-                break
-    return best
+        return time.perf_counter() - start
+
+    seconds_for(1)  # The first call may load or build something.
+    for shots in (_FAIR_BATCH, 4 * _FAIR_BATCH, _FULL_BATCH):
+        if (elapsed := seconds_for(shots)) > patience:
+            return elapsed / shots
+    return min(elapsed, seconds_for(_FULL_BATCH)) / _FULL_BATCH
+
+
+def _timeable(task: sinter.Task, names: list[str], custom: dict[str, Any]) -> dict[str, sinter.Decoder]:
+    """The decoders that can be handed shots in memory: not samplers, nor those that only read files."""
+    entries = entries_for([edited(task, decoder=name) for name in names], custom)
+    return {
+        name: entry
+        for name, entry in entries.items()
+        if isinstance(entry, sinter.Decoder)
+        and type(entry).compile_decoder_for_dem is not sinter.Decoder.compile_decoder_for_dem
+    }

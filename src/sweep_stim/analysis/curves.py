@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import json
-from collections import defaultdict
-from collections.abc import Iterable
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import sinter
 
-from sweep_stim._base.arrays import Array
+from sweep_stim._base.arrays import Floats, Indices, Integers, Probabilities
+from sweep_stim.analysis.estimates import NotEnoughData
+from sweep_stim.analysis.points import Point, is_number, points_of, refuse_namesakes
 
-_SIZE_KEYS, _P_KEYS, _ROUNDS_KEYS = ("L", "size", "d", "distance"), ("p", "noise"), ("rounds", "r")
+_ROUNDS = "rounds"
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,105 +24,174 @@ class Curves:
     """One decoder's results in one experiment, with an entry for each size and error rate.
 
     Attributes:
+        decoder: Its name in sinter.
         rounds: None if it is unknown, or grows with the size.
         metadata: What else the points have in common.
-        shots: Without those that were discarded.
+        sizes: Shape (points,), ascending.
+        p: The error rates, of the same shape, ascending within each size.
+        shots: The same shape, without those that were discarded.
+        errors: The same shape.
     """
 
     decoder: str
     rounds: int | None
     metadata: dict[str, Any]
-    sizes: Array
-    p: Array
-    shots: Array
-    errors: Array
+    sizes: Floats
+    p: Probabilities
+    shots: Integers
+    errors: Integers
 
     @property
     def series(self) -> str:
         """The decoder and the experiment, without the rounds."""
-        return " ".join([self.decoder, *(f"{key}={value}" for key, value in self.metadata.items())])
+        return series_name(self.decoder, self.metadata)
 
     @property
     def label(self) -> str:
-        return self.series if self.rounds is None else f"{self.series} rounds={self.rounds}"
+        """The series and the rounds."""
+        return _label(self.series, self.rounds)
 
-    def contrast(self) -> tuple[Array, Array]:
-        """The error rates at which the largest and the smallest size were both run, and at each, by how
-        many standard errors the largest fails more often."""
-        small, large = (np.flatnonzero(self.sizes == size) for size in (self.sizes.min(), self.sizes.max()))
-        p, i, j = np.intersect1d(self.p[small], self.p[large], return_indices=True)
-        small, large = small[i], large[j]
+    def ends(self) -> tuple[Indices, Indices]:
+        """The entries of the smallest and of the largest size, at the error rates where both were run."""
+        small = np.flatnonzero(self.sizes == self.sizes.min())
+        large = np.flatnonzero(self.sizes == self.sizes.max())
+        _, in_small, in_large = np.intersect1d(self.p[small], self.p[large], return_indices=True)
+        return small[in_small], large[in_large]
+
+    def contrast(self) -> tuple[Probabilities, Floats]:
+        """The error rates of `ends`, and at each, by how many standard errors the largest size fails more often."""
+        small, large = self.ends()
+        rate = self.errors / self.shots
         pooled = (self.errors[small] + self.errors[large] + 0.5) / (self.shots[small] + self.shots[large] + 1)
         spread = np.sqrt(pooled * (1 - pooled) * (1 / self.shots[small] + 1 / self.shots[large]))
-        return p, (self.errors[large] / self.shots[large] - self.errors[small] / self.shots[small]) / spread
+        return self.p[small], (rate[large] - rate[small]) / spread
+
+
+@dataclass(frozen=True)
+class Family:
+    """The points of one decoder in one experiment. The attributes are as for `Curves`."""
+
+    decoder: str
+    rounds: int | None
+    metadata: dict[str, Any]
+    points: list[Point]
+
+    @property
+    def series(self) -> str:
+        return series_name(self.decoder, self.metadata)
+
+    @property
+    def label(self) -> str:
+        return _label(self.series, self.rounds)
+
+    def curves(self) -> Curves:
+        """The counts as arrays. Raises `NotEnoughData` if two tasks claim one point."""
+        refuse_namesakes(self.points)
+        points = sorted(self.points, key=lambda point: (point.size, point.p))
+        return Curves(
+            self.decoder,
+            self.rounds,
+            self.metadata,
+            sizes=np.array([point.size for point in points]),
+            p=np.array([point.p for point in points]),
+            shots=np.array([point.shots for point in points], np.int64),
+            errors=np.array([point.errors for point in points], np.int64),
+        )
 
 
 def group_curves(
-    stats: Iterable[sinter.TaskStats], *, size_key: str | None = None, p_key: str | None = None
+    stats: Iterable[sinter.TaskStats],
+    *,
+    size_key: str | None = None,
+    p_key: str | None = None,
+    rounds_key: str | None = None,
 ) -> list[Curves]:
-    """Groups by decoder and by all the other metadata.
+    """Groups statistics by decoder and by all the metadata other than the size and the error rate.
 
     Args:
+        stats: sinter's statistics. Those with one `strong_id` are added up.
         size_key: The metadata key of the linear size. Defaults to "L", "size", "d" or "distance".
         p_key: That of the error rate. Defaults to "p" or "noise".
+        rounds_key: That of the number of rounds. Defaults to "rounds" or "r".
+
+    Raises:
+        NotEnoughData: Two different tasks have the same decoder and metadata.
     """
-    rows = []
-    for stat in stats:
-        if stat.shots > stat.discards:
-            rest = dict(stat.json_metadata) if isinstance(stat.json_metadata, dict) else {}
-            size = _pop_number(rest, (size_key,) if size_key else _SIZE_KEYS, "size", stat)
-            p = _pop_number(rest, (p_key,) if p_key else _P_KEYS, "error rate", stat)
-            rest.pop("path", None)
-            rows.append((stat, size, p, rest))
-    if not rows:
-        raise ValueError("There are no shots to fit. Collect some first, for example with sweep-stim threshold.")
+    groups = []
+    for family in families_of(points_of(stats, size_key=size_key, p_key=p_key, rounds_key=rounds_key)):
+        try:
+            groups.append(family.curves())
+        except NotEnoughData as problem:
+            raise NotEnoughData(f"{family.label}: {problem}") from None
+    return groups
 
-    # A number that goes one to one with the size or the error rate, as q = p does, is no new experiment.
-    kinds: dict[str, list[Any]] = defaultdict(list)
-    for row in rows:
-        kinds[_key(row[0].decoder, {k: None if _is_number(v) else v for k, v in row[3].items()})].append(row)
-    families: dict[str, list[Any]] = defaultdict(list)
+
+def families_of(points: Sequence[Point]) -> list[Family]:
+    """Sorts points by decoder and experiment, and then by rounds."""
+    kinds: dict[str, list[Point]] = defaultdict(list)
+    for point in points:
+        without_numbers = {key: None if is_number(value) else value for key, value in _settings(point).items()}
+        kinds[_key(point.decoder, without_numbers)].append(point)
+
+    families: dict[str, Family] = {}
     for kind in kinds.values():
-        for key in [key for key, value in kind[0][3].items() if _is_number(value)]:
-            values = {row[3][key] for row in kind}
-            for axis in (1, 2):
-                if (
-                    1
-                    < len(values)
-                    == len({row[axis] for row in kind})
-                    == len({(row[axis], row[3][key]) for row in kind})
-                ):
-                    for row in kind:
-                        del row[3][key]
-                    break
-        for row in kind:
-            families[_key(row[0].decoder, row[3])].append(row)
-    return sorted(map(_curves, families.values()), key=lambda curves: (curves.series, curves.rounds or 0))
+        for point, settings in zip(kind, _free_settings(kind), strict=True):
+            key = _key(point.decoder, settings)
+            if key not in families:
+                rounds = int(settings.pop(_ROUNDS)) if is_number(settings.get(_ROUNDS)) else None
+                families[key] = Family(point.decoder, rounds, dict(sorted(settings.items())), [])
+            families[key].points.append(point)
+    return sorted(families.values(), key=lambda family: (family.series, family.rounds or 0))
 
 
-def _curves(rows: list[Any]) -> Curves:
-    points, index = np.unique([row[1:3] for row in rows], axis=0, return_inverse=True)
-    shots = np.bincount(index.ravel(), [row[0].shots - row[0].discards for row in rows]).astype(np.int64)
-    errors = np.bincount(index.ravel(), [row[0].errors for row in rows]).astype(np.int64)
-    metadata = dict(sorted(rows[0][3].items()))
-    rounds = next((int(metadata.pop(key)) for key in _ROUNDS_KEYS if _is_number(metadata.get(key))), None)
-    return Curves(rows[0][0].decoder, rounds, metadata, points[:, 0], points[:, 1], shots, errors)
+def series_name(decoder: str, metadata: dict[str, Any]) -> str:
+    return " ".join([decoder, *(f"{key}={value}" for key, value in metadata.items())])
 
 
-def _key(decoder: str, metadata: dict[str, Any]) -> str:
-    return json.dumps([decoder, metadata], sort_keys=True)
+def _label(series: str, rounds: int | None) -> str:
+    return series if rounds is None else f"{series} rounds={rounds}"
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
+def _settings(point: Point) -> dict[str, Any]:
+    return dict(point.metadata) if point.rounds is None else point.metadata | {_ROUNDS: point.rounds}
 
 
-def _pop_number(metadata: dict[str, Any], keys: tuple[str, ...], what: str, stat: sinter.TaskStats) -> float:
-    for key in keys:
-        if _is_number(metadata.get(key)) and 0 <= metadata[key] < np.inf:
-            return float(metadata.pop(key))
-    raise ValueError(
-        f"The metadata {json.dumps(stat.json_metadata)} has no {what} (a number under {' or '.join(keys)}). "
-        "Name your key with --size_key or --p_key, or collect with --metadata_func auto from files named "
-        "like L=8,p=0.01,rounds=16.stim."
-    )
+def _free_settings(points: list[Point]) -> list[dict[str, Any]]:
+    """Each point's settings, without the numbers that only follow the size or the error rate, as q = p does.
+
+    A number that follows them in several proportions becomes text, such as "2p" or "3L".
+    """
+    settings = [_settings(point) for point in points]
+    axes = {"L": [point.size for point in points], "p": [point.p for point in points]}
+    for key in [key for key, value in settings[0].items() if is_number(value)]:
+        values = [each[key] for each in settings]
+        multiples = _as_multiples(values, axes)
+        if multiples is not None:
+            for each, multiple in zip(settings, multiples, strict=True):
+                each[key] = multiple
+        elif any(_follows(values, axis) for axis in axes.values()):
+            for each in settings:
+                del each[key]
+    return settings
+
+
+def _as_multiples(values: list[float], axes: dict[str, list[float]]) -> list[str] | None:
+    """The values as multiples of an axis, if there are several multiples and each stands for several values."""
+    for symbol, axis in axes.items():
+        multiples = [f"{value / x if x else math.inf:.6g}{symbol}" for value, x in zip(values, axis, strict=True)]
+        counts = Counter(multiple for multiple, _ in set(zip(multiples, values, strict=True)))
+        if 1 < len(counts) < len(set(values)) and min(counts.values()) > 1:
+            return multiples
+    return None
+
+
+def _follows(values: list[float], axis: list[float]) -> bool:
+    """Whether the values are a strictly rising or falling function of the axis."""
+    pairs = np.unique(np.column_stack([axis, values]), axis=0)
+    along, change = np.diff(pairs, axis=0).T
+    return bool(len(pairs) > 1 and (along > 0).all() and ((change > 0).all() or (change < 0).all()))
+
+
+def _key(decoder: str, settings: dict[str, Any]) -> str:
+    numbers_alike = {key: float(value) if is_number(value) else value for key, value in settings.items()}
+    return json.dumps([decoder, numbers_alike], sort_keys=True)

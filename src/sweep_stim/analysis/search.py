@@ -2,27 +2,33 @@
 
 from __future__ import annotations
 
-import sys
+import itertools
 import tempfile
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import sinter
 
 from sweep_stim._base.files import PathLike
-from sweep_stim.analysis.curves import group_curves
+from sweep_stim._base.progress import Progress
+from sweep_stim.analysis.crossing import MIN_SIZES, SIGNIFICANT, WINDOW, GridTooCoarse, bracket, crossing_index
+from sweep_stim.analysis.curves import Curves, group_curves
+from sweep_stim.analysis.estimates import NotEnoughData
 from sweep_stim.analysis.experiment import Experiment
-from sweep_stim.analysis.fits import SIGNIFICANT, WINDOW, crossing_index
+from sweep_stim.analysis.grid import distinct_names, rows_of
 from sweep_stim.collection import collect, read_stats
-from sweep_stim.decoders.compiled import compile_decoder_for_dem
-from sweep_stim.decoders.table import split_name
-from sweep_stim.dem.sources import model_of
+from sweep_stim.collection.tasks import edited
 
-# Error rates come from one fixed ladder, so that separate runs share their points.
-_LADDER = [float(f"{2 ** (-step / 24):.3g}") for step in range(24 * 14, 30, -1)]
-_SCOUT_SHOTS = 256
+# Error rates come from one fixed ladder, 3% apart from 6e-5 to 0.41, so that separate runs share their points.
+_RUNGS_PER_OCTAVE = 24
+_LADDER = [float(f"{2 ** (-step / _RUNGS_PER_OCTAVE):.3g}") for step in range(14 * _RUNGS_PER_OCTAVE, 30, -1)]
+_FIRST_RUNG = len(_LADDER) * 2 // 3  # About 2%.
+_MAX_STRIDE = 38  # Rungs: a factor of 3. A far too noisy run is slow and tells little.
+_SCOUT_SHOTS = 256  # Enough to say on which side of the crossing a rung is.
+_FINEST_GAP = 1e-3  # Of p. No error rates are put into a narrower gap.
 
 
 def collect_thresholds(
@@ -41,82 +47,191 @@ def collect_thresholds(
     What to run next depends only on the data so far, so an interrupted search resumes from its file.
 
     Args:
+        experiment: The code and its noise.
+        decoders: Their names, which may carry options.
+        sizes: At least three.
+        rounds: Each number of rounds gets a threshold.
+        shots: For each size, at each error rate near a crossing.
         path: A sinter CSV file to resume from and add to.
-        **options: `num_workers`, `client` or `custom_decoders`, as for `sweep_stim.collection.collect`.
+        print_progress: Shows one bar for the whole search.
+        **options: `num_workers`, `client` and others, as for `sweep_stim.collection.collect`.
+
+    Returns:
+        The statistics of these decoders, sizes and rounds, for `analyse`.
     """
-    sizes = sorted(set(sizes))
-    if len(sizes) < 3:
-        raise ValueError(f"A threshold needs at least 3 sizes; got {sizes}. Try --sizes 6 8 12.")
-    if shots < 1:
-        raise ValueError(f"shots must be at least 1; got {shots}.")
-    with tempfile.TemporaryDirectory() as folder:
+    names, sizes, rounds = distinct_names(decoders), sorted(set(sizes)), list(dict.fromkeys(rounds))
+    _check_request(experiment, sizes, rounds, shots)
+    searches = [_Search(name, n, sizes, shots) for name in names for n in rounds]
+    callback = options.pop("progress_callback", None)
+    with tempfile.TemporaryDirectory() as folder, Progress("Searching", enabled=print_progress) as progress:
         path = Path(folder, "stats.csv") if path is None else Path(path)
         stats = read_stats(path) if path.exists() else []
-        checked = False
+        foreign = _foreign_ids(experiment, experiment.select(stats, names, sizes, rounds))
+        meter = _Meter(progress, callback)
         while True:
-            wanted = [
-                (decoder, n, *point)
-                for decoder in dict.fromkeys(decoders)
-                for n in dict.fromkeys(rounds)
-                for point in _next_points(experiment.select(stats, [decoder], sizes, [n]), sizes, shots)
-            ]
-            if not wanted:
-                return experiment.select(stats, decoders, sizes, rounds)
-            if not checked:
-                warm_up(experiment, decoders, sizes[0], skip=options.get("custom_decoders") or {})
-                checked = True
-            if print_progress:
-                searches = len({point[:2] for point in wanted})
-                print(f"Running {len(wanted)} points for {searches} thresholds.", file=sys.stderr, flush=True)
-            tasks = []
-            for decoder, n, size, p, count in wanted:
-                tasks.append(experiment.task(size, n, p, decoder))
-                tasks[-1].collection_options = sinter.CollectionOptions(max_shots=count)
-            before = sum(stat.shots for stat in stats)
-            stats = collect(tasks=tasks, save_resume_filepath=path, print_progress=print_progress, **options)
-            if sum(stat.shots for stat in stats) == before:  # Discards keep the points short of their shots.
-                return experiment.select(stats, decoders, sizes, rounds)
+            own = [stat for stat in stats if stat.strong_id not in foreign]
+            for search in searches:
+                search.plan(experiment.select(own, [search.decoder], sizes, [search.rounds]))
+            tasks = [task for search in searches for task in search.tasks(experiment)]
+            meter.expect(sum(search.work_left() for search in searches))
+            if not tasks:
+                return experiment.select(own, names, sizes, rounds)
+            stats = collect(tasks=tasks, save_resume_filepath=path, progress_callback=meter.count, **options)
 
 
-def warm_up(experiment: Experiment, decoders: Sequence[str], size: int, skip: Any = ()) -> None:
-    """Refuses a bad request at once, and compiles the kernels once and not in every worker."""
-    circuit = experiment.task(size, 2, 0.001).circuit
-    for spelled in decoders:
-        if spelled not in skip and spelled not in sinter.BUILT_IN_SAMPLERS:
-            name, _, options = split_name(spelled)
-            options = {key: value for key, value in options.items() if key not in ("memory_budget", "discard_on_fail")}
-            compile_decoder_for_dem(model_of(circuit), name, **options).decode(np.zeros(circuit.num_detectors, bool))
+class _Request(NamedTuple):
+    size: int
+    p: float
+    shots: int
 
 
-def _next_points(stats: list[sinter.TaskStats], sizes: list[int], shots: int) -> list[tuple[int, float, int]]:
-    """The size, error rate and shots of what one search still needs."""
-    stats = [stat for stat in stats if stat.json_metadata["p"] in _LADDER]
-    done: dict[tuple[int, float], int] = {}
-    for stat in stats:
-        point = stat.json_metadata["L"], stat.json_metadata["p"]
-        done[point] = done.get(point, 0) + stat.shots
+@dataclass
+class _Search:
+    """One decoder's search at one number of rounds.
 
-    def missing(steps: Sequence[int], among: Sequence[int], count: int) -> list[tuple[int, float, int]]:
-        rates = [_LADDER[step] for step in steps if 0 <= step < len(_LADDER)]
-        return [(size, p, count) for p in rates for size in among if done.get((size, p), 0) < count]
+    Attributes:
+        taken: The shots so far, by size and error rate.
+        requests: What to run next.
+    """
 
-    ends, scout = (sizes[0], sizes[-1]), min(shots, _SCOUT_SHOTS)
-    started = sorted({_LADDER.index(p) for _, p in done}) or [len(_LADDER) * 2 // 3]
-    if unfinished := missing(started, ends, scout):
-        return unfinished
-    curves = group_curves(stats)[0]
-    rates, z = curves.contrast()
-    steps, split = [-1, *map(_LADDER.index, rates), len(_LADDER)], crossing_index(curves)
-    below, above = steps[split : split + 2]
-    if above - below > 2:
-        # Step out by at most a factor of 3 at first: a far too noisy run is slow and tells little.
-        middle = min(
-            max((below + above) // 2, above - 38 if below < 0 else 0), below + 38 if above == len(_LADDER) else above
+    decoder: str
+    rounds: int
+    sizes: list[int]
+    shots: int
+    taken: dict[tuple[int, float], int] = field(default_factory=dict)
+    requests: list[_Request] = field(default_factory=list)
+    scouting: bool = True
+
+    def plan(self, stats: list[sinter.TaskStats]) -> None:
+        """Sets `requests`, given all of this search's statistics."""
+        # A point that was asked for is done, even if the caller's limits stopped it early.
+        self.taken |= {(request.size, request.p): request.shots for request in self.requests}
+        for stat in stats:
+            point = stat.json_metadata["L"], stat.json_metadata["p"]
+            self.taken[point] = max(self.taken.get(point, 0), stat.shots)
+        on_ladder = [stat for stat in stats if stat.json_metadata["p"] in _LADDER]
+        self.requests = self._unfinished_scouts() or self._bisect(on_ladder)
+        self.scouting = bool(self.requests)
+        if not self.scouting:
+            self.requests = self._surround(on_ladder) or self._refine(stats)
+
+    def tasks(self, experiment: Experiment) -> list[sinter.Task]:
+        tasks = []
+        for size, p, shots in self.requests:
+            task = experiment.task(size, self.rounds, p, self.decoder)
+            tasks.append(edited(task, collection_options=sinter.CollectionOptions(max_shots=shots)))
+        return tasks
+
+    def work_left(self) -> float:
+        """An estimate: the requests, and the points around the crossing if it has not been found."""
+        work = sum(_work(size, self.rounds, n - self.taken.get((size, p), 0)) for size, p, n in self.requests)
+        if self.scouting:
+            work += sum(_work(size, self.rounds, 2 * WINDOW * self.shots) for size in self.sizes)
+        return work
+
+    def _unfinished_scouts(self) -> list[_Request]:
+        started = sorted({_LADDER.index(p) for _, p in self.taken if p in _LADDER})
+        return self._scouts(started or [_FIRST_RUNG])
+
+    def _bisect(self, stats: list[sinter.TaskStats]) -> list[_Request]:
+        below, above = _rungs_around(group_curves(stats)[0])
+        if above - below <= 2:
+            return []
+        middle = (below + above) // 2
+        if below < 0:
+            middle = max(middle, above - _MAX_STRIDE)
+        if above == len(_LADDER):
+            middle = min(middle, below + _MAX_STRIDE)
+        return self._scouts([middle])
+
+    def _surround(self, stats: list[sinter.TaskStats]) -> list[_Request]:
+        curves = group_curves(stats)[0]
+        below, above = _rungs_around(curves)
+        if near := self._missing(_rates(range(below - WINDOW + 1, above + WINDOW)), self.sizes, self.shots):
+            return near
+        # A gentle crossing needs points further out to show that the curves change order.
+        (_, z), split = curves.contrast(), crossing_index(curves)
+        lower = [] if (z[:split] < -SIGNIFICANT).any() else [below - 2 * WINDOW, below - 4 * WINDOW]
+        upper = [] if (z[split:] > SIGNIFICANT).any() else [above + 2 * WINDOW, above + 4 * WINDOW]
+        return self._missing(_rates(lower + upper), [self.sizes[0], self.sizes[-1]], self.shots)
+
+    def _refine(self, stats: list[sinter.TaskStats]) -> list[_Request]:
+        """A steep crossing needs error rates between the rungs."""
+        try:
+            bracket(group_curves(stats)[0])
+        except GridTooCoarse as coarse:
+            if coarse.rates[-1] - coarse.rates[0] > _FINEST_GAP * coarse.rates[0]:
+                return self._missing(coarse.rates, self.sizes, self.shots)
+        except NotEnoughData:
+            pass  # More error rates would not help. The report says what would.
+        return []
+
+    def _scouts(self, rungs: Sequence[int]) -> list[_Request]:
+        return self._missing(_rates(rungs), [self.sizes[0], self.sizes[-1]], min(self.shots, _SCOUT_SHOTS))
+
+    def _missing(self, rates: Sequence[float], sizes: Sequence[int], shots: int) -> list[_Request]:
+        return [_Request(size, p, shots) for p in rates for size in sizes if self.taken.get((size, p), 0) < shots]
+
+
+class _Meter:
+    """Keeps one bar going over all the calls of `collect`."""
+
+    def __init__(self, progress: Progress, callback: Callable[[sinter.Progress], None] | None) -> None:
+        self._progress, self._callback, self._done = progress, callback, 0.0
+
+    def expect(self, work_left: float) -> None:
+        self._progress.update(self._done, total=max(self._done + work_left, 1))
+
+    def count(self, update: sinter.Progress) -> None:
+        for stat in update.new_stats:
+            self._done += _work(stat.json_metadata["L"], stat.json_metadata["rounds"], stat.shots)
+        self._progress.update(self._done)
+        if self._callback:
+            self._callback(update)
+
+
+def _check_request(experiment: Experiment, sizes: list[int], rounds: list[int], shots: int) -> None:
+    """Refuses at once what would otherwise fail halfway through the search."""
+    if len(sizes) < MIN_SIZES:
+        example = " ".join(map(str, experiment.sizes))
+        raise ValueError(f"A threshold needs at least {MIN_SIZES} sizes; got {sizes}. Try --sizes {example}.")
+    if not rounds:
+        raise ValueError("A threshold needs a number of rounds. Try --rounds 1.")
+    if shots < 1:
+        raise ValueError(f"shots must be at least 1; got {shots}.")
+    for size in sizes:
+        experiment.task(size, min(rounds), _LADDER[_FIRST_RUNG])
+
+
+def _foreign_ids(experiment: Experiment, stats: list[sinter.TaskStats]) -> set[str]:
+    """The `strong_id`s of those rows that have this experiment's metadata but are of another circuit or model."""
+
+    def case(stat: sinter.TaskStats) -> tuple[int, int, float]:
+        return int(stat.json_metadata["L"]), int(stat.json_metadata["rounds"]), stat.json_metadata["p"]
+
+    foreign = {stat.strong_id for stat in stats}
+    for arguments, group in itertools.groupby(sorted(stats, key=case), case):
+        foreign -= {stat.strong_id for stat in rows_of(experiment.task(*arguments), list(group))}
+    if foreign:
+        warnings.warn(
+            f"{len(foreign)} tasks in the file have this experiment's decoder and metadata but another strong_id: "
+            "their circuit differs, or the version of Stim or the platform. They stay in the file, and are not used.",
+            stacklevel=3,
         )
-        return missing([middle], ends, scout)
-    if near := missing(range(below - WINDOW + 1, above + WINDOW), sizes, shots):
-        return near
-    # A gentle crossing needs points further out to show that the curves change order.
-    lower = [] if (z[:split] < -SIGNIFICANT).any() else [below - 2 * WINDOW, below - 4 * WINDOW]
-    upper = [] if (z[split:] > SIGNIFICANT).any() else [above + 2 * WINDOW, above + 4 * WINDOW]
-    return missing(lower + upper, ends, shots)
+    return foreign
+
+
+def _rungs_around(curves: Curves) -> tuple[int, int]:
+    """The nearest rungs that were run below and above the crossing, or those just off the ladder."""
+    rungs = [-1, *map(_LADDER.index, curves.contrast()[0]), len(_LADDER)]
+    split = crossing_index(curves)
+    return rungs[split], rungs[split + 1]
+
+
+def _rates(rungs: Sequence[int]) -> list[float]:
+    return [_LADDER[rung] for rung in rungs if 0 <= rung < len(_LADDER)]
+
+
+def _work(size: int, rounds: int, shots: int) -> float:
+    """In proportion to the time, on a 3D lattice."""
+    return float(size**3 * rounds * shots)

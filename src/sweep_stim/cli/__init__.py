@@ -13,7 +13,7 @@ import warnings
 from collections.abc import Sequence
 
 from sweep_stim._version import __version__
-from sweep_stim.cli import collect, compare, explain, gen, predict, threshold
+from sweep_stim.cli import collect, compare, explain, gen, predict, suppression, threshold
 
 _COMMANDS = {
     "gen": gen,
@@ -22,6 +22,7 @@ _COMMANDS = {
     "collect": collect,
     "compare": compare,
     "threshold": threshold,
+    "suppression": suppression,
 }
 
 

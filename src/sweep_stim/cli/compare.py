@@ -1,43 +1,65 @@
-"""Compare Sweep, Greedy Sweep and matching on small lattices: a table, a CSV and a plot."""
+"""Compare decoders' failure rates and times on small lattices: a table, a CSV and a plot."""
 
 import argparse
 import sys
 
-from sweep_stim.analysis import compare, plot_comparison
-from sweep_stim.cli import shared
+from sweep_stim.cli import shared, studies
+from sweep_stim.cli.experiment_flags import add_experiment_flags, experiment_of
+
+_DECODERS = ["sweep", "greedy-sweep", "mwpm", "mwpm-correlated"]
+_SIZES = [4, 6]
+_RATES = [0.02, 0.03, 0.04, 0.05]  # Around the paper's rules' thresholds at these sizes and rounds.
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    shared.add_experiment_flags(parser)
-    decoders = ["sweep", "greedy-sweep", "mwpm", "mwpm-correlated"]
-    parser.add_argument("--decoders", nargs="+", default=decoders, help=shared.DECODER_HELP)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[4, 6])
-    parser.add_argument("--rounds", type=int, help="default: the size")
-    parser.add_argument("--p", type=float, nargs="+", default=[0.02, 0.03, 0.04, 0.05])
-    parser.add_argument("--max_shots", type=shared.positive, default=3000)
-    parser.add_argument("--max_errors", type=shared.positive, default=200)
-    parser.add_argument("--processes", type=shared.positive, help="default: one for each core")
-    parser.add_argument("--csv", default="compare.csv", help="resumed from and added to (default: %(default)s)")
-    parser.add_argument("--plot", default="compare.png", help="default: %(default)s")
-    parser.add_argument("--quiet", action="store_true", help="show no progress")
+    studies.note_given_flags(parser)
+    add_experiment_flags(parser)
+    add = parser.add_argument
+    add("--decoders", nargs="+", default=_DECODERS, help=f"{shared.DECODER_HELP} {studies.default_of(_DECODERS)}")
+    add(
+        "--sizes",
+        type=shared.positive,
+        nargs="+",
+        help=f"the linear sizes L (default: {' '.join(map(str, _SIZES))}, or small ones that the lattice has)",
+    )
+    add("--rounds", type=shared.positive, help="how many rounds a shot lasts (default: the size)")
+    add("--p", type=float, nargs="+", default=_RATES, help=f"the error rates {studies.default_of(_RATES)}")
+    studies.add_limit_flags(parser, shots=3000, errors=200)
+    studies.add_collecting_flags(parser, "compare")
+    studies.add_output_flags(parser, "compare")
 
 
 def run(options: argparse.Namespace) -> int:
-    shared.check_plot_path(options.plot)
+    studies.check_request(options)
+    from sweep_stim.analysis import compare, plot_comparison
+
+    experiment = experiment_of(options)
+    options.sizes = options.sizes or _default_sizes(experiment.sizes)
     if not options.quiet:
         print("Preparing the decoders. The first run also compiles them.", file=sys.stderr, flush=True)
-    comparison = compare(
-        shared.experiment_of(options),
-        decoders=options.decoders,
-        sizes=options.sizes,
-        rates=options.p,
-        rounds=options.rounds,
-        path=options.csv,
-        max_shots=options.max_shots,
-        max_errors=options.max_errors,
-        num_workers=options.processes,
-        print_progress=not options.quiet,
-    )
-    shared.save_figure(plot_comparison(comparison), options.plot)
-    print(f"{comparison}\n\nWrote {options.csv} and {options.plot}.")
+    with shared.cluster_client(options.scheduler) as client:
+        comparison = compare(
+            experiment,
+            decoders=options.decoders,
+            sizes=options.sizes,
+            rates=options.p,
+            rounds=options.rounds,
+            path=options.csv,
+            max_shots=options.max_shots,
+            max_errors=options.max_errors,
+            num_workers=options.processes,
+            client=client,
+            print_progress=not options.quiet,
+        )
+    print(comparison, flush=True)
+    has_rates = any(stat.shots > stat.discards for stat in comparison.stats)
+    draw = (lambda: plot_comparison(comparison, wide=options.wide)) if has_rates else None
+    studies.write_results(options, comparison.to_dict(), {options.plot: draw})
+    print(f"The counts are in {options.csv}.")
     return 0
+
+
+def _default_sizes(suitable: tuple[int, ...]) -> list[int]:
+    """The usual sizes, unless the lattice's own are odd, or are multiples of a twisted torus, which start at 1."""
+    is_special = suitable[0] == 1 or all(size % 2 for size in suitable)
+    return list(suitable[: len(_SIZES)]) if is_special else _SIZES

@@ -1,58 +1,94 @@
 """Find, collect, fit and draw thresholds; or with --fit, those in any sinter CSV files."""
 
+from __future__ import annotations
+
 import argparse
+from typing import TYPE_CHECKING
 
-from sweep_stim.analysis import analyse, collect_thresholds, plot_thresholds
-from sweep_stim.cli import shared
-from sweep_stim.collection import read_stats
+from sweep_stim.cli import shared, studies
+from sweep_stim.cli.experiment_flags import add_experiment_flags, experiment_of
 
-_SIZES = {"bcc": [4, 6, 8], "rhombic": [6, 8, 12], "hypercubic": [4, 5, 6], "freudenthal": [3, 4, 5]}
+if TYPE_CHECKING:
+    import sinter
+
+_DECODERS = ["greedy-sweep-fused"]
+_ROUNDS = [1, 4, 16, 64]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    shared.add_experiment_flags(parser)
-    parser.add_argument(
+    studies.note_given_flags(parser)
+    add_experiment_flags(parser)
+    add = parser.add_argument
+    add(
         "--decoders",
         nargs="+",
-        default=["greedy-sweep-fused"],
+        default=_DECODERS,
         help=f"{shared.DECODER_HELP}; a -fused automaton is faster, and counts FAIL as a failure "
-        "(default: greedy-sweep-fused)",
+        f"{studies.default_of(_DECODERS)}",
     )
-    parser.add_argument("--sizes", type=int, nargs="+", help="at least three (default: small ones)")
-    parser.add_argument("--rounds", type=shared.positive, nargs="+", default=[1, 4, 16, 64])
-    parser.add_argument("--shots", type=shared.positive, default=2000, help="at each point near a crossing")
-    parser.add_argument("--processes", type=shared.positive, help="default: one for each core")
-    parser.add_argument("--scheduler", metavar="ADDRESS", help="collect on the workers of this Dask scheduler")
-    parser.add_argument("--csv", default="threshold.csv", help="resumed from and added to (default: %(default)s)")
-    parser.add_argument("--plot", default="threshold.png", help="default: %(default)s")
-    parser.add_argument("--inset_rounds", type=int, help="the failure curves to inset (default: the most rounds)")
-    parser.add_argument("--quiet", action="store_true", help="show no progress")
-    parser.add_argument("--fit", nargs="+", metavar="CSV", help="collect nothing, and fit all that these files hold")
-    parser.add_argument("--size_key", help="with --fit: the size's metadata key (default: L, size, d or distance)")
-    parser.add_argument("--p_key", help="with --fit: the error rate's metadata key (default: p or noise)")
+    add(
+        "--sizes",
+        type=shared.positive,
+        nargs="+",
+        help="three or more linear sizes L (default: 6 8 12 on the cubic lattice, and small ones on the others)",
+    )
+    add(
+        "--rounds",
+        type=shared.positive,
+        nargs="+",
+        default=_ROUNDS,
+        help=f"each number of rounds gets a threshold {studies.default_of(_ROUNDS)}",
+    )
+    add(
+        "--shots", type=shared.positive, default=2000, help="shots at each point near a crossing (default: %(default)s)"
+    )
+    studies.add_collecting_flags(parser, "threshold")
+    studies.add_fit_flags(parser)
+    studies.add_output_flags(parser, "threshold")
+    add(
+        "--inset_rounds",
+        type=shared.positive,
+        help="the figure shows the failure curves and their collapse at this many rounds (default: the most)",
+    )
+    add("--collapse", metavar="FILE", help="also draw the data collapse of every fit here (default: no file)")
 
 
 def run(options: argparse.Namespace) -> int:
-    shared.check_plot_path(options.plot)
-    if options.fit:
-        report = analyse(read_stats(*options.fit), size_key=options.size_key, p_key=options.p_key)
-    else:
-        experiment = shared.experiment_of(options)
-        with shared.cluster_client(options.scheduler) as client:
-            stats = collect_thresholds(
-                experiment,
-                decoders=options.decoders,
-                sizes=options.sizes or _SIZES.get(experiment.lattice, [6, 8, 12]),
-                rounds=options.rounds,
-                shots=options.shots,
-                path=options.csv,
-                print_progress=not options.quiet,
-                num_workers=options.processes,
-                client=client,
-            )
-        report = analyse(stats)
+    studies.check_request(options)
+    from sweep_stim.analysis import analyse, plot_collapse, plot_thresholds
+
+    report = analyse(_read(options) if options.fit else _collect(options), **studies.metadata_keys(options))
     print(report, flush=True)
-    if report.thresholds:
-        shared.save_figure(plot_thresholds(report, inset_rounds=options.inset_rounds), options.plot)
-        print(f"\nWrote {options.plot}.")
+    figures = {options.plot: lambda: plot_thresholds(report, inset_rounds=options.inset_rounds, wide=options.wide)}
+    if options.collapse is not None:
+        figures[options.collapse] = lambda: plot_collapse(report)
+    studies.write_results(options, report.to_dict(), figures if report.thresholds else dict.fromkeys(figures))
     return 1 if report.problems else 0
+
+
+def _read(options: argparse.Namespace) -> list[sinter.TaskStats]:
+    from sweep_stim.analysis import select_stats
+
+    rounds = options.rounds if "rounds" in options.given else None
+    return select_stats(studies.read_chosen_stats(options), rounds=rounds, **studies.metadata_keys(options))
+
+
+def _collect(options: argparse.Namespace) -> list[sinter.TaskStats]:
+    from sweep_stim.analysis import collect_thresholds
+
+    if options.inset_rounds not in (None, *options.rounds):
+        raise ValueError(f"--inset_rounds {options.inset_rounds} is not among --rounds. Choose one that is.")
+    experiment = experiment_of(options)
+    options.sizes = options.sizes or list(experiment.sizes)
+    with shared.cluster_client(options.scheduler) as client:
+        return collect_thresholds(
+            experiment,
+            decoders=options.decoders,
+            sizes=options.sizes,
+            rounds=options.rounds,
+            shots=options.shots,
+            path=options.csv,
+            print_progress=not options.quiet,
+            num_workers=options.processes,
+            client=client,
+        )

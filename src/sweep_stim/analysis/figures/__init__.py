@@ -1,0 +1,7 @@
+"""Figures for a journal's column: of thresholds, comparisons and suppression."""
+
+from sweep_stim.analysis.figures.rates import plot_comparison, plot_suppression
+from sweep_stim.analysis.figures.styles import decoder_style
+from sweep_stim.analysis.figures.thresholds import plot_collapse, plot_thresholds
+
+__all__ = ["decoder_style", "plot_collapse", "plot_comparison", "plot_suppression", "plot_thresholds"]

@@ -1,0 +1,133 @@
+"""Failure rates below threshold: of several decoders side by side, and per round against the size."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.figure import Figure
+
+from sweep_stim.analysis.comparison import Comparison
+from sweep_stim.analysis.estimates import failure_rate
+from sweep_stim.analysis.figures import canvas
+from sweep_stim.analysis.figures.styles import captions, series_styles
+from sweep_stim.analysis.suppression import SizeCurve
+from sweep_stim.analysis.suppression_report import SuppressionReport
+from sweep_stim.analysis.tables import bracketed
+
+_WIDE_COLUMNS = 3
+
+
+def plot_comparison(comparison: Comparison, *, wide: bool = False) -> Figure:
+    """Failure rate against the error rate, in a panel for each size, and then the decoding time at the largest.
+
+    With one error rate and several sizes, both are drawn against the size. Bars are 95% intervals.
+
+    Args:
+        comparison: From `compare`.
+        wide: Sets the panels side by side across a page, and not in one column.
+    """
+    stats = [stat for stat in comparison.stats if stat.shots > stat.discards]
+    if not stats:
+        raise ValueError("There is no failure rate to draw: every shot was discarded.")
+    values = {key: sorted({stat.json_metadata[key] for stat in stats}) for key in ("L", "p")}
+    along, across = ("L", "p") if len(values["p"]) == 1 < len(values["L"]) else ("p", "L")
+    scale = 100 if along == "p" else 1
+    count = len(values[across]) + bool(comparison.seconds)
+    figure, all_axes = canvas.panels(count, wide=wide, columns=min(count, _WIDE_COLUMNS) if wide else 1)
+    rate_axes = dict(zip(values[across], all_axes, strict=False))
+    for axes in rate_axes.values():
+        canvas.log_axis(axes, r"failure rate per shot $p_\mathrm{fail}$")
+        if axes is not all_axes[0]:
+            axes.sharey(all_axes[0])
+    if comparison.seconds:
+        canvas.log_axis(all_axes[-1], "decoding time per shot (µs)")
+
+    decoders = list(dict.fromkeys(stat.decoder for stat in stats))
+    styles = series_styles(decoders)
+    for value, axes in rate_axes.items():
+        series = []
+        for decoder, style in zip(decoders, styles, strict=True):
+            own = [stat for stat in stats if stat.decoder == decoder and stat.json_metadata[across] == value]
+            own.sort(key=lambda stat: stat.json_metadata[along])
+            rates = [failure_rate(stat.errors, stat.shots - stat.discards) for stat in own]
+            series.append(canvas.RateSeries([scale * stat.json_metadata[along] for stat in own], rates, style))
+        canvas.draw_rates(axes, series)
+    for decoder, style in zip(decoders, styles, strict=True):
+        if times := _times(comparison, decoder, along, values[across][-1]):
+            x, seconds = np.transpose(times)
+            all_axes[-1].plot(scale * x, 1e6 * seconds, **style)
+
+    for axes in all_axes:
+        if along == "L":
+            canvas.size_axis(axes, values["L"])
+        else:
+            axes.set_xlabel("error rate $p$ (%)")
+    titles = [f"$L$ = {value}" if across == "L" else f"$p$ = {100 * value:g}%" for value in values[across]]
+    canvas.add_titles(all_axes, titles + titles[-1:] * bool(comparison.seconds))
+    labels, title = captions([(decoder, _shared_metadata(comparison)) for decoder in decoders])
+    _add_legend(figure, styles, labels, title, has_bounds=any(not stat.errors for stat in stats))
+    return figure
+
+
+def plot_suppression(report: SuppressionReport, *, wide: bool = False) -> Figure:
+    """Failure rate per round against the size. Bars are 95% intervals, and a line is drawn only where it fits.
+
+    Args:
+        report: From `analyse_suppression`.
+        wide: Makes it as wide as a page, and not one column.
+    """
+    curves = [curve for curve in report.curves if any(rates.per_round for rates in curve.rates)]
+    if not curves:
+        raise ValueError("There is no rate per round to draw. Print the report to see what to collect.")
+    figure, (axes,) = canvas.panels(1, wide=wide)
+    figure.set_figheight(1.2 * figure.get_figheight())  # The rates span many decades.
+    canvas.log_axis(axes, r"failure rate per round $\varepsilon_L$")
+    labels, title = captions([(curve.decoder, _settings(curve)) for curve in curves])
+    styles = series_styles([curve.decoder for curve in curves])
+    series = []
+    for i, curve in enumerate(curves):
+        sizes = [each.size for each in curve.rates if each.per_round]
+        rates = [each.per_round for each in curve.rates if each.per_round]
+        series.append(canvas.RateSeries(sizes, rates, styles[i] | {"linestyle": ""}))
+        if fit := report.fits.get(curve.label):
+            failing = np.array([each.size for each in curve.rates if each.errors])
+            axes.plot(failing, fit.rate_at(failing), **canvas.line_only(styles[i]))
+            labels[i] += rf": $\Lambda$ = {bracketed(fit.factor)}"
+        else:
+            styles[i]["linestyle"] = ""
+    canvas.draw_rates(axes, series)
+    points = [each for curve in curves for each in curve.rates if each.per_round]
+    canvas.size_axis(axes, [each.size for each in points])
+    _add_legend(figure, styles, labels, title, has_bounds=any(not each.errors for each in points))
+    return figure
+
+
+def _times(comparison: Comparison, decoder: str, along: str, fixed: float) -> list[tuple[float, float]]:
+    """A decoder's seconds per shot against "L" or "p", where the other of the two is `fixed`."""
+    times = []
+    for (name, size, p), seconds in comparison.seconds.items():
+        x, other = (p, size) if along == "p" else (size, p)
+        if (name, other) == (decoder, fixed):
+            times.append((float(x), seconds))
+    return sorted(times)
+
+
+def _shared_metadata(comparison: Comparison) -> dict[str, Any]:
+    first, *others = (stat.json_metadata for stat in comparison.stats)
+    shared = {key: value for key, value in first.items() if all(each.get(key) == value for each in others)}
+    if "rounds" not in shared and all(each["rounds"] == each["L"] for each in (first, *others)):
+        shared["rounds"] = "L"
+    return {key: value for key, value in shared.items() if key not in ("L", "p")}
+
+
+def _settings(curve: SizeCurve) -> dict[str, Any]:
+    return curve.metadata | ({} if curve.rounds is None else {"rounds": curve.rounds}) | {"p": curve.p}
+
+
+def _add_legend(figure: Figure, styles: list[dict[str, Any]], labels: list[str], title: str, has_bounds: bool) -> None:
+    entries: list[tuple[Artist, str]] = [
+        (canvas.key(style), label) for style, label in zip(styles, labels, strict=True)
+    ]
+    canvas.add_legend(figure, [*entries, canvas.bound_key()] if has_bounds else entries, title)

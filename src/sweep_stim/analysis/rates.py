@@ -1,0 +1,59 @@
+"""Failure rates per shot, per round, and per round and logical qubit."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import sinter
+
+from sweep_stim._base.arrays import Integers, Probabilities
+from sweep_stim.analysis.estimates import Estimate, failure_rate
+
+
+@dataclass(frozen=True)
+class Rates:
+    """One size's failure rates. With no failures each value is 0, and each `high` is an upper bound.
+
+    Attributes:
+        shots: Without those that were discarded.
+        per_round: That any logical qubit fails in one round. None if shots fail about as often as a guess would.
+        per_qubit: That one given logical qubit does. None likewise.
+    """
+
+    size: float
+    rounds: int
+    shots: int
+    errors: int
+    per_shot: Estimate
+    per_round: Estimate | None
+    per_qubit: Estimate | None
+
+
+def rates_of(size: float, rounds: int, shots: int, errors: int, logical_qubits: int) -> Rates:
+    """Converts counts as sinter does: each logical qubit flips independently in each round."""
+    per_shot = failure_rate(errors, shots)
+    if per_shot.high >= 1 - 0.5**logical_qubits:
+        # A memory that is already random says nothing of how soon it became so.
+        return Rates(size, rounds, shots, errors, per_shot, None, None)
+    per_round = [
+        float(sinter.shot_error_rate_to_piece_error_rate(rate, pieces=rounds, values=logical_qubits))
+        for rate in (per_shot.value, per_shot.low, per_shot.high)
+    ]
+    per_qubit = [any_of(rate, 1 / logical_qubits) for rate in per_round]
+    return Rates(size, rounds, shots, errors, per_shot, Estimate(*per_round), Estimate(*per_qubit))
+
+
+def any_of(rate: float, count: float) -> float:
+    """The chance of any of `count` independent events. A count of 1 / n undoes one of n."""
+    return -math.expm1(count * math.log1p(-rate)) + 0.0
+
+
+def shot_rates(per_round: Probabilities, rounds: Integers, logical_qubits: int) -> Probabilities:
+    """Undoes sinter's conversion, on arrays of one shape. Rates beyond that of guessing give that of guessing."""
+    with np.errstate(divide="ignore"):
+        per_qubit = -np.expm1(np.log1p(-np.minimum(per_round, 1)) / logical_qubits)
+        odd_flips = -np.expm1(rounds * np.log1p(-np.minimum(2 * per_qubit, 1))) / 2
+    out: Probabilities = -np.expm1(logical_qubits * np.log1p(-odd_flips))
+    return out

@@ -1,0 +1,57 @@
+"""Plain-text tables, and numbers that keep their significant figures however small they are."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from sweep_stim.analysis.estimates import Estimate, Fit
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    lines = [header, ["-" * width for width in widths], *rows]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def rate_text(rate: Estimate | None) -> str:
+    """A failure rate and its interval, or only the upper bound where nothing failed."""
+    if rate is None:
+        return "-"
+    return f"{rate:.2e}" if rate.value else f"< {rate.high:.2e}"
+
+
+def percent_text(estimate: Estimate) -> str:
+    """In percent, to three decimals or as many as the value and its interval need."""
+    decimals = max(3, _decimals(100 * estimate.value, 3), _decimals(100 * (estimate.high - estimate.low), 1))
+    return f"{estimate:.{decimals}%}"
+
+
+def bracketed(estimate: Estimate, scale: float = 1) -> str:
+    """The value times `scale`, with the wider half of its interval in the last digits.
+
+    >>> bracketed(Estimate(0.01587, 0.0154, 0.0162), 100)
+    '1.59(5)'
+    """
+    half = scale * max(estimate.high - estimate.value, estimate.value - estimate.low)
+    decimals = _decimals(half / 2, 1)  # Two digits where the first would be a 1.
+    return f"{scale * estimate.value:.{decimals}f}({half * 10**decimals:.0f})"
+
+
+def microseconds_text(seconds: float | None) -> str:
+    if seconds is None:
+        return "-"
+    return f"{seconds * 1e6:,.{_decimals(seconds * 1e6, 3)}f}"
+
+
+def quality_cells(fit: Fit) -> list[str]:
+    """The cells under "chi2/dof" and "p-value"."""
+    return [f"{fit.chi2:.1f}/{fit.dof}", p_value_text(fit)]
+
+
+def p_value_text(fit: Fit) -> str:
+    return f"{fit.p_value:#.2g}" if fit.p_value >= 0.001 else "<0.001"
+
+
+def _decimals(value: float, figures: int) -> int:
+    return max(figures - 1 - math.floor(math.log10(value)), 0) if value > 0 else 0
