@@ -1,115 +1,109 @@
-"""Slices a loop sector into matching graphs.
+"""Moves a loop sector's observables onto its lattice planes.
 
 A face crosses a plane twice or not at all, so on the edges that cross a plane its error flips a pair of
 checks. Each such cut is a 2D toric code, and gives its own estimate of the observables that lie across it.
+A set, or sum, of observables is a bit mask.
 """
 
 from __future__ import annotations
 
-import itertools
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
-from sweep_stim._base.arrays import Array, mask_of
-from sweep_stim._base.graphs import components
-from sweep_stim._base.grouping import group, scramble
+from sweep_stim._base import gf2
+from sweep_stim._base.arrays import Indices, Integers, Mask, mask_of
+from sweep_stim._base.graphs import spanning_edges
 from sweep_stim._base.jit import jit
 from sweep_stim._base.limits import Refusal
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.lift import LoopSector
-from sweep_stim.lift.embedding import sheets
 
-MAX_OBSERVABLES = 62
+MAX_OBSERVABLES = 62  # A mask is an int64.
+_FEW_OBSERVABLES = 10  # Up to here, every sum of observables can be tried.
 
 
 class Cut(NamedTuple):
     """A set of checks, and the observables rewritten to lie on the faces that cross it.
 
-    Sets of observables are bit masks. `gauge[c]` is the set that check c is added to. A sum of observables
-    lies on the cut if it meets every mask in `obstructions` evenly.
+    Attributes:
+        gauge: Shape (the sector's checks,): the observables that each check is added to.
+        obstructions: What the faces that do not cross the cut still flip, after that.
     """
 
-    checks: Array
-    gauge: Array
-    obstructions: list[int]
+    checks: Indices
+    gauge: Integers
+    obstructions: tuple[int, ...]
+
+    def carries(self, observables: int) -> bool:
+        """Whether a sum of observables is flipped only by faces that cross the cut."""
+        return not any(gf2.is_odd(observables & mask) for mask in self.obstructions)
 
 
-def find_cuts(sector: LoopSector, masks: Array) -> list[Cut]:
-    """The cuts of a sector, given the observables that each of its qubits flips."""
-    if sector.is_colour_code or sector.skeleton.k != 2:
-        raise Refusal(
-            "Matching needs errors on faces, which cross a plane twice; these qubits are solid cells",
-            "Use majority-sweep or belief-sweep, and compare with BP+OSD from the ldpc package.",
-        )
-    faces, size = sector.qubits.detectors, sector.num_checks
-    at = faces.transposed(size)
+def cuts_along(planes: list[Indices], faces: Ragged, masks: Integers, ends: Indices) -> list[Cut]:
+    """The cut along each plane.
+
+    Args:
+        planes: The checks that cross each plane.
+        faces: The checks of each face.
+        masks: Shape (faces,): the observables that each face flips.
+        ends: Shape (checks, 2): each check's vertices, with -1 beyond a rough boundary.
+    """
+    faces_of_check = faces.transposed(len(ends))
     cuts = []
-    for checks in _planes(sector):
-        crossing = mask_of(at.take(checks).items, faces.num_rows)
-        gauge = np.zeros(size, np.int64)
-        _push_onto_cut(*faces, *at, masks, crossing, _spanning_edges(sector, checks), gauge)
-        rest = (masks ^ faces.reduce(np.bitwise_xor, gauge[faces.items], 0))[~crossing]
-        cuts.append(Cut(checks, gauge, np.unique(rest[rest != 0]).tolist()))
+    for checks in planes:
+        crossing = mask_of(faces_of_check.take(checks).items, faces.num_rows)
+        gauge = np.zeros(len(ends), np.int64)
+        _push_onto_cut(*faces, *faces_of_check, masks, crossing, _free_checks(ends, checks), gauge)
+        left_over = gauged(masks, faces, gauge)[~crossing]
+        cuts.append(Cut(checks, gauge, tuple(np.unique(left_over[left_over != 0]).tolist())))
     return cuts
 
 
-def _planes(sector: LoopSector) -> list[Array]:
-    """The checks that cross each lattice plane, and on parallelograms each sheet of parallel edges."""
-    walks, size = sector.skeleton.walks, sector.num_checks
-    edges, walk = walks.edges.items, walks.edges.owners
-    labellings = [sheets(sector.skeleton)[0]] if walks.are_quadrilaterals else []
-    for normal in _normals(sector.embedding.types):
-        climb = np.round(sector.embedding.vectors @ normal).astype(np.int64)
-        steps = climb[edges] * (2 * walks.forward - 1)
-        # Within a face, edges cross the same plane when their middles are at the same height.
-        middles = (2 * np.cumsum(steps) - steps)[steps != 0]
-        first, index = group(scramble(scramble(walk[steps != 0]) + middles))
-        crossing = edges[steps != 0]
-        labellings.append(np.where(climb != 0, components(size, crossing, crossing[first[index]]), -1))
-    planes = Ragged.stack(
-        [Ragged.from_lists([])]
-        + [Ragged.from_pairs(each[each >= 0], np.flatnonzero(each >= 0), size) for each in labellings]
-    )
-    planes = planes.take(planes.sizes > 0)
-    return [planes.row(i) for i in group(planes.hashes())[0]]
+def gauged(masks: Integers, checks: Ragged, gauge: Integers) -> Integers:
+    """The observables that errors flip, once each check has been added to those of its gauge."""
+    return np.asarray(masks ^ checks.reduce(np.bitwise_xor, gauge[checks.items], 0))
 
 
-def _normals(types: Array) -> list[Array]:
-    """The directions along which every edge climbs by 0 or 1."""
-    normals: list[Array] = []
-    for picked in itertools.islice(itertools.combinations(range(len(types)), types.shape[1] - 1), 50_000):
-        _, spread, axes = np.linalg.svd(types[list(picked)])
-        normal = axes[-1] / np.abs(types @ axes[-1]).max()
-        is_new = all(abs(other @ normal) < 0.999 * np.linalg.norm(other) * np.linalg.norm(normal) for other in normals)
-        if is_new and spread.min() > 0.01 and np.allclose(types @ normal, np.round(types @ normal), atol=0.01):
-            normals.append(normal)
-    return normals
+def best_sums(cuts: list[Cut], num_observables: int) -> gf2.Span:
+    """Independent sums of observables that span them all, and that the most cuts carry."""
+    alike = Counter(cut.obstructions for cut in cuts)
+    examples = {cut.obstructions: cut for cut in cuts}
+    if num_observables <= _FEW_OBSERVABLES:
+        candidates = set(range(1, 1 << num_observables))
+    else:
+        candidates = {1 << i for i in range(num_observables)}
+        for obstructions in alike:
+            candidates.update(gf2.orthogonal_basis(obstructions, num_observables))
+    voters = {each: sum(n for kind, n in alike.items() if examples[kind].carries(each)) for each in candidates}
+    sums = gf2.Span(each for each in sorted(candidates, key=lambda each: (-voters[each], each)) if voters[each])
+    if len(sums.basis) < num_observables:
+        raise Refusal(
+            "Matching needs lattice planes that cut across every observable, and this lattice has none",
+            "Use majority-sweep or belief-sweep.",
+        )
+    return sums
 
 
-def _spanning_edges(sector: LoopSector, cut: Array) -> Array:
-    """Edges whose gauge is free to choose: first those of the cut, then a spanning forest of the others."""
-    ends = sector.skeleton.ends + 1
-    return _forest(ends, np.flatnonzero(~mask_of(cut, len(ends))), mask_of(cut, len(ends)))
-
-
-@jit
-def _forest(ends: Array, edges: Array, chosen: Array) -> Array:
-    leader = np.arange(ends.max() + 1)
-    for edge in edges:
-        a, b = ends[edge, 0], ends[edge, 1]
-        while leader[a] != a:
-            leader[a] = a = leader[leader[a]]
-        while leader[b] != b:
-            leader[b] = b = leader[leader[b]]
-        if a != b:
-            leader[max(a, b)], chosen[edge] = min(a, b), True
-    return chosen
+def _free_checks(ends: Indices, cut: Indices) -> Mask:
+    """The checks whose gauge can be 0: the cut's, and a spanning forest of the others, since a vertex's sum to 0."""
+    is_free = mask_of(cut, len(ends))
+    others = np.flatnonzero(~is_free)
+    left, right = ends[others].T + 1  # All that is beyond the rough boundaries counts as one vertex.
+    is_free[others] = spanning_edges(int(ends.max()) + 2, left, right)
+    return is_free
 
 
 @jit
 def _push_onto_cut(
-    starts: Array, items: Array, at_starts: Array, at: Array, masks: Array, crossing: Array, known: Array, gauge: Array
+    starts: Indices,
+    items: Indices,
+    at_starts: Indices,
+    at: Indices,
+    masks: Integers,
+    crossing: Mask,
+    known: Mask,
+    gauge: Integers,
 ) -> None:
     """Solves for the checks to add to the observables, one face with a single unknown check at a time."""
     unknown = starts[1:] - starts[:-1]

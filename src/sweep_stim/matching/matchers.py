@@ -2,56 +2,33 @@
 
 from __future__ import annotations
 
-import functools
-from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pymatching
-import scipy.sparse
-import stim
 
 from sweep_stim._base import limits
-from sweep_stim._base.arrays import Array, mask_of, renumber, unpack
+from sweep_stim._base.arrays import Bits, Indices, Integers, PackedBits, mask_of, renumber, unpack
+from sweep_stim._base.graphs import row_components
 from sweep_stim._base.grouping import group
-from sweep_stim._base.limits import Refusal
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors
 from sweep_stim.lift import LoopSector, PointSector
-from sweep_stim.matching.cuts import MAX_OBSERVABLES, Cut, find_cuts
+from sweep_stim.matching.cuts import MAX_OBSERVABLES, Cut, best_sums, cuts_along, gauged
+from sweep_stim.matching.graph import Graph, Piece
+from sweep_stim.matching.planes import lattice_planes
 
 _FAST_OBSERVABLES = 64  # PyMatching slows down past this many.
-_BATCH_BYTES = 2**25
+_BATCH_BYTES = 2**25  # Of unpacked detection events at a time.
+_NEVER = 1e-9  # The chance that an error of probability 1 is absent. Its edge stays, as the last resort.
 
 
-@dataclass(eq=False)
-class _Graph:
-    """A decomposed model, whose node i is detector `detectors[i]`."""
+class _Expected(NamedTuple):
+    """What the errors of probability above 1/2 flip together: detectors, and a bit for each observable."""
 
-    text: str
-    detectors: Array
-    correlated: bool
-
-    @functools.cached_property
-    def matching(self) -> Any:
-        dem = stim.DetectorErrorModel(self.text)
-        return pymatching.Matching.from_detector_error_model(dem, enable_correlations=self.correlated)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Graph, (self.text, self.detectors, self.correlated)
-
-    def decode(self, bits: Array) -> Array:
-        try:
-            out: Array = self.matching.decode_batch(
-                bits.take(self.detectors, axis=1), enable_correlations=self.correlated
-            )
-        except ValueError as error:
-            raise ValueError(
-                "Matching found a shot that no errors of this model can produce. "
-                "Check that the shots come from the same circuit as the model."
-            ) from error
-        return out
+    detectors: Indices
+    flips: Bits
 
 
 @dataclass(eq=False)
@@ -59,89 +36,144 @@ class Matcher:
     """Matching graphs whose observables are votes.
 
     Attributes:
-        parities: For each vote, the detectors to add to it.
-        polls: For each sum of observables that is voted on, its votes.
+        observables: Those that it predicts.
+        parities: Sparse, of shape (votes, detectors): the detectors to add to each vote.
+        polls: For each sum of observables that is voted on, its votes. The first breaks a tie.
         solution: Shape (polls, observables): the polls that sum to each observable.
     """
 
-    graphs: list[_Graph]
-    observables: Array
+    graphs: list[Graph]
+    observables: Indices
     parities: Any
     polls: Ragged
-    solution: Array
+    solution: Integers
+    expected: _Expected
 
-    def predict(self, packed: Array, shots: int, *, by_shot: bool) -> tuple[Array, Array]:
-        """The observables, and bits of shape (shots, len(observables)) for their flips."""
-        out = np.zeros((shots, len(self.observables)), np.uint8)
+    def predict(self, packed: PackedBits, shots: int, *, by_shot: bool) -> tuple[Indices, Bits]:
+        """The observables, and bits of shape (shots, len(observables)) for their flips.
+
+        Args:
+            packed: Shape (shots, ceil(detectors / 8)) if `by_shot`, and otherwise (detectors, ceil(shots / 8)).
+        """
+        flips = np.zeros((shots, len(self.observables)), np.uint8)
         width = self.parities.shape[1]
         step = max(_BATCH_BYTES // width // 8, 1) * 8
         for start in range(0, shots, step):
             count = min(step, shots - start)
             if by_shot:
-                bits = unpack(packed[start : start + count], width)
+                events = unpack(packed[start : start + count], width)
             else:
-                bits = np.ascontiguousarray(unpack(packed[:width, start // 8 : (start + step) // 8], count).T)
-            votes = np.hstack([graph.decode(bits) for graph in self.graphs]).T
-            if self.parities.nnz:
-                votes = votes ^ (self.parities @ bits.T & 1)
-            ayes = self.polls.reduce(np.add, votes[self.polls.items].astype(np.int64), 0)
-            tie_break = votes[self.polls.items[self.polls.starts[:-1]]]
-            out[start : start + count] = (2 * ayes + tie_break > self.polls.sizes[:, None]).T @ self.solution & 1
-        return self.observables, out
+                events = np.ascontiguousarray(unpack(packed[:width, start // 8 : (start + step) // 8], count).T)
+            events[:, self.expected.detectors] ^= 1
+            flips[start : start + count] = self._majorities(events).T @ self.solution & 1
+        return self.observables, flips ^ self.expected.flips
+
+    def _majorities(self, events: Bits) -> Bits:
+        """The outcome of each poll, shape (polls, shots)."""
+        votes = np.hstack([graph.decode(events) for graph in self.graphs]).T
+        if self.parities.nnz:
+            votes = votes ^ (self.parities @ events.T & 1)
+        ayes = self.polls.reduce(np.add, votes[self.polls.items].astype(np.int64), 0)
+        tie_break = votes[self.polls.items[self.polls.starts[:-1]]]
+        return np.asarray(2 * ayes + tie_break > self.polls.sizes[:, None])
 
 
 def point_matcher(sector: PointSector, *, correlated: bool) -> Matcher:
-    errors = _in_canonical_order(sector.errors)
-    observables, index = np.unique(errors.observables.items, return_inverse=True)
-    errors = errors._replace(observables=Ragged(errors.observables.starts, index))
-    n = len(observables)
-    graph = _graph(
-        [(np.arange(errors.detectors.num_rows), errors, sector.detectors, n)], errors.probabilities, correlated
-    )
-    nothing = scipy.sparse.csr_array((n, int(sector.detectors.max()) + 1), dtype=np.uint8)
-    return Matcher([graph], observables, nothing, Ragged.identity(n), np.eye(n, dtype=np.int64))
+    """One graph, with one vote for each observable."""
+    observables, errors = _on_flipped_observables(_in_canonical_order(sector.errors))
+    errors, expected = _taking_likely_errors_as_given(errors, sector.detectors, len(observables))
+    count = len(observables)
+    whole = Piece(np.arange(errors.detectors.num_rows), errors, sector.detectors, count)
+    no_parities = Ragged.from_lists([[]] * count).matrix(int(sector.detectors.max()) + 1)
+    graph = Graph.joining([whole], correlated=correlated)
+    return Matcher([graph], observables, no_parities, Ragged.identity(count), np.eye(count, dtype=np.int64), expected)
 
 
 def loop_matcher(sector: LoopSector, *, correlated: bool) -> Matcher:
-    errors, n = _in_canonical_order(sector.errors), sector.num_checks
-    observables, basis, expansion = _independent_observables(errors)
-    bit = np.zeros(int(observables.max()) + 1, np.int64)
-    bit[basis] = 1 << np.arange(len(basis))
-    masks, qubit_masks = (
-        e.observables.reduce(np.bitwise_xor, bit[e.observables.items], 0) for e in (errors, sector.qubits)
-    )
-    cuts = find_cuts(sector, qubit_masks)
-    sums, inverse = _choose_sums(cuts, len(basis))
+    """A graph on every cut, and a poll of the cuts for each sum of observables."""
+    table = sector.timeline.detectors
+    observables, errors = _on_flipped_observables(_in_canonical_order(sector.errors))
+    errors, expected = _taking_likely_errors_as_given(errors, table.ravel(), len(observables))
+    bit_of, own_bit = _observable_bits(errors, len(observables))
 
-    table = sector.timeline.detectors.ravel()
-    flips, at = errors.detectors, errors.detectors.transposed(len(table))
-    pieces, parities, subjects = [], [], []
-    for cut in cuts:
-        carried = [i for i, each in enumerate(sums) if _lies_on(each, cut)]
-        if not carried and not correlated:
-            continue
-        inside = np.tile(mask_of(cut.checks, n), len(table) // n) & (at.sizes > 0)
-        rows = np.unique(at.take(inside).items)
-        touching = flips.take(rows)
-        gauged = masks[rows] ^ touching.reduce(np.bitwise_xor, cut.gauge[touching.items % n], 0)
-        wanted = np.array([sums[i] for i in carried], np.int64)
-        votes = Ragged.from_table(np.where(np.bitwise_count(gauged[:, None] & wanted) & 1, np.arange(len(wanted)), -1))
-        part = Errors(touching.relabelled_mod2(renumber(inside)), votes, errors.probabilities[rows])
-        pieces.append((rows, part, table[inside], len(carried)))
-        for each in wanted:
-            gauged_in = np.tile(np.bitwise_count(cut.gauge & each) & 1 == 1, len(table) // n)
-            parities.append(table[gauged_in & (table >= 0)])
-        subjects += carried
+    face_masks = _masks(sector.qubits.observables, _spread(own_bit, observables))
+    cuts = cuts_along(lattice_planes(sector), sector.qubits.detectors, face_masks, sector.skeleton.ends)
+    sums = best_sums(cuts, int(np.count_nonzero(own_bit)))
+    # Correlated matching also learns from the cuts that have no vote.
+    cuts = [cut for cut in cuts if correlated or any(map(cut.carries, sums.basis))]
 
-    per_graph = len(pieces) if correlated else max(_FAST_OBSERVABLES // max(piece[3] for piece in pieces), 1)
-    graphs = [
-        _graph(pieces[i : i + per_graph], errors.probabilities, correlated) for i in range(0, len(pieces), per_graph)
-    ]
+    graphs: list[Graph] = []
+    parities: list[Indices] = []
+    polls: list[list[int]] = []
+    for stretch_errors, stretch_table in _independent_stretches(errors, table):
+        stretch = _Stretch(stretch_errors, stretch_table, own_bit)
+        votes_on: dict[int, list[int]] = {each: [] for each in sums.basis}
+        pieces = []
+        for cut in cuts:
+            carried = [each for each in sums.basis if cut.carries(each)]
+            pieces.append(stretch.piece(cut, carried))
+            for each in carried:
+                votes_on[each].append(len(parities))
+                parities.append(stretch.gauge_detectors(cut, each))
+        graphs += _graphs(pieces, correlated)
+        polls += votes_on.values()
+
+    recipes = np.array([sums.express(bit) for bit in bit_of.tolist()], np.int64)
+    solution = np.tile(recipes >> np.arange(len(sums.basis))[:, None] & 1, (len(polls) // len(sums.basis), 1))
     added = Ragged.from_sizes(np.array([len(row) for row in parities]), np.concatenate(parities))
-    polls = Ragged.from_pairs(np.array(subjects), np.arange(len(subjects)), len(sums))
-    return Matcher(
-        graphs, observables, added.matrix(int(table.max()) + 1).astype(np.uint8), polls, inverse @ expansion & 1
-    )
+    parity_matrix = added.matrix(int(table.max()) + 1).astype(np.uint8)
+    return Matcher(graphs, observables, parity_matrix, Ragged.from_lists(polls), solution, expected)
+
+
+class _Stretch:
+    """Rounds that are matched together. Their errors flip places `round * checks + check` of `table`."""
+
+    def __init__(self, errors: Errors, table: Indices, own_bit: Integers) -> None:
+        self._errors, self._table = errors, table
+        self._masks = _masks(errors.observables, own_bit)
+        self._errors_at = errors.detectors.transposed(table.size)
+
+    def piece(self, cut: Cut, sums: list[int]) -> Piece:
+        """The cut through all these rounds, with a vote on each of the sums of observables."""
+        num_rounds, num_checks = self._table.shape
+        is_node = np.tile(mask_of(cut.checks, num_checks), num_rounds) & (self._errors_at.sizes > 0)
+        sources = np.unique(self._errors_at.take(is_node).items)
+        places = self._errors.detectors.take(sources)
+        masks = gauged(self._masks[sources], Ragged(places.starts, places.items % num_checks), cut.gauge)
+        flips_vote = np.bitwise_count(masks[:, None] & np.array(sums, np.int64)) % 2 == 1
+        votes = Ragged.from_table(np.where(flips_vote, np.arange(len(sums)), -1))
+        errors = Errors(places.relabelled_mod2(renumber(is_node)), votes, self._errors.probabilities[sources])
+        return Piece(sources, errors, self._table.ravel()[is_node], len(sums))
+
+    def gauge_detectors(self, cut: Cut, observables: int) -> Indices:
+        """The detectors that were added to a sum of observables to move it onto the cut."""
+        detectors: Indices = self._table[:, np.bitwise_count(cut.gauge & observables) % 2 == 1].ravel()
+        return detectors[detectors >= 0]
+
+
+def _independent_stretches(errors: Errors, table: Indices) -> Iterator[tuple[Errors, Indices]]:
+    """The errors and the table of detectors of each set of rounds that errors join.
+
+    After a perfect measurement, the rounds are separate problems. One poll for them all would let cuts that fail
+    in different rounds outvote the rest, though each round's majority was right.
+    """
+    num_rounds, num_checks = table.shape
+    rounds = Ragged(errors.detectors.starts, errors.detectors.items // num_checks)
+    stretch_of_round = row_components(rounds, num_rounds)
+    stretch_of_error = stretch_of_round[rounds.items[rounds.starts[:-1]]]
+    members = Ragged.from_pairs(stretch_of_error, np.arange(rounds.num_rows), num_rounds)
+    for stretch in np.flatnonzero(members.sizes).tolist():
+        own_rounds, own = np.flatnonzero(stretch_of_round == stretch), errors.take(members.row(stretch))
+        round_, check = np.divmod(own.detectors.items, num_checks)
+        places = Ragged(own.detectors.starts, np.searchsorted(own_rounds, round_) * num_checks + check)
+        yield own._replace(detectors=places), table[own_rounds]
+
+
+def _graphs(pieces: list[Piece], correlated: bool) -> list[Graph]:
+    """As few graphs as stay fast. Correlated pieces must all be in one."""
+    most_votes = max(piece.num_votes for piece in pieces)
+    each = len(pieces) if correlated else max(_FAST_OBSERVABLES // most_votes, 1)
+    return [Graph.joining(pieces[i : i + each], correlated=correlated) for i in range(0, len(pieces), each)]
 
 
 def _in_canonical_order(errors: Errors) -> Errors:
@@ -149,97 +181,37 @@ def _in_canonical_order(errors: Errors) -> Errors:
     return errors.take(np.lexsort((errors.hashes(), errors.detectors.items[errors.detectors.starts[:-1]])))
 
 
-def _independent_observables(errors: Errors) -> tuple[Array, Array, Array]:
-    """The observables, those that no others duplicate, and a 0/1 matrix from the latter to the former."""
-    observables = np.unique(errors.observables.items)
-    first, index = group(errors.observables.transposed(int(observables.max()) + 1).hashes()[observables])
-    limits.enforce(len(first), MAX_OBSERVABLES, "distinct observables in one sector, for matching")
-    return observables, observables[first], (np.arange(len(first))[:, None] == index).astype(np.int64)
+def _on_flipped_observables(errors: Errors) -> tuple[Indices, Errors]:
+    """The observables that some error flips, and the errors with those numbered from 0."""
+    observables, numbers = np.unique(errors.observables.items, return_inverse=True)
+    return observables, errors._replace(observables=Ragged(errors.observables.starts, numbers))
 
 
-def _lies_on(observables: int, cut: Cut) -> bool:
-    return all((observables & mask).bit_count() % 2 == 0 for mask in cut.obstructions)
+def _taking_likely_errors_as_given(
+    errors: Errors, detectors: Indices, num_observables: int
+) -> tuple[Errors, _Expected]:
+    """An error of probability p > 1/2 always happens, and is then undone with probability 1 - p."""
+    is_likely = errors.probabilities > 0.5
+    likely = errors.take(is_likely)
+    fires = np.bincount(likely.detectors.items, minlength=len(detectors)) % 2 == 1
+    flips = np.bincount(likely.observables.items, minlength=num_observables) % 2 == 1
+    probabilities = np.where(is_likely, np.maximum(1 - errors.probabilities, _NEVER), errors.probabilities)
+    return errors._replace(probabilities=probabilities), _Expected(detectors[fires], flips)
 
 
-def _choose_sums(cuts: list[Cut], size: int) -> tuple[list[int], Array]:
-    """The independent sums of observables that the most cuts vote on, and how they make each observable."""
-    candidates = {1 << i for i in range(size)} if size > 10 else set(range(1, 1 << size))
-    for obstructions in {tuple(cut.obstructions) for cut in cuts}:
-        space = [1 << i for i in range(size)]
-        for mask in obstructions:
-            odd = [each for each in space if (each & mask).bit_count() % 2]
-            space = [each for each in space if each not in odd] + [each ^ odd[0] for each in odd[1:]]
-        candidates.update(space)
-    kinds = Counter(tuple(cut.obstructions) for cut in cuts)
-    examples = {tuple(cut.obstructions): cut for cut in cuts}
-    voters = {each: sum(n for kind, n in kinds.items() if _lies_on(each, examples[kind])) for each in candidates}
-    sums: list[int] = []
-    reduced: dict[int, tuple[int, int]] = {}  # By leading bit: a sum of observables, and the chosen sums in it.
-
-    def reduce(value: int) -> tuple[int, int]:
-        used = 0
-        while value.bit_length() in reduced:
-            other, among = reduced[value.bit_length()]
-            value, used = value ^ other, used ^ among
-        return value, used
-
-    for each in sorted(candidates, key=lambda each: (-voters[each], each)):
-        rest, used = reduce(each)
-        if rest and voters[each]:
-            reduced[rest.bit_length()] = (rest, used | 1 << len(sums))
-            sums.append(each)
-    if len(sums) < size:
-        raise Refusal(
-            "Matching needs lattice planes that cut across every observable, and this lattice has none",
-            "Use majority-sweep or belief-sweep.",
-        )
-    return sums, np.array([[reduce(1 << j)[1] >> i & 1 for j in range(size)] for i in range(size)])
+def _observable_bits(errors: Errors, num_observables: int) -> tuple[Integers, Integers]:
+    """Each observable's bit in a mask, which its duplicates share; and the same with 0 for the duplicates."""
+    originals, original_of = group(errors.observables.transposed(num_observables).hashes())
+    limits.enforce(len(originals), MAX_OBSERVABLES, "distinct observables in one sector, for matching")
+    bits = 1 << original_of
+    return bits, bits * mask_of(originals, num_observables)
 
 
-def _graph(pieces: list[tuple[Array, Errors, Array, int]], probabilities: Array, correlated: bool) -> _Graph:
-    """Joins pieces, each: the errors that touch it, their parts on it, its detectors and its number of votes."""
-    parts: list[list[str]] = [[] for _ in probabilities]
-    nodes = votes = 0
-    for rows, errors, detectors, num_votes in pieces:
-        for row, edges in zip(rows.tolist(), _decompose(errors), strict=True):
-            for ends, flipped in edges:
-                parts[row].append(" ".join([*(f"D{nodes + e}" for e in ends), *(f"L{votes + v}" for v in flipped)]))
-        nodes, votes = nodes + len(detectors), votes + num_votes
-    capped = np.minimum(probabilities, 0.5 if correlated else 1 - 1e-9).tolist()
-    lines = [f"error({p!r}) {' ^ '.join(each)}" for p, each in zip(capped, parts, strict=True) if each]
-    lines += [f"detector D{nodes - 1}", f"logical_observable L{votes - 1}"]
-    return _Graph("\n".join(lines), np.concatenate([piece[2] for piece in pieces]), correlated)
+def _spread(values: Integers, positions: Indices) -> Integers:
+    spread = np.zeros(int(positions.max()) + 1, np.int64)
+    spread[positions] = values
+    return spread
 
 
-_Edge = tuple[tuple[int, ...], frozenset[int]]
-
-
-def _decompose(errors: Errors) -> list[list[_Edge]]:
-    """Writes each error as edges. A heavier one becomes the likeliest set of edges with its detectors."""
-    whole = [
-        (tuple(d), frozenset(o)) for d, o in zip(errors.detectors.lists(), errors.observables.lists(), strict=True)
-    ]
-    if errors.detectors.sizes.max(initial=0) <= 2:
-        return [[edge] for edge in whole]
-    graph = pymatching.Matching()
-    known: dict[tuple[int, ...], frozenset[int]] = {}
-    for i in np.argsort(-errors.probabilities, kind="stable").tolist():
-        ends, flipped = whole[i]
-        if len(ends) <= 2 and ends not in known:
-            known[ends] = flipped
-            add = graph.add_edge if len(ends) == 2 else graph.add_boundary_edge
-            add(*ends, weight=1 - float(np.log(errors.probabilities[i])) / 100)
-
-    @functools.cache
-    def split(ends: tuple[int, ...], flipped: frozenset[int]) -> list[_Edge]:
-        try:
-            pairs = graph.decode_to_edges_array(mask_of(np.array(ends), max(graph.num_detectors, ends[-1] + 1)))
-            edges = [(key, known[key]) for pair in pairs.tolist() if (key := tuple(sorted(e for e in pair if e >= 0)))]
-            if functools.reduce(frozenset.__xor__, (edge[1] for edge in edges)) == flipped:
-                return edges
-        except ValueError:
-            pass
-        # No known edges make it up, so it brings its own.
-        return [(ends[i : i + 2], frozenset() if i else flipped) for i in range(0, len(ends), 2)]
-
-    return [[edge] if len(edge[0]) <= 2 else split(*edge) for edge in whole]
+def _masks(observables: Ragged, own_bit: Integers) -> Integers:
+    return np.asarray(observables.reduce(np.bitwise_xor, own_bit[observables.items], 0))
