@@ -43,6 +43,13 @@ def test_causal_distance(a, b):
     assert (number(b) in CUBIC.past(number(a), 4)) == ((step <= 0).all() and step.sum() >= -4)
 
 
+def test_a_twisted_torus_has_the_same_local_order_as_a_straight_one():
+    order = CausalStructure(lattice("cubic", 1, periods=[[5, 2, 1], [0, 5, 3], [0, 0, 5]]))
+    for vertex in range(125):
+        ahead = order.future(vertex, 1) - {vertex}
+        assert len(ahead) == 3 and order.infimum(ahead) == vertex and len(order.diamond(ahead)) == 8
+
+
 def test_only_the_lowest_corner_of_a_face_is_trailing():
     face = CUBIC.future_star(number((3, 3, 3)), 2)[0]
     assert CUBIC.trailing_vertices(CUBIC.lattice.facets[2].row(face).tolist()) == {number((3, 3, 3))}

@@ -4,18 +4,25 @@ from __future__ import annotations
 
 import functools
 import heapq
+import itertools
 import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 import numpy.typing as npt
 
-from sweep_stim._base.arrays import Array
+from sweep_stim._base.arrays import Floats
 from sweep_stim.lattices import CellComplex
 
 # On a torus the order is only local, so it is worked out in the plane that covers the torus. A point
 # there is a vertex, followed by how many times it is carried around each axis.
 Point = tuple[int, ...]
+FUTURE, PAST = 1, -1  # A "way" to follow edges. It is also the sign of the change in height.
+
+_TILT = 1e-3  # Of the default direction away from the diagonal: enough that no edge is level, and no more.
+_LEVEL = 1e-12  # An edge that rises by less, for a direction of unit size, is perpendicular but for rounding.
+_SAME_HEIGHT = 1e-9
+_SEARCH_REACH = 4  # A bound is sought within this many times its vertices' spread. The paper's c_D is 2 on bcc.
 
 
 class NoDiamond(ValueError):
@@ -28,7 +35,12 @@ class CausalStructure:
     On a torus, the vertices passed to one call must lie within half the torus of the first.
 
     Args:
-        direction: The sweep direction, perpendicular to no edge. Defaults to one close to (1, ..., 1).
+        lattice: Any cell complex.
+        direction: The sweep direction, shape (d,), perpendicular to no edge. Defaults to one near (1, ..., 1).
+
+    Attributes:
+        vertices_of: `vertices_of(k)[cell]` lists a k-cell's vertices.
+        star: `star(k)[vertex]` lists the k-cells that contain a vertex.
 
     >>> from sweep_stim.lattices import lattice
     >>> order = CausalStructure(lattice("square", 8))
@@ -38,43 +50,49 @@ class CausalStructure:
 
     def __init__(self, lattice: CellComplex, direction: npt.ArrayLike | None = None) -> None:
         self.lattice = lattice
-        tilted = 1 + 1e-3 * np.exp(-np.arange(lattice.dimension))
-        self.direction: Array = tilted if direction is None else np.asarray(direction, float)
+        tilted = 1 + _TILT * np.exp(-np.arange(lattice.dimension))
+        self.direction: Floats = tilted if direction is None else np.asarray(direction, float)
         if self.direction.shape != (lattice.dimension,) or not np.isfinite(self.direction).all():
             raise ValueError(f"direction must be {lattice.dimension} finite numbers; got {direction!r}.")
         self._positions = lattice.centres[0]
         self._heights = (self._positions @ self.direction).tolist()
-        self._turn_heights = (lattice.periods * self.direction).tolist()
-        # For the future (1) and the past (-1): each vertex's neighbours, as points when it is at the origin.
-        self._next: dict[int, list[list[Point]]] = {way: [[] for _ in self._heights] for way in (1, -1)}
-        self._longest_edge = 0.0
-        for edge, ends in enumerate(lattice.facets[1].lists()):
-            if len(ends) == 2:
-                for vertex, other in (ends, ends[::-1]):
-                    here, there = self.points([vertex, other])
-                    rise = self.height(there) - self.height(here)
-                    if abs(rise) <= 1e-12 * np.abs(self.direction).max():
-                        raise ValueError(f"The sweep direction is perpendicular to edge {edge}, {ends}. Tilt it.")
-                    self._next[1 if rise > 0 else -1][vertex].append(there)
-                    self._longest_edge = max(self._longest_edge, rise)
+        self._turn_heights = (lattice.period_vectors @ self.direction).tolist()
+        self._turns_per_length = np.linalg.pinv(lattice.period_vectors)
+        self._next = self._orient_edges()
+        rises = [self.height(p) - self._heights[v] for v, points in enumerate(self._next[FUTURE]) for p in points]
+        self._longest_edge = max(rises, default=0.0)
         self.vertices_of = functools.cache(lambda k: lattice.faces(k, 0).lists())
         self.star = functools.cache(lambda k: lattice.faces(k, 0).transposed(lattice.num_cells(0)).lists())
 
+    def _orient_edges(self) -> dict[int, list[list[Point]]]:
+        """For each way, each vertex's neighbours that way, as the points that they are from its own first copy."""
+        neighbours: dict[int, list[list[Point]]] = {way: [[] for _ in self._heights] for way in (FUTURE, PAST)}
+        for edge, ends in enumerate(self.lattice.facets[1].lists()):
+            if len(ends) != 2:  # It leaves through a rough boundary.
+                continue
+            for vertex, other in (ends, ends[::-1]):
+                here, there = self.points([vertex, other])
+                rise = self.height(there) - self.height(here)
+                if abs(rise) <= _LEVEL * np.abs(self.direction).max():
+                    raise ValueError(f"The sweep direction is perpendicular to edge {edge}, {ends}. Tilt it.")
+                neighbours[FUTURE if rise > 0 else PAST][vertex].append(there)
+        return neighbours
+
     def future(self, vertex: int, steps: int | None = None) -> set[int]:
         """The vertices that succeed `vertex`, itself included, within `steps` edges (required on a torus)."""
-        return self._cone(vertex, steps, 1)
+        return self._cone(vertex, steps, FUTURE)
 
     def past(self, vertex: int, steps: int | None = None) -> set[int]:
         """The vertices that precede `vertex`, as for `future`."""
-        return self._cone(vertex, steps, -1)
+        return self._cone(vertex, steps, PAST)
 
     def supremum(self, vertices: Iterable[int]) -> int:
         """The earliest vertex that succeeds them all. Raises `NoDiamond` if there is no single one."""
-        return self.bound(self.points(vertices), 1)[0]
+        return self.bound(self.points(vertices), FUTURE)[0]
 
     def infimum(self, vertices: Iterable[int]) -> int:
         """The latest vertex that precedes them all. Raises `NoDiamond` if there is no single one."""
-        return self.bound(self.points(vertices), -1)[0]
+        return self.bound(self.points(vertices), PAST)[0]
 
     def diamond(self, vertices: Iterable[int]) -> set[int]:
         """The vertices of the causal diamond: the future of the infimum and the past of the supremum."""
@@ -102,12 +120,15 @@ class CausalStructure:
     # The rest works on points of the covering plane.
 
     def points(self, vertices: Iterable[int]) -> list[Point]:
-        """The copies of the vertices that are nearest to the first."""
+        """The points of the covering plane that are copies of the vertices, and nearest to the first.
+
+        A point is a vertex, followed by how many times it is carried round each of the torus's periods.
+        """
         numbers = np.array(list(vertices), np.int64)
         if not len(numbers) or numbers.min() < 0 or numbers.max() >= len(self._heights):
             raise ValueError(f"Expected vertices from 0 to {len(self._heights) - 1}; got {numbers.tolist()}.")
-        periods = np.where(self.lattice.periods > 0, self.lattice.periods, np.inf)
-        turns = np.round((self._positions[numbers[0]] - self._positions[numbers]) / periods).astype(np.int64)
+        offsets = self._positions[numbers] - self._positions[numbers[0]]
+        turns = np.round((self.lattice.shortest(offsets) - offsets) @ self._turns_per_length).astype(np.int64)
         return [tuple(row) for row in np.column_stack([numbers, turns]).tolist()]
 
     def corners(self, vertex: int, k: int, cells: Iterable[int]) -> list[Point]:
@@ -115,65 +136,73 @@ class CausalStructure:
         return self.points([vertex, *(corner for cell in cells for corner in self.vertices_of(k)[cell])])
 
     def height(self, point: Point) -> float:
+        """How far along the sweep direction a point lies."""
         return float(self._heights[point[0]] + sum(n * h for n, h in zip(point[1:], self._turn_heights, strict=True)))
 
     def neighbours(self, point: Point, way: int) -> Iterator[Point]:
+        """The points one edge into the future (`way` = 1) or the past (-1)."""
         for vertex, *turns in self._next[way][point[0]]:
             yield (vertex, *(a + b for a, b in zip(point[1:], turns, strict=True)))
 
     def bound(self, points: Iterable[Point], way: int) -> Point:
-        """The supremum (`way` = 1) or infimum (-1). Visits points by height, noting which inputs they follow."""
-        follows = {point: 1 << i for i, point in enumerate(set(points))}
-        inputs, everything = list(follows), (1 << len(follows)) - 1
-        after_best = everything + 1
-        heap = sorted((way * self.height(point), point) for point in follows)
-        spread = np.ptp([self._positions[p[0]] + self.lattice.periods * p[1:] for p in inputs], axis=0).sum()
-        horizon = heap[-1][0] + 4 * (spread * np.abs(self.direction).max() + self._longest_edge)
-        best = None
+        """The supremum (`way` = 1) or the infimum (-1) of some points. Raises `NoDiamond` if there is no one."""
+        inputs = set(points)
+        bounds = list(itertools.islice(self._minimal_bounds(inputs, way), 2))
+        if len(bounds) == 1:
+            return bounds[0]
+        which = "nothing nearby bounds them"
+        if bounds:
+            which = f"vertices {bounds[0][0]} and {bounds[1][0]} both bound them, and neither precedes the other"
+        name = "supremum" if way == FUTURE else "infimum"
+        raise NoDiamond(f"Vertices {sorted(point[0] for point in inputs)} have no {name}: {which}.")
+
+    def _minimal_bounds(self, inputs: set[Point], way: int) -> Iterator[Point]:
+        """The points that follow all the inputs, and no other such point, in order of height."""
+        # For each point that is reached, a bit for each input that it follows, and one more if it follows a bound.
+        follows = {point: 1 << i for i, point in enumerate(inputs)}
+        after_a_bound = 1 << len(inputs)
+        all_inputs = after_a_bound - 1
+        heap = sorted((way * self.height(point), point) for point in inputs)
+        horizon = heap[-1][0] + _SEARCH_REACH * (self._spread(inputs) + self._longest_edge)
         while heap and heap[0][0] <= horizon:
             height, point = heapq.heappop(heap)
-            if follows[point] == everything:
-                if best is not None:
-                    break
-                best, horizon = point, height + 2 * self._longest_edge
-                follows[point] |= after_best
+            if follows[point] == all_inputs:
+                yield point
+                follows[point] |= after_a_bound
+                horizon = height + 2 * self._longest_edge  # A rival is sought only within two edges.
             for other in self.neighbours(point, way):
                 if other not in follows:
                     heapq.heappush(heap, (way * self.height(other), other))
                 follows[other] = follows.get(other, 0) | follows[point]
-        else:
-            if best is not None:
-                return best
-        which = (
-            f"vertices {best[0]} and {point[0]} both bound them, and neither precedes the other"
-            if best
-            else "nothing nearby bounds them"
-        )
-        raise NoDiamond(
-            f"Vertices {sorted(p[0] for p in inputs)} have no {'supremum' if way > 0 else 'infimum'}: {which}."
-        )
+
+    def _spread(self, points: Iterable[Point]) -> float:
+        """At least the rise across the box around the points."""
+        positions = [self._positions[point[0]] + point[1:] @ self.lattice.period_vectors for point in points]
+        return float(np.ptp(positions, axis=0).sum() * np.abs(self.direction).max())
 
     def diamond_of(self, points: Iterable[Point]) -> set[Point]:
+        """The causal diamond of some points."""
         points = list(points)
-        return self._between(self.bound(points, -1), self.bound(points, 1))
+        return self._between(self.bound(points, PAST), self.bound(points, FUTURE))
 
     def path_lengths(self, a: Point, b: Point) -> tuple[float, float]:
-        """The shortest and the longest causal path."""
+        """The lengths of the shortest and the longest causal path, or infinities if there is none."""
         low, high = sorted((a, b), key=self.height)
         lengths = {low: (0.0, 0.0)}
         for point in sorted(self._between(low, high), key=self.height)[1:]:
-            before = [lengths[other] for other in self.neighbours(point, -1) if other in lengths]
+            before = [lengths[other] for other in self.neighbours(point, PAST) if other in lengths]
             lengths[point] = 1 + min(each[0] for each in before), 1 + max(each[1] for each in before)
         return lengths.get(high, (math.inf, math.inf))
 
     def _between(self, low: Point, high: Point) -> set[Point]:
-        return self._reach(low, 1, self.height(high)) & self._reach(high, -1, self.height(low))
+        return self._reach(low, FUTURE, self.height(high)) & self._reach(high, PAST, self.height(low))
 
     def _reach(self, start: Point, way: int, height: float = math.nan, steps: float = math.inf) -> set[Point]:
+        """The points that follow `start` within so many steps, and are not beyond the height."""
         found, frontier = {start}, {start}
         while frontier and steps > 0:
             ahead = {other for point in frontier for other in self.neighbours(point, way)} - found
-            frontier = {point for point in ahead if not way * (self.height(point) - height) > 1e-9}
+            frontier = {point for point in ahead if not way * (self.height(point) - height) > _SAME_HEIGHT}
             found, steps = found | frontier, steps - 1
         return found
 

@@ -4,19 +4,27 @@ from __future__ import annotations
 
 import functools
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from sweep_stim._base.gf2 import independent
+from sweep_stim._base.gf2 import Span
 from sweep_stim.theory.causal import CausalStructure, NoDiamond, Point
 
-_MAX_WALLS = 2**12
+_MAX_WALLS = 2**12  # At one vertex. Each needs its own diamond, so this many take some seconds.
 
 
 @dataclass(frozen=True)
 class Counterexample:
-    """`condition` is "i" or "ii". For (ii), `wall` is the (k-1)-cells at `vertices[0]` that cannot be pushed on."""
+    """Where a lattice fails one of the paper's conditions.
+
+    Attributes:
+        condition: "i" or "ii".
+        vertices: For (i), vertices that have no diamond. For (ii), the one trailing vertex.
+        wall: For (ii), the (k-1)-cells at that vertex that cannot be pushed on.
+        reason: The same in words.
+    """
 
     condition: str
     vertices: tuple[int, ...]
@@ -27,6 +35,13 @@ class Counterexample:
 @dataclass(frozen=True)
 class Constants:
     """The constants of conditions (iii) to (v), and the most k-cells at one vertex.
+
+    Attributes:
+        dimension: The lattice's, d.
+        c_b: A ball of radius R is covered by c_B (R / r)^d balls of radius r.
+        c_d: A set's diamond has at most c_D times its diameter.
+        c_p: A causal path is at most c_P times as long as the distance between its ends.
+        star: The most k-cells at one vertex.
 
     >>> f"{Constants(dimension=3, c_b=24, c_d=2, c_p=3, star=36).threshold_bound:.1e}"
     '3.5e-16'
@@ -47,6 +62,11 @@ class Constants:
 def check_conditions(order: CausalStructure, k: int = 2, *, radius: int = 2) -> Counterexample | None:
     """Tests (i) on pairs of vertices up to `radius` apart, and (ii) on every local wall, at each type of vertex.
 
+    Args:
+        order: The lattice and its sweep direction.
+        k: The dimension of the cells that hold the spins.
+        radius: In edges.
+
     Returns:
         The first counterexample, or None.
     """
@@ -66,65 +86,104 @@ def check_conditions(order: CausalStructure, k: int = 2, *, radius: int = 2) -> 
 
 
 def _stuck_wall(order: CausalStructure, vertex: int, k: int) -> tuple[int, ...]:
-    facets = order.lattice.facets[k]
+    """A trailing wall at the vertex that no future cells within its diamond match, or () if there is none."""
+    # A wall at the vertex is a bit mask over the checks there.
     bit = {check: 1 << i for i, check in enumerate(order.star(k - 1)[vertex])}
-    local = {cell: sum(bit.get(check, 0) for check in facets.row(cell).tolist()) for cell in order.star(k)[vertex]}
+    facets = order.lattice.facets[k]
+    wall_of = {cell: sum(bit.get(check, 0) for check in facets.row(cell).tolist()) for cell in order.star(k)[vertex]}
     future = sum(bit[check] for check in order.future_star(vertex, k - 1))
-    # Eliminate the past checks first: the sums of cells that are left lie wholly in the future.
-    shift = len(bit)
-    basis = [
-        wall for wall in independent([(wall & ~future) << shift | wall for wall in local.values()]) if not wall >> shift
-    ]
+    basis = _trailing_basis(list(wall_of.values()), future, len(bit))
     if 2 ** len(basis) > _MAX_WALLS:
         raise ValueError(f"Vertex {vertex} has 2^{len(basis)} local walls, too many to test. Use a smaller k or d.")
-    walls = [0]
-    for each in basis:
-        walls += [wall ^ each for wall in walls]
-    cells = {cell: set(order.corners(vertex, k, [cell])) for cell in order.future_star(vertex, k)}
-    for wall in walls[1:]:
+    corners = {cell: set(order.corners(vertex, k, [cell])) for cell in order.future_star(vertex, k)}
+    for wall in _nonzero_sums(basis):
         checks = tuple(check for check in bit if wall & bit[check])
         diamond = order.diamond_of(order.corners(vertex, k - 1, checks))
-        inside = [local[cell] for cell, corners in cells.items() if corners <= diamond]
-        if len(independent([*inside, wall])) > len(independent(inside)):
+        if wall not in Span(wall_of[cell] for cell in corners if corners[cell] <= diamond):
             return checks
     return ()
 
 
+def _trailing_basis(walls: list[int], future: int, num_checks: int) -> list[int]:
+    """A basis of the sums of `walls` that lie wholly within the mask `future`."""
+    # Elimination clears the highest bits first, so a copy of the past checks goes above the rest.
+    stacked = Span((wall & ~future) << num_checks | wall for wall in walls)
+    return [wall for wall in stacked.echelon() if not wall >> num_checks]
+
+
+def _nonzero_sums(basis: list[int]) -> list[int]:
+    sums = [0]
+    for each in basis:
+        sums += [total ^ each for total in sums]
+    return sums[1:]
+
+
 def measure_constants(order: CausalStructure, k: int = 2, *, radius: int = 2) -> Constants:
-    """The least constants that hold within `radius` of each type of vertex. A larger region may need more.
+    """The least constants that hold near each type of vertex. A larger region may need more.
 
     c_B is from a greedy cover, and c_D from the diamonds of pairs and triples of vertices.
+
+    Args:
+        order: The lattice and its sweep direction.
+        k: The dimension of the cells that hold the spins.
+        radius: Of the region, in edges.
     """
-    d = order.lattice.dimension
-    ball = functools.cache(lambda point, r: _ball(order, point, r))
+    metric = _Metric(order)
+    origins = [order.points([vertex])[0] for vertex in _representatives(order)]
+    c_b, c_d, c_p = (
+        max([1.0, *(ratio for origin in origins for ratio in ratios(metric, origin, radius))])
+        for ratios in (_covering_ratios, _diamond_ratios, _path_ratios)
+    )
+    return Constants(order.lattice.dimension, c_b, c_d, c_p, max(map(len, order.star(k))))
 
-    def distance(a: Point, b: Point) -> int:
-        start = (a[0],) + (0,) * d
+
+class _Metric:
+    """Distance along the lattice's edges, whichever way they point."""
+
+    def __init__(self, order: CausalStructure) -> None:
+        self.order = order
+        self.ball = functools.cache(functools.partial(_ball, order))
+
+    def distance(self, a: Point, b: Point) -> int:
+        # Carried round the torus until `a` is at its origin, the pair can use that vertex's balls.
+        start = (a[0],) + (0,) * self.order.lattice.dimension
         end = (b[0], *(y - x for x, y in zip(a[1:], b[1:], strict=True)))
-        return next(r for r in itertools.count() if end in ball(start, r))
+        return next(radius for radius in itertools.count() if end in self.ball(start, radius))
 
-    def diameter(points: set[Point]) -> int:
-        return max(distance(a, b) for a, b in itertools.combinations(points, 2))
+    def diameter(self, points: set[Point]) -> int:
+        return max(self.distance(a, b) for a, b in itertools.combinations(points, 2))
 
-    c_b = c_d = c_p = 1.0
-    for vertex in _representatives(order):
-        origin = order.points([vertex])[0]
-        for large, small in itertools.combinations(range(radius + 1, 0, -1), 2):
-            left, count = set(ball(origin, large)), 0
-            while left:  # B(r) holds the cells at the vertices nearer than r, so it reaches to distance r.
-                centre = max(sorted(ball(min(left), small)), key=lambda point: len(left & ball(point, small)))
-                left, count = left - ball(centre, small), count + 1
-            c_b = max(c_b, count / (large / small) ** d)
-        near, far = (sorted(ball(origin, r) - {origin}) for r in (1, radius))
-        for others in [*itertools.combinations(far, 1), *itertools.combinations(near, 2)]:
-            c_d = max(c_d, diameter(order.diamond_of([origin, *others])) / diameter({origin, *others}))
-        for other in far:
-            longest = order.path_lengths(origin, other)[1]
-            c_p = max(c_p, longest / distance(origin, other) if np.isfinite(longest) else 1)
-    return Constants(d, c_b, c_d, c_p, max(map(len, order.star(k))))
+
+def _covering_ratios(metric: _Metric, origin: Point, radius: int) -> Iterator[float]:
+    """The small balls in a greedy cover of a large one, over the ratio of their volumes."""
+    # The paper's B(r) holds the cells at the vertices nearer than r, so it reaches to distance r.
+    for large, small in itertools.combinations(range(radius + 1, 0, -1), 2):
+        left, count = set(metric.ball(origin, large)), 0
+        while left:
+            candidates = [metric.ball(centre, small) for centre in sorted(metric.ball(min(left), small))]
+            left = min((left - ball for ball in candidates), key=len)
+            count += 1
+        yield count / (large / small) ** metric.order.lattice.dimension
+
+
+def _diamond_ratios(metric: _Metric, origin: Point, radius: int) -> Iterator[float]:
+    """A diamond's diameter over its vertices', for pairs within the radius and triples of neighbours."""
+    near, far = (sorted(metric.ball(origin, reach) - {origin}) for reach in (1, radius))
+    for others in [*itertools.combinations(far, 1), *itertools.combinations(near, 2)]:
+        points = {origin, *others}
+        yield metric.diameter(metric.order.diamond_of(points)) / metric.diameter(points)
+
+
+def _path_ratios(metric: _Metric, origin: Point, radius: int) -> Iterator[float]:
+    """The longest causal path over the distance, for the pairs that have one."""
+    for other in metric.ball(origin, radius) - {origin}:
+        longest = metric.order.path_lengths(origin, other)[1]
+        if np.isfinite(longest):
+            yield longest / metric.distance(origin, other)
 
 
 def _representatives(order: CausalStructure) -> list[int]:
+    """One vertex of each type on a torus, and otherwise all."""
     if not order.lattice.periods.any():
         return list(range(order.lattice.num_cells(0)))
     return [int(vertex) for vertex in np.unique(order.lattice.types[0], return_index=True)[1]]

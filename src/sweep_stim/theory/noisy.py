@@ -7,25 +7,27 @@ from typing import Any
 import numpy as np
 import stim
 
-from sweep_stim._base.arrays import Array, pack, unpack
+from sweep_stim._base.arrays import Floats, Indices, Integers, pack, unpack
 from sweep_stim.automaton.automaton import Automaton
 from sweep_stim.automaton.options import RULES
 from sweep_stim.decoders.table import parse_decoder
 from sweep_stim.kernel.events import block_of
 from sweep_stim.kernel.rows import SHOTS
 from sweep_stim.lattices import CellComplex
-from sweep_stim.lift import lift
+from sweep_stim.lift import LoopSector, lift
 
 
 class NoisyAutomaton:
     """Spins on a lattice's k-cells. Each step applies the rule, and then flips spins at random.
 
     Args:
+        lattice: Any cell complex in one piece.
         p: The chance that a spin flips in a step, averaged over its two values.
         bias: From -1 to 1. A -1 spin flips with chance p (1 + bias), and a +1 spin with p (1 - bias).
         k: Defaults to the lattice's dimension.
         replicas: Independent copies, run together.
         spin: The value of every spin at the start.
+        seed: Of the random flips. The same seed gives the same history.
         rule, **options: "greedy-sweep", "sweep" or "majority-sweep", with options such as `direction`.
 
     Attributes:
@@ -62,51 +64,44 @@ class NoisyAutomaton:
         if settings is None or rule not in RULES:
             raise ValueError(f"{rule} is not a cellular automaton. Choose from: {', '.join(RULES)}.")
         self.lattice, self.k, self.p, self.bias, self.time = lattice, k, p, bias, 0
-        self.spins: Array = np.full((replicas, lattice.num_cells(k)), spin, np.int8)
+        self.spins: Integers = np.full((replicas, lattice.num_cells(k)), spin, np.int8)
         self._random = np.random.default_rng(seed)
 
-        facets = lattice.facets[k]
-        lines = [f"error(0.1) L0 {' '.join(f'D{check}' for check in row)}" for row in facets.lists()]
-        lines += [
-            f"detector({', '.join(map(repr, centre))}, 0) D{i}"
-            for i, centre in enumerate(lattice.centres[k - 1].tolist())
-        ]
-        sectors = lift(stim.DetectorErrorModel("\n".join(lines))).loop_sectors
-        if len(sectors) != 1:
-            raise ValueError("The lattice falls into separate pieces. Run each on its own.")
-        self._automaton = Automaton(sectors[0], settings, with_correction=True)
-        number = {key: cell for cell, key in enumerate(facets.hashes().tolist())}
-        swept = sectors[0].qubits.detectors.relabelled_mod2(sectors[0].timeline.detectors[0])
-        self._cells = np.array([number.get(key, -1) for key in swept.hashes().tolist()])
-        if (self._cells < 0).any():
-            raise ValueError("Some of the lattice's checks repeat others, so its cells cannot be told apart.")
-        self._cells_at = facets.transposed(lattice.num_cells(k - 1))
+        sector = _sector_of(lattice, k)
+        self._automaton = Automaton(sector, settings, with_correction=True)
+        self._cells = _cells_of_qubits(sector, lattice, k)
+        self._cells_at = lattice.facets[k].transposed(lattice.num_cells(k - 1))
 
-    def magnetisation(self) -> Array:
-        """The mean spin of each replica."""
-        out: Array = self.spins.mean(axis=1)
+    def magnetisation(self) -> Floats:
+        """The mean spin of each replica, of shape (replicas,)."""
+        out: Floats = self.spins.mean(axis=1)
         return out
 
-    def step(self, steps: int = 1) -> Array:
+    def step(self, steps: int = 1) -> Floats:
         """Advances, and returns the magnetisation after each step, of shape (steps, replicas)."""
         history = np.empty((steps, len(self.spins)))
         for i in range(steps):
-            down = pack(np.ascontiguousarray(self.spins.T) < 0)
-            wall = self._cells_at.reduce(np.bitwise_xor, down[self._cells_at.items], 0)
-            for start in range(0, len(self.spins), SHOTS):
-                block = self.spins[start : start + SHOTS]
-                run = self._automaton.start()
-                run.step(block_of(wall, start, len(block), by_shot=False), self.time)
-                block[:, self._cells] *= 1 - 2 * unpack(run.outputs()[1:], len(block)).T.astype(np.int8)
+            self._apply_rule()
             self.spins[self._random.random(self.spins.shape) < self.p * (1 - self.bias * self.spins)] *= -1
             self.time += 1
             history[i] = self.magnetisation()
         return history
 
-    def memory_time(self, max_steps: int) -> Array:
+    def _apply_rule(self) -> None:
+        """Finds each replica's domain wall, and flips the spins that the kernel picks. A replica is a shot to it."""
+        down = pack(np.ascontiguousarray(self.spins.T) < 0)
+        wall = self._cells_at.reduce(np.bitwise_xor, down[self._cells_at.items], 0)
+        for start in range(0, len(self.spins), SHOTS):
+            block = self.spins[start : start + SHOTS]
+            run = self._automaton.start()
+            run.step(block_of(wall, start, len(block), by_shot=False), self.time)
+            flipped = unpack(run.outputs()[1:], len(block)).T  # The first row is the model's one observable.
+            block[:, self._cells] *= 1 - 2 * flipped.astype(np.int8)
+
+    def memory_time(self, max_steps: int) -> Floats:
         """Runs until each replica's magnetisation has lost its sign, and returns the steps that each took.
 
-        A replica that outlasts `max_steps` gets infinity.
+        The result has shape (replicas,). A replica that outlasts `max_steps` gets infinity.
         """
         sign, times = np.sign(self.magnetisation()), np.full(len(self.spins), np.inf)
         for step in range(1, max_steps + 1):
@@ -114,3 +109,24 @@ class NoisyAutomaton:
             if np.isfinite(times).all():
                 break
         return times
+
+
+def _sector_of(lattice: CellComplex, k: int) -> LoopSector:
+    """The lattice as a decoder sees it: lifted from a model with one error for each spin."""
+    errors = [f"error(0.1) L0 {' '.join(f'D{check}' for check in row)}" for row in lattice.facets[k].lists()]
+    centres = lattice.centres[k - 1].tolist()
+    detectors = [f"detector({', '.join(map(repr, centre))}, 0) D{i}" for i, centre in enumerate(centres)]
+    sectors = lift(stim.DetectorErrorModel("\n".join(errors + detectors))).loop_sectors
+    if len(sectors) != 1:
+        raise ValueError("The lattice falls into separate pieces. Run each on its own.")
+    return sectors[0]
+
+
+def _cells_of_qubits(sector: LoopSector, lattice: CellComplex, k: int) -> Indices:
+    """The k-cell that each of the sector's qubits is, told by its checks."""
+    cell_with_checks = {key: cell for cell, key in enumerate(lattice.facets[k].hashes().tolist())}
+    checks = sector.qubits.detectors.relabelled_mod2(sector.timeline.detectors[0])
+    cells = np.array([cell_with_checks.get(key, -1) for key in checks.hashes().tolist()])
+    if (cells < 0).any():
+        raise ValueError("Some of the lattice's checks repeat others, so its cells cannot be told apart.")
+    return cells

@@ -8,15 +8,31 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from sweep_stim._base.arrays import Array
-from sweep_stim.lift.embedding import generic
+from sweep_stim._base.arrays import Floats
 from sweep_stim.theory.causal import CausalStructure
 
-Chain = frozenset[int]
+Chain = frozenset[int]  # Cells of one dimension, by number.
+
+# The paper leaves ties open. The decoders break those between cells of one height along (1, r, r^2, ...).
+_SIDEWAYS_RATIO = np.exp(-0.9)
+_DECIMALS = 7  # Heights that agree to this many places are equal but for rounding.
 
 
 class SweepRule:
-    """The Sweep Rule, or the Greedy Sweep Rule, for spins on the k-cells of a periodic lattice."""
+    """The Sweep Rule, or the Greedy Sweep Rule, for spins on the k-cells of a periodic lattice.
+
+    A chain is a frozenset of cells by number. A domain wall `sigma` is a chain of (k-1)-cells.
+
+    Args:
+        order: The lattice and its sweep direction.
+        k: The dimension of the cells that hold the spins.
+        greedy: Whether a vertex acts on part of its wall when it is not trailing.
+
+    >>> from sweep_stim.lattices import lattice
+    >>> rule = SweepRule(CausalStructure(lattice("square", 8)), greedy=False)
+    >>> rule.step(rule.boundary([27]))
+    frozenset({27})
+    """
 
     def __init__(self, order: CausalStructure, k: int = 2, *, greedy: bool) -> None:
         self.order, self.k, self.greedy = order, k, greedy
@@ -25,6 +41,7 @@ class SweepRule:
         self._joining = functools.cache(self._join)
 
     def boundary(self, cells: Iterable[int]) -> Chain:
+        """The domain wall of some k-cells: the (k-1)-cells that lie on an odd number of them."""
         return functools.reduce(frozenset.__xor__, (self._facets[cell] for cell in cells), frozenset())
 
     def at(self, v: int, sigma: Chain) -> Chain:
@@ -44,8 +61,11 @@ class SweepRule:
         return [phi for phi, left in contained.items() if left == least]
 
     def phi(self, v: int, sigma: Chain) -> Chain:
-        """One of `choices`. For k = 2 it is the kernel's: pair off the future edges, the nearest pairs
-        first and then the highest, and join each pair by the fewest and lowest faces."""
+        """The k-cells that vertex v flips, one of its `choices`.
+
+        For k = 2 it is the decoders' choice: pair off the future edges, the nearest pairs first and then the
+        highest, and join each pair by the fewest and lowest faces.
+        """
         if self.k > 2:
             return self.choices(v, sigma)[0]
         local = self.at(v, sigma)
@@ -64,20 +84,30 @@ class SweepRule:
         return frozenset(cell for v in vertices for cell in self.phi(v, sigma))
 
     def decode(self, rounds: Sequence[Iterable[int]], t_max: int) -> tuple[Chain, bool]:
-        """The Sweep Decoder after noisy rounds, each given as the checks that changed.
+        """The Sweep Decoder: one step after each noisy round, and then steps until the wall is gone.
+
+        Args:
+            rounds: For each round, the checks that changed. The last round is perfect.
+            t_max: The paper's T_max: the wall must be gone within T_max - 1 steps after the last round.
 
         Returns:
             The correction, and False for FAIL.
         """
         sigma = rho = frozenset[int]()
         for changed in rounds[:-1]:
-            flipped = self.step(sigma := sigma.symmetric_difference(changed))
-            sigma, rho = sigma ^ self.boundary(flipped), rho ^ flipped
-        sigma, t = sigma.symmetric_difference(rounds[-1]), 1
+            sigma = sigma.symmetric_difference(changed)
+            sigma, rho = self._advance(sigma, rho)
+        sigma = sigma.symmetric_difference(rounds[-1])
+        t = 1
         while sigma and t < t_max:
-            flipped = self.step(sigma)
-            sigma, rho, t = sigma ^ self.boundary(flipped), rho ^ flipped, t + 1
+            sigma, rho = self._advance(sigma, rho)
+            t += 1
         return rho, not sigma
+
+    def _advance(self, sigma: Chain, rho: Chain) -> tuple[Chain, Chain]:
+        """The wall and the correction after one step."""
+        flipped = self.step(sigma)
+        return sigma ^ self.boundary(flipped), rho ^ flipped
 
     def _inside_diamond(self, v: int, wall: Iterable[int]) -> Iterator[Chain]:
         """Each set of future cells at v whose diamond is within the wall's, the smallest first."""
@@ -89,12 +119,14 @@ class SweepRule:
                 yield frozenset(cells[i] for i in picked)
 
     def _join(self, v: int, pair: tuple[int, int]) -> Chain:
+        """The fewest and lowest future faces at v whose wall there is this pair of edges."""
         return next(phi for phi in self._inside_diamond(v, pair) if self.at(v, self.boundary(phi)) == set(pair))
 
     def _rank(self, v: int, k: int, cell: int) -> tuple[float, ...]:
         """Orders edges or faces at v by their edges from v: the highest, the sum, and then sideways."""
         lattice = self.order.lattice
         edges = [cell] if k == 1 else list(self.at(v, self._facets[cell]))
-        vectors: Array = lattice.shortest(lattice.centres[1][edges] - lattice.centres[0][v])
+        vectors: Floats = lattice.shortest(lattice.centres[1][edges] - lattice.centres[0][v])
         heights = vectors @ self.order.direction
-        return tuple(np.round([heights.max(), heights.sum(), -vectors.sum(axis=0) @ generic(lattice.dimension)], 7))
+        sideways = vectors.sum(axis=0) @ _SIDEWAYS_RATIO ** np.arange(lattice.dimension)
+        return tuple(np.round([heights.max(), heights.sum(), -sideways], _DECIMALS))
