@@ -6,12 +6,14 @@ import functools
 
 import numpy as np
 
+from sweep_stim._base import limits
 from sweep_stim._base.arrays import Indices
 from sweep_stim._base.ragged import Ragged
+from sweep_stim.automaton.directions import sweep_directions
+from sweep_stim.automaton.futures import Futures, diameter, orient
 from sweep_stim.automaton.majority import cell_classes, cell_pass
 from sweep_stim.automaton.moves import clearing_layer, sweep_layers, vertices_breaking_condition_ii
 from sweep_stim.automaton.options import Options, Rule
-from sweep_stim.automaton.orientation import Futures, diameter, orient, sweep_directions
 from sweep_stim.automaton.run import Run
 from sweep_stim.kernel.assemble import Assembler, Layer
 from sweep_stim.kernel.events import Feed
@@ -20,7 +22,6 @@ from sweep_stim.lift import LoopSector
 
 _SCATTERED_VARIANTS = 7  # Steps before the scattered tie-break repeats: a prime, so that it beats with no schedule.
 _STEPS_PER_DIAMETER = 8  # The default T_max. A wall that can be removed at all goes in a few diameters.
-_MOST_UNDEFINED = 0.25  # Past this share of its vertices, the rule is undefined on the lattice and not at defects.
 
 
 class Automaton:
@@ -91,19 +92,21 @@ class Automaton:
 
 def _undefined_vertices(sector: LoopSector, futures: list[Futures]) -> Indices:
     """The vertices at which the rule is undefined along every direction. Refuses a lattice with too many."""
+    undefined = [each.undefined_vertices for each in futures]
     # At a boundary every direction breaks condition (ii) somewhere, which is why the directions take turns.
-    if sector.has_boundaries:
-        return np.zeros(0, np.int64)
-    broken = [vertices_breaking_condition_ii(sector, each) for each in futures]
-    for each, vertices in zip(futures, broken, strict=True):
-        if len(vertices) > _MOST_UNDEFINED * each.checks.num_rows:
+    if not sector.has_boundaries:
+        undefined = [
+            np.union1d(each.undefined_vertices, vertices_breaking_condition_ii(sector, each)) for each in futures
+        ]
+    for each, vertices in zip(futures, undefined, strict=True):
+        if len(vertices) > limits.MAX_UNDEFINED_SHARE * each.checks.num_rows:
             raise sector.refusal(
                 f"The Sweep Rule is undefined at {len(vertices):,} of {each.checks.num_rows:,} vertices: no cells in "
                 "their futures join their future checks, which breaks the paper's condition (ii)",
                 "Try another direction, or subdivide the cells at these detectors.",
                 each.checks.row(int(vertices[0])),
             )
-    return functools.reduce(np.intersect1d, broken)
+    return functools.reduce(np.intersect1d, undefined)
 
 
 def _layers_around_sweep(sector: LoopSector, futures: list[Futures], rule: Rule) -> tuple[list[Layer], list[Layer]]:

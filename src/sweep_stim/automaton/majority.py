@@ -8,7 +8,7 @@ from sweep_stim._base import limits
 from sweep_stim._base.arrays import Indices
 from sweep_stim._base.jit import jit
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.automaton.orientation import Futures
+from sweep_stim.automaton.futures import Futures
 from sweep_stim.automaton.stars import places_in_rows
 from sweep_stim.kernel.assemble import Layer
 from sweep_stim.kernel.program import ALL, ALL_BUT_ONE

@@ -11,9 +11,9 @@ from sweep_stim._base.arrays import Indices, Integers, Mask, mask_of
 from sweep_stim._base.gf2 import members
 from sweep_stim._base.grouping import group, scramble
 from sweep_stim._base.ragged import Ragged
+from sweep_stim.automaton.futures import Futures
 from sweep_stim.automaton.local_rule import HIGHEST_FIRST, LOWEST_FIRST, LocalRule, local_rule
 from sweep_stim.automaton.options import RULES, SUBLATTICES_OF_UPDATE_ORDER, Options
-from sweep_stim.automaton.orientation import Futures
 from sweep_stim.automaton.stars import Stars, distinct_shapes, future_stars
 from sweep_stim.kernel.assemble import Layer
 from sweep_stim.kernel.program import ALL, SET_IF_ALL, SET_IF_EVEN, SET_IF_NONE

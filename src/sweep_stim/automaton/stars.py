@@ -9,8 +9,8 @@ import numpy as np
 from sweep_stim._base.arrays import Hashes, Indices, Integers
 from sweep_stim._base.grouping import group, scramble
 from sweep_stim._base.ragged import Ragged
+from sweep_stim.automaton.futures import Futures
 from sweep_stim.automaton.local_rule import Star
-from sweep_stim.automaton.orientation import Futures
 from sweep_stim.lift import LoopSector
 
 

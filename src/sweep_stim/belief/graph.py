@@ -11,7 +11,7 @@ from sweep_stim._base import limits
 from sweep_stim._base.arrays import Indices, Integers, mask_of
 from sweep_stim._base.grouping import group
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.belief.min_sum import CERTAIN, quantised_priors
+from sweep_stim.belief.min_sum import CERTAIN, log_odds, message_unit, quantised
 from sweep_stim.lift import LoopSector
 
 _MAX_REACH = 16  # Each round that an error can reach is one more that the window must hold.
@@ -91,7 +91,8 @@ def build_graph(sector: LoopSector, variables: Variables, metachecks: Ragged) ->
     starts, edges = constraints.take(used)
 
     priors = np.full((num_stored, variables.count), CERTAIN, np.int8)  # In a round without it, an error cannot occur.
-    priors[variables.born, variables.of_error] = quantised_priors(sector.errors.probabilities)
+    odds = log_odds(sector.errors.probabilities)
+    priors[variables.born, variables.of_error] = quantised(odds, message_unit(odds))
     rounds = np.searchsorted(used, np.arange(num_stored + 1) * num_nodes)
     return Graph(rounds, used % num_nodes, starts, (edges + lowest).astype(np.int32), priors)
 

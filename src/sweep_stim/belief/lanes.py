@@ -10,7 +10,7 @@ from numba import types
 
 from sweep_stim.kernel.rows import AS_BYTES, AS_WORDS, ROW, call_llvm, operation
 
-_I1, _I64 = ir.IntType(1), ir.IntType(64)
+_I1, _I32, _I64 = (ir.IntType(bits) for bits in (1, 32, 64))
 
 
 def _bytewise(emit: Callable[..., Any]) -> Any:
@@ -34,6 +34,16 @@ where_equal = _bytewise(lambda builder, a, b, yes, no: builder.select(builder.ic
 with_sign = _bytewise(
     lambda builder, a, sign: builder.select(builder.icmp_signed("<", sign, AS_BYTES(None)), builder.neg(a), a)
 )
+
+
+@operation(ROW)
+def eighths(builder: Any, row: Any, factor: Any) -> Any:
+    """Each byte times `factor` / 8, rounded down."""
+    wide = ir.VectorType(ir.IntType(16), 64)
+    single = builder.insert_element(wide(ir.Undefined), builder.trunc(factor, wide.element), _I32(0))
+    factors = builder.shuffle_vector(single, single, ir.VectorType(_I32, 64)([0] * 64))
+    product = builder.mul(builder.sext(builder.bitcast(row, AS_BYTES), wide), factors)
+    return builder.bitcast(builder.trunc(builder.ashr(product, wide([3] * 64)), AS_BYTES), AS_WORDS)
 
 
 @operation(types.uint64)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sweep_stim._base.arrays import Array, Indices, Integers, Probabilities, Words
+from sweep_stim._base.arrays import Array, Floats, Indices, Integers, Probabilities, Words
 from sweep_stim._base.jit import jit
 from sweep_stim.belief import lanes
 from sweep_stim.kernel.rows import WORDS, every_byte, load, store
@@ -16,21 +16,27 @@ LANES = 64
 CERTAIN = 127  # The largest belief that a byte holds.
 TYPICAL_PRIOR = 14  # The likeliest errors' ratio, in message units: fine steps, with room for evidence to add up.
 LARGEST_INPUT = 4 * TYPICAL_PRIOR  # Caps messages, so that a belief seldom saturates its byte.
+PLAIN_DOUBT = 2  # In eighths of the evidence: the released value.
+_RAREST = 1e-12
+_LARGEST_ODDS = -np.log(_RAREST)
 _LEAST_SCALE = 0.5  # Of log-likelihood. An error with p near 1/2 would otherwise stretch all others to `CERTAIN`.
 
 
-def log_odds(probabilities: Probabilities) -> Array:
+def log_odds(probabilities: Probabilities) -> Floats:
     """ln((1 - p) / p), kept finite at 0 and 1."""
-    p = np.clip(probabilities, 1e-12, 1 - 1e-12)
-    odds: Array = np.log((1 - p) / p)
+    p = np.clip(probabilities, _RAREST, 1 - _RAREST)
+    odds: Floats = np.log((1 - p) / p)
     return odds
 
 
-def quantised_priors(probabilities: Probabilities) -> Integers:
-    """Each error's prior as a byte. Min-sum does not depend on the unit, so the likeliest errors set it."""
-    odds = log_odds(probabilities)
-    typical = max(float(np.abs(odds).min(initial=np.inf)), _LEAST_SCALE)
-    priors: Integers = np.clip(np.round(odds * TYPICAL_PRIOR / typical), -CERTAIN, CERTAIN).astype(np.int8)
+def message_unit(odds: Floats) -> float:
+    """The log-likelihood that a message of 1 stands for. Min-sum does not depend on it, so the likeliest errors set it."""
+    return max(float(np.abs(odds).min(initial=_LARGEST_ODDS)), _LEAST_SCALE) / TYPICAL_PRIOR
+
+
+def quantised(odds: Floats, unit: float) -> Integers:
+    """Log-likelihood ratios as bytes."""
+    priors: Integers = np.clip(np.round(odds / unit), -CERTAIN, CERTAIN).astype(np.int8)
     return priors
 
 
@@ -96,16 +102,19 @@ def update_constraints(
 
 
 @jit
-def doubt(beliefs: Words, doubts: Words, priors: Integers, base: int) -> None:
-    """Moves each prior against the evidence by a quarter of it, so that wrong domains dissolve.
+def doubt(beliefs: Words, doubts: Words, priors: Integers, strengths: Integers, base: int) -> None:
+    """Moves each prior against the evidence, so that wrong domains dissolve.
 
-    `doubts` holds how far each prior stands moved, to be taken back first.
+    Args:
+        doubts: How far each prior stands moved, to be taken back first.
+        strengths: For each error, by how many eighths of the evidence. A negative one reinforces it.
     """
     for error in range(len(priors)):
         at = base + error * WORDS
         belief = load(beliefs, at)
         evidence = lanes.subtract(belief, every_byte(priors[error]))
-        strength = lanes.quarter(lanes.smaller(lanes.magnitude(evidence), every_byte(LARGEST_INPUT)))
+        capped = lanes.smaller(lanes.magnitude(evidence), every_byte(LARGEST_INPUT))
+        strength = lanes.eighths(capped, strengths[error])
         earlier = load(doubts, at)
         updated = lanes.add(belief, lanes.subtract(earlier, lanes.with_sign(strength, evidence)))
         store(beliefs, at, updated)
@@ -139,6 +148,19 @@ def count_broken(
         store(partial, 0, counts)
         for shot in range(LANES):
             total[shot] += partial[shot]
+
+
+@jit
+def keep_better(guess: Words, broken: Integers, best: Words, fewest: Integers) -> bool:
+    """Copies `guess` to `best` in the shots where it breaks fewer than `fewest`. Returns whether all break none."""
+    better, all_explained = np.uint64(0), True
+    for shot in range(LANES):
+        better |= np.uint64(broken[shot] < fewest[shot]) << np.uint64(shot)
+        fewest[shot] = min(fewest[shot], broken[shot])
+        all_explained &= fewest[shot] == 0
+    for i in range(len(guess)):
+        best[i] ^= (best[i] ^ guess[i]) & better
+    return all_explained
 
 
 @jit

@@ -10,7 +10,7 @@ from sweep_stim._base.arrays import Indices, Integers, Words
 from sweep_stim._base.jit import jit
 from sweep_stim.belief import lanes
 from sweep_stim.belief.graph import Graph
-from sweep_stim.belief.min_sum import CERTAIN, LANES, count_broken, doubt, update_constraints
+from sweep_stim.belief.min_sum import CERTAIN, LANES, PLAIN_DOUBT, count_broken, doubt, keep_better, update_constraints
 from sweep_stim.kernel.rows import WORDS, every_byte, load, store
 
 
@@ -74,11 +74,12 @@ def _iterate(graph: Graph, window: Window, start: int, stop: int, backwards: int
     """One pass over the window, round by round."""
     beliefs, doubts, _, messages, syndromes, stored = window
     rounds, nodes, starts, edges, priors = graph
+    strengths = np.full(priors.shape[1], PLAIN_DOUBT, np.int8)
     for turn in range(start, stop):
         round_ = start + stop - 1 - turn if backwards else turn
         slot, base = round_ % len(stored), round_ * priors.shape[1] * WORDS % len(beliefs)
         low, high = rounds[stored[slot]], rounds[stored[slot] + 1]
-        doubt(beliefs, doubts, priors[stored[slot]], base)
+        doubt(beliefs, doubts, priors[stored[slot]], strengths, base)
         update_constraints(beliefs, base, messages[slot], starts, edges, nodes, syndromes[slot], low, high, backwards)
 
 
@@ -97,11 +98,4 @@ def _keep_better_guesses(graph: Graph, window: Window, start: int, stop: int, gu
             guess[i] = lanes.negative_bits(load(window.beliefs, i * WORDS))
         low, high = rounds[window.stored[slot]], rounds[window.stored[slot] + 1]
         count_broken(guess, base, starts, edges, nodes, window.syndromes[slot], low, high, broken)
-    better, all_explained = np.uint64(0), True
-    for shot in range(LANES):
-        better |= np.uint64(broken[shot] < fewest[shot]) << np.uint64(shot)
-        fewest[shot] = min(fewest[shot], broken[shot])
-        all_explained &= fewest[shot] == 0
-    for i in range(len(guess)):
-        decisions[i] ^= (decisions[i] ^ guess[i]) & better
-    return all_explained
+    return keep_better(guess, broken, decisions, fewest)

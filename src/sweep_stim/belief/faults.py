@@ -1,0 +1,118 @@
+"""The two Tanner graphs of a slice: each part on its own, and all of them together with the witnesses.
+
+A fault is what an error does to one part: a Y error is an X fault and a Z fault, and an erasure a fault and a herald.
+Belief propagation converges badly on the errors themselves, since many share most of their detectors. So detectors
+constrain faults, and a link ties each fault to the errors that cause it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sweep_stim._base.arrays import Indices, Mask, Probabilities
+from sweep_stim._base.grouping import group
+from sweep_stim._base.ragged import Ragged
+from sweep_stim.belief.min_sum import log_odds, message_unit, quantised
+from sweep_stim.belief.tries import Constraints, Problem
+from sweep_stim.dem.model import Errors
+
+
+@dataclass(frozen=True, eq=False)
+class Faults:
+    """Distinct faults, with the probability of each, and for each the errors that cause it."""
+
+    effects: Errors
+    causes: Ragged
+
+    def take(self, rows: Indices | Mask) -> Faults:
+        return Faults(self.effects.take(rows), self.causes.take(rows))
+
+
+def faults_in(errors: Errors, detectors: Mask, observables: Mask) -> Faults:
+    """What the errors do to the given detectors and observables, for those that flip any of the detectors."""
+    effects = errors._replace(
+        detectors=errors.detectors.keep(detectors[errors.detectors.items]),
+        observables=errors.observables.keep(observables[errors.observables.items]),
+    )
+    touching = np.flatnonzero(effects.detectors.sizes)
+    examples, fault = group(effects.hashes()[touching])
+    causes = Ragged.from_pairs(fault, touching, len(examples))
+    return Faults(effects.take(touching[examples])._replace(probabilities=_odd_number(causes, errors)), causes)
+
+
+def _odd_number(causes: Ragged, errors: Errors) -> Probabilities:
+    """The chance that an odd number of each fault's causes occur."""
+    chance: Probabilities = (1 - causes.reduce(np.multiply, 1 - 2 * errors.probabilities[causes.items], 1)) / 2
+    return chance
+
+
+def stacked(parts: list[Faults]) -> Faults:
+    effects = Errors(
+        Ragged.stack([part.effects.detectors for part in parts]),
+        Ragged.stack([part.effects.observables for part in parts]),
+        np.concatenate([part.effects.probabilities for part in parts]),
+    )
+    return Faults(effects, Ragged.stack([part.causes for part in parts]))
+
+
+def constraints_of(variables_of_node: Ragged, nodes: Indices) -> Constraints:
+    starts, edges = variables_of_node.take(nodes)
+    return Constraints(starts, edges.astype(np.int32), nodes)
+
+
+def separate_problem(faults: Faults, needed: Constraints, running: Indices) -> Problem:
+    """Each part on its own, with each fault's overall probability."""
+    odds = log_odds(faults.effects.probabilities)
+    return Problem(needed, needed, running, quantised(odds, message_unit(odds)), odds, len(odds))
+
+
+def joint_problem(
+    separate: Problem,
+    faults: Faults,
+    witnessed: Faults,
+    heard: Indices,
+    errors: Errors,
+    zero_node: int,
+    *,
+    heralded: bool,
+) -> Problem:
+    """Adds the witnesses' faults and then the errors as variables, with their constraints.
+
+    Args:
+        heard: The witnesses to read.
+        zero_node: A node that is never set, for the links: a fault and its causes sum to zero.
+        heralded: Whether some witnesses are heralds or flags.
+    """
+    every = stacked([faults, witnessed])
+    num_needed, num_faults = faults.causes.num_rows, every.causes.num_rows
+    fault_odds, error_odds = log_odds(every.effects.probabilities), log_odds(errors.probabilities)
+
+    links = Ragged.identity(num_faults).beside(every.causes, num_faults)
+    at_witness = witnessed.effects.detectors.transposed(zero_node).take(heard)
+    needed = separate.needed
+    # The links come first, since they carry the priors.
+    starts, edges = Ragged.stack(
+        [
+            links.take(np.arange(num_faults)[::-1]),
+            Ragged(at_witness.starts, at_witness.items + num_needed),
+            Ragged(needed.starts, needed.edges),
+        ]
+    )
+    nodes = np.r_[np.full(num_faults, zero_node), heard, needed.nodes]
+
+    # A link tells its fault three quarters of its likeliest cause's prior, and the fault's own prior makes up the
+    # rest. But a herald must be able to cancel a prior altogether, so with heralds that rest is left out.
+    likeliest = every.causes.reduce(np.minimum, np.abs(error_odds)[every.causes.items], 0)
+    own_odds = fault_odds - (1 if heralded else 3 / 4) * np.sign(fault_odds) * likeliest
+    priors = quantised(np.r_[own_odds, error_odds], message_unit(separate.weights))
+
+    # A guess weighs what its parts' faults do, less what is saved where one error causes several faults.
+    faults_of_error = every.causes.transposed(len(error_odds))
+    saved = faults_of_error.reduce(np.add, fault_odds[faults_of_error.items], 0) - error_odds
+    is_cause = np.isin(np.arange(len(error_odds)), faults.causes.items)
+    weights = np.r_[separate.weights, np.zeros(num_faults - num_needed), -saved * is_cause]
+    return Problem(
+        Constraints(starts, edges.astype(np.int32), nodes), needed, separate.running, priors, weights, num_faults
+    )

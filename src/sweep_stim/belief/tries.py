@@ -1,0 +1,195 @@
+"""Belief propagation tried again and again on any Tanner graph, each time on the shots that still need it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sweep_stim._base.arrays import Floats, Indices, Integers, Mask, Words
+from sweep_stim._base.grouping import scramble
+from sweep_stim._base.jit import jit
+from sweep_stim.belief import lanes
+from sweep_stim.belief.min_sum import LANES, PLAIN_DOUBT, count_broken, doubt, keep_better, update_constraints
+from sweep_stim.kernel.repack import lowest_bit, new_shots, transpose_block, transpose_group
+from sweep_stim.kernel.rows import WORDS, every_byte, load, new_rows, store
+
+DOUBTS = (-5, 2)
+
+
+class Constraints(NamedTuple):
+    """Parity constraints on errors. Constraint c holds when its errors sum to bit `nodes[c]` of the syndrome."""
+
+    starts: Indices
+    edges: Indices
+    nodes: Indices
+
+
+class Problem(NamedTuple):
+    """A Tanner graph with priors.
+
+    Attributes:
+        heard: All the constraints, in the order of update.
+        needed: Those that a guess must meet to explain a shot.
+        running: Shape (nodes, 2): pairs of nodes, the first of which is added to the second, in turn, before
+            anything else. That turns the changes of a metacheck into its values.
+        priors, weights: Each error's log-likelihood ratio, in message units and for weighing a guess.
+        num_doubted: Only the variables before this one are doubted.
+    """
+
+    heard: Constraints
+    needed: Constraints
+    running: Indices
+    priors: Integers
+    weights: Floats
+    num_doubted: int
+
+
+class Try(NamedTuple):
+    """One run from the priors. With a `seed`, each error is doubted by its own pseudo-random amount."""
+
+    iterations: int
+    backwards: bool = False
+    seed: int | None = None
+
+
+class Guesses(NamedTuple):
+    """The cheapest guess so far for each shot.
+
+    Attributes:
+        variables: Shape (shots, words): the first variables of the problem, which all its forms share.
+        broken: Shape (shots,): how many needed constraints it breaks.
+        cost: Shape (shots,): its weight, and a penalty for each of those.
+        solutions: Shape (shots,): how many tries have broken none.
+    """
+
+    variables: Words
+    broken: Integers
+    cost: Floats
+    solutions: Integers
+
+
+class _Scratch(NamedTuple):
+    """The memory that the groups of 64 shots take turns with."""
+
+    beliefs: Words
+    doubts: Words
+    messages: Words
+    syndrome: Words
+    guess: Words
+    best: Words
+
+
+class Search:
+    """Looks for the errors behind `syndromes`, of shape (shots, ceil(nodes / 64)).
+
+    A shot's guess depends only on its own syndrome and on the tries made on it.
+
+    Args:
+        num_variables: How many variables of each guess to keep.
+        penalty: The weight that it is expected to take to mend one broken constraint.
+    """
+
+    def __init__(self, syndromes: Words, num_variables: int, penalty: float) -> None:
+        self.syndromes, self.penalty, shots = syndromes, penalty, len(syndromes)
+        broken, solutions = np.ones(shots, np.int64), np.zeros(shots, np.int64)
+        self.guesses = Guesses(new_shots(shots, num_variables), broken, np.full(shots, np.inf), solutions)
+
+    def run(self, problem: Problem, tries: Sequence[Try], among: Mask, *, solutions: int = 1) -> None:
+        """Makes the tries in turn on the picked shots, each until it is explained and has had `solutions`."""
+        guesses, scratch = self.guesses, None
+        for each in tries:
+            shots = np.flatnonzero(among & ((guesses.solutions < solutions) | (guesses.broken > 0)))
+            if not len(shots):
+                return
+            scratch = scratch or _new_scratch(problem, self.syndromes.shape[1])
+            strengths = _doubt_strengths(len(problem.priors), each.seed)
+            strengths[problem.num_doubted :] = 0
+            settings = strengths, each.iterations, int(each.backwards), self.penalty
+            _try_groups(problem, scratch, self.syndromes[shots], shots, guesses, *settings)
+
+
+def _new_scratch(problem: Problem, syndrome_words: int) -> _Scratch:
+    num_variables = len(problem.priors)
+    beliefs, doubts, messages = (new_rows(n) for n in (num_variables, num_variables, len(problem.heard.edges)))
+    guess, best = np.zeros((2, -(-num_variables // 64) * 64), np.uint64)
+    return _Scratch(beliefs, doubts, messages, np.zeros(64 * syndrome_words, np.uint64), guess, best)
+
+
+def _doubt_strengths(num_errors: int, seed: int | None) -> Integers:
+    if seed is None:
+        return np.full(num_errors, PLAIN_DOUBT, np.int8)
+    low, high = DOUBTS
+    strengths: Integers = (low + scramble(np.arange(num_errors) + (seed << 32)) % (high - low + 1)).astype(np.int8)
+    return strengths
+
+
+@jit
+def _try_groups(
+    problem: Problem,
+    scratch: _Scratch,
+    syndromes: Words,
+    shots: Indices,
+    guesses: Guesses,
+    strengths: Integers,
+    iterations: int,
+    backwards: int,
+    penalty: float,
+) -> None:
+    syndrome, running = scratch.syndrome, problem.running
+    for first in range(0, len(shots), LANES):
+        transpose_group(syndromes[first : first + LANES], syndrome)
+        for i in range(len(running)):
+            syndrome[running[i, 1]] ^= syndrome[running[i, 0]]
+        fewest = _propagate(problem, scratch, strengths, iterations, backwards)
+        _keep_cheaper(problem.weights, penalty, scratch.best, fewest, shots[first : first + LANES], guesses)
+
+
+@jit
+def _propagate(problem: Problem, scratch: _Scratch, strengths: Integers, iterations: int, backwards: int) -> Integers:
+    """Leaves in `scratch.best` each shot's first guess that breaks the fewest constraints, and returns how many."""
+    beliefs, doubts, messages, syndrome, guess, best = scratch
+    heard, needed, priors = problem.heard, problem.needed, problem.priors
+    for error in range(len(priors)):
+        store(beliefs, error * WORDS, every_byte(priors[error]))
+        store(doubts, error * WORDS, every_byte(0))
+    for at in range(0, len(messages), WORDS):
+        store(messages, at, every_byte(0))
+    zero = np.int64(0)  # Not a literal, for which Numba would compile the steps once more.
+    fewest = np.full(LANES, len(needed.nodes) + 1)
+    for iteration in range(1, iterations + 1):
+        doubt(beliefs, doubts, priors, strengths, zero)
+        update_constraints(
+            beliefs, zero, messages, heard.starts, heard.edges, heard.nodes, syndrome, zero, len(heard.nodes), backwards
+        )
+        if 4 < iteration < iterations and iteration % 4:  # Judging a guess costs about half an iteration.
+            continue
+        for error in range(len(priors)):
+            guess[error] = lanes.negative_bits(load(beliefs, error * WORDS))
+        broken = np.zeros(LANES, np.int64)
+        count_broken(guess, zero, needed.starts, needed.edges, needed.nodes, syndrome, zero, len(needed.nodes), broken)
+        if keep_better(guess, broken, best, fewest):
+            break
+    return fewest
+
+
+@jit
+def _keep_cheaper(
+    weights: Floats, penalty: float, best: Words, fewest: Integers, shots: Indices, guesses: Guesses
+) -> None:
+    """Replaces each shot's guess by this try's, if that costs less."""
+    for first in range(0, len(best), 64):
+        transpose_block(best[first : first + 64])  # Word `64 * w + lane` then holds that shot's word w.
+    for lane, shot in enumerate(shots):
+        guesses.solutions[shot] += fewest[lane] == 0
+        cost = penalty * fewest[lane]
+        for word in range(len(best) // 64):
+            bits = best[64 * word + lane]
+            while bits:
+                cost += weights[64 * word + lowest_bit(bits)]
+                bits &= bits - np.uint64(1)
+        if cost < guesses.cost[shot]:
+            guesses.broken[shot], guesses.cost[shot] = fewest[lane], cost
+            for word in range(guesses.variables.shape[1]):
+                guesses.variables[shot, word] = best[64 * word + lane]

@@ -1,0 +1,90 @@
+"""Shots packed one to a row of bytes, from which any of them can be picked out and sent on."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+
+from sweep_stim._base.arrays import Indices, PackedBits, Words
+from sweep_stim._base.jit import jit
+from sweep_stim._base.ragged import Ragged
+from sweep_stim.kernel.rows import operation
+
+
+def new_shots(shots: int, bits: int) -> Words:
+    """Zeros of shape (shots, ceil(bits / 64)). Bit i of a shot is bit `i % 64` of its word `i // 64`."""
+    return np.zeros((shots, -(-bits // 64)), np.uint64)
+
+
+def as_words(packed: PackedBits, bits: int) -> Words:
+    """A copy of the first `bits` bits of each row, padded with zeros to whole words."""
+    words = new_shots(len(packed), bits)
+    words.view(np.uint8)[:, : (bits + 7) // 8] = packed[:, : (bits + 7) // 8]
+    if bits % 64:
+        words[:, -1] &= np.uint64((1 << bits % 64) - 1)
+    return words
+
+
+def transposed(packed: PackedBits, bits: int) -> PackedBits:
+    """From shape (rows, ceil(bits / 8)) to (bits, ceil(rows / 8)): by shot to by detector, or the reverse."""
+    words = as_words(packed, bits)
+    out = new_shots(64 * words.shape[1], len(words))
+    column = np.zeros(len(out), np.uint64)
+    for group in range(out.shape[1]):
+        transpose_group(words[64 * group : 64 * group + 64], column)
+        out[:, group] = column
+    return out.view(np.uint8)[:bits, : (len(words) + 7) // 8]
+
+
+def add_product(target: Words, to: int, matrix: Ragged, source: Words, start: int = 0) -> None:
+    """For each shot, and each bit `start + i` that is set in `source`, toggles the bits `to + matrix.row(i)`."""
+    _add_product(target, to, matrix.starts, matrix.items, source, start)
+
+
+@operation(types.int64)
+def lowest_bit(builder: Any, word: Any) -> Any:
+    """The place of the lowest set bit."""
+    return builder.cttz(word, ir.IntType(1)(1))
+
+
+@jit
+def transpose_group(shots: Words, out: Words) -> None:
+    """Writes a word for each bit of up to 64 shots, with a bit for each shot. `out` has 64 for each word of a shot."""
+    for word in range(shots.shape[1]):
+        block = out[64 * word : 64 * word + 64]
+        for shot in range(64):
+            block[shot] = shots[shot, word] if shot < len(shots) else np.uint64(0)
+        transpose_block(block)
+
+
+@jit
+def transpose_block(block: Words) -> None:
+    """Transposes 64 x 64 bits in place, by swapping the off-diagonal quarters of ever smaller squares."""
+    width, low_halves = 32, np.uint64(0xFFFFFFFF)
+    for _ in range(6):
+        shift = np.uint64(width)
+        for pair in range(32):
+            i = np.uint64(pair + (pair & -width))
+            differing = (block[i] >> shift ^ block[i + shift]) & low_halves
+            block[i] ^= differing << shift
+            block[i + shift] ^= differing
+        width >>= 1
+        low_halves ^= low_halves << np.uint64(width)
+
+
+@jit
+def _add_product(target: Words, to: int, starts: Indices, items: Indices, source: Words, start: int) -> None:
+    stop, one = start + len(starts) - 1, np.uint64(1)
+    for shot in range(len(source)):
+        for word in range(start >> 6, (stop + 63) >> 6):
+            bits = source[shot, word]
+            while bits:
+                row = 64 * word + lowest_bit(bits) - start
+                bits &= bits - one
+                if 0 <= row < stop - start:
+                    for i in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+                        place = np.uint64(to + items[i])
+                        target[shot, place >> np.uint64(6)] ^= one << (place & np.uint64(63))
