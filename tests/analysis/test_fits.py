@@ -39,6 +39,7 @@ def test_the_intervals_cover_the_true_threshold():
     assert sum(fit.p.low <= 0.02 <= fit.p.high for fit in fits) >= 52
     assert sum(fit.nu.low <= 1.25 <= fit.nu.high for fit in fits) >= 50
     assert 0.6 < np.mean([fit.p.sigma for fit in fits]) / np.std([fit.p.value for fit in fits]) < 1.6
+    assert all(fit.dof == fit.fitted.sum() - 5 for fit in fits)
     assert 0.3 < np.mean([fit.p_value for fit in fits]) < 0.7
 
 
@@ -138,6 +139,13 @@ def test_a_coarse_grid_gets_the_error_rates_that_give_the_threshold():
     assert "sizes" not in str(refusal.value) and "0.0184, 0.0196, 0.0209, 0.0221" in str(refusal.value)
     fit = fit_threshold(curves_on(np.sort([*rates, *refusal.value.rates]), "logistic", random, sizes=(12, 16, 24)))
     assert fit.p.low < 0.02 < fit.p.high < fit.p.low + 0.0006
+
+
+def test_error_rates_that_the_scaling_form_cannot_follow_are_left_out():
+    rates = 0.02 * np.array([0.4, 0.6, 0.96, 0.99, 1.02, 1.05, 1.8])
+    fit = fit_threshold(curves_on(rates, "logistic", np.random.default_rng(0), shots=10**6))
+    assert set(fit.curves.p[fit.fitted]) == set(rates[2:6])
+    assert fit.p.low < 0.02 < fit.p.high < fit.p.low + 0.0001
 
 
 def test_a_fine_grid_is_fitted_beyond_the_nearest_points():

@@ -49,17 +49,18 @@ def test_the_size_for_a_target():
     stats = counts(exponential(10), shots=10**9, logical_qubits=3)  # 1e-3 / 3 per qubit at d = 3.
     fit = only_fit(stats, logical_qubits=3, target=1e-12)
     assert fit.target_size.value == pytest.approx(3 + 2 * np.log10(1e9 / 3), abs=0.01)
+    assert (fit.target_size.low + fit.target_size.high) / 2 == pytest.approx(fit.target_size.value, abs=1e-3)
     assert (fit.size_needed, fit.extrapolated) == (21, True)
     assert "21 (an extrapolation)" in str(analyse_suppression(stats, logical_qubits=3))
     near = only_fit(stats, logical_qubits=3, target=1e-5)
     assert (near.size_needed, near.extrapolated) == (7, False)
 
 
-@pytest.mark.parametrize("shots", [20_000, 10**6])
-def test_the_intervals_cover_the_truth(shots):
-    reports = [analyse_suppression(counts(exponential(5), shots=shots, seed=seed)) for seed in range(80)]
-    fits = [fit for report in reports for fit in report.fits.values()]
-    size = 3 + 2 * np.log(1e9) / np.log(5)
+@pytest.mark.parametrize(("shots", "target"), [(20_000, 1e-12), (10**6, 3e-4)])
+def test_the_intervals_cover_the_truth(shots, target):
+    runs = [counts(exponential(5), shots=shots, seed=seed) for seed in range(80)]
+    fits = [fit for stats in runs for fit in analyse_suppression(stats, target=target).fits.values()]
+    size = 3 + 2 * np.log(1e-3 / target) / np.log(5)
     assert len(fits) >= 76
     assert np.mean([fit.factor.low <= 5 <= fit.factor.high for fit in fits]) >= 0.9
     assert np.mean([fit.target_size.low <= size <= fit.target_size.high for fit in fits]) >= 0.9

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,7 +20,7 @@ def collect_suppression(
     decoders: Sequence[str],
     sizes: Sequence[int],
     rates: Sequence[float],
-    rounds: int | None = None,
+    rounds: int | None = 16,
     max_shots: int = 1_000_000,
     max_errors: int | None = 200,
     path: PathLike | None = None,
@@ -32,7 +33,8 @@ def collect_suppression(
         decoders: Their names, which may carry options.
         sizes: Lambda needs at least three.
         rates: The error rates, below the threshold.
-        rounds: Defaults to the size.
+        rounds: None means the size. But a shot's first rounds fail less than the rest, so rounds that grow with the
+            size bend the curve.
         max_shots: Each point stops at this many shots,
         max_errors: or at this many failures.
         path: A sinter CSV file to resume from and add to.
@@ -47,6 +49,8 @@ def grid_tasks(
 ) -> list[sinter.Task]:
     if not len(sizes) or not len(rates):
         raise ValueError("There is nothing to collect. Give at least one size and one error rate.")
+    if rounds is None and 1 in sizes:
+        warnings.warn("The rounds default to the size, so L=1 runs a single round. Give --rounds.", stacklevel=3)
     return [
         experiment.task(size, size if rounds is None else rounds, p)
         for size in dict.fromkeys(sizes)

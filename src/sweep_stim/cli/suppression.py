@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 # On the cubic lattice, these show failures at every size within seconds.
 _DECODERS = ["greedy-sweep-fused"]
-_RATES = [0.015]
+_RATES = [0.02]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -30,7 +30,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--rounds",
         type=shared.positive,
-        help="how many rounds a shot lasts; with --fit, also of the rows that do not say (default: the size)",
+        default=16,
+        help="how many rounds a shot lasts; with --fit, also of the rows that do not say (default: %(default)s)",
     )
     add("--p", type=float, nargs="+", default=_RATES, help=f"error rates below threshold {studies.default_of(_RATES)}")
     add(
@@ -60,7 +61,7 @@ def run(options: argparse.Namespace) -> int:
         _read(options) if options.fit else _collect(options),
         target=options.target,
         logical_qubits=options.logical_qubits,
-        rounds=options.rounds,
+        rounds=options.rounds if "rounds" in options.given else None,
         **studies.metadata_keys(options),
     )
     print(report, flush=True)
@@ -75,7 +76,7 @@ def _read(options: argparse.Namespace) -> list[sinter.TaskStats]:
     from sweep_stim.analysis.points import point_of
 
     stats, keys = studies.read_chosen_stats(options), studies.metadata_keys(options)
-    if options.rounds is None:
+    if "rounds" not in options.given:
         return stats
     # --rounds chooses among the rows that record their rounds, and stands for those that do not.
     silent = [stat for stat in stats if point_of(stat, **keys).rounds is None]
