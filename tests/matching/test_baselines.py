@@ -1,36 +1,37 @@
 """Matching is a fair baseline: it is no worse where the problem is only written differently."""
 
+import re
+
 import numpy as np
 import pytest
-from helpers import MATCHERS, build_model, circuit, decoder, mechanisms, model, sample, stripped
+import stim
+from helpers import MATCHERS, circuit, decoder, model, sample, stripped
 
 LATTICES = [("cubic", 4), ("bcc", 3), ("rhombic", 4), ("open-cubic", 4)]
+
+
+def with_flips(lattice, size, p):
+    """X and Z errors, so that there is a point sector too. Measurements fail at a fixed low rate."""
+    text = str(circuit(lattice, size, rounds=3, p=0.25, q=0.01, noise="depolarizing", basis="both"))
+    return stim.Circuit(re.sub(r"DEPOLARIZE1\(0.25\)(.*)", rf"X_ERROR({p})\1\nZ_ERROR({p})\1", text))
 
 
 @pytest.mark.parametrize("name", MATCHERS)
 @pytest.mark.parametrize(("lattice", "size"), LATTICES)
 def test_an_error_that_nearly_always_happens_is_as_easy_as_one_that_seldom_does(name, lattice, size):
-    rare = model(circuit(lattice, size, rounds=2, p=1 / 16, noise="depolarizing", basis="both"))
-    errors = [(1 / 32, *effect) for _, *effect in mechanisms(rare)]
+    rare, common = with_flips(lattice, size, 1 / 64), with_flips(lattice, size, 63 / 64)
     events, _ = sample(rare, 100)
-    fired, flipped = np.zeros(rare.num_detectors, bool), np.zeros(rare.num_observables, bool)
-    common = list(errors)
-    for i in range(0, len(errors), 3):
-        _, detectors, observables = errors[i]
-        common[i] = (31 / 32, detectors, observables)
-        fired[detectors] ^= True
-        flipped[observables] ^= True
-    expected = decoder(build_model(errors), name).decode_batch(events) ^ flipped
-    assert (decoder(build_model(common), name).decode_batch(events ^ fired) != expected).any(axis=1).mean() < 0.03
+    fired, flipped = sample(stim.Circuit(str(with_flips(lattice, size, 1)).replace("MPP(0.01)", "MPP")), 1)
+    expected = decoder(rare, name).decode_batch(events) ^ flipped
+    assert np.array_equal(decoder(common, name).decode_batch(events ^ fired), expected)
 
 
 @pytest.mark.parametrize("name", MATCHERS)
 def test_errors_that_always_happen(name):
-    dem = model(circuit(size=3, rounds=2, noise="depolarizing", basis="both"))
-    errors = [(1 if i % 5 else 0.002, *effect) for i, (_, *effect) in enumerate(mechanisms(dem))]
-    events, flips = sample(build_model(errors), 50)
+    certain = with_flips("open-cubic", 3, 1)
+    events, flips = sample(certain, 50)
     assert flips.any()
-    assert np.array_equal(decoder(build_model(errors), name).decode_batch(events), flips)
+    assert np.array_equal(decoder(certain, name).decode_batch(events), flips)
 
 
 @pytest.mark.parametrize("name", MATCHERS)
