@@ -40,3 +40,9 @@ def test_elimination_agrees_with_listing_every_sum(masks):
     assert all_sums(gf2.orthogonal_basis(masks, 6)) == even
     echelon = gf2.Echelon(Ragged.from_lists(gf2.members(mask) for mask in masks), 6)
     assert all_sums([int((1 << echelon.null_vector(free)).sum()) for free in np.flatnonzero(~echelon.is_pivot)]) == even
+
+
+def test_reducing_clears_the_pivots_from_a_column_up():
+    echelon, last = gf2.Echelon(Ragged.from_lists([[0, 1], [1, 2], [2, 3]]), 4), np.array([[False, False, False, True]])
+    assert np.flatnonzero(echelon.reduce(last, down_to=0)).tolist() == [0]
+    assert np.flatnonzero(echelon.reduce(last, down_to=2)).tolist() == [1]

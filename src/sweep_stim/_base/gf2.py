@@ -88,6 +88,10 @@ class Echelon:
         self._reduced = _echelon(rows.starts, rows.items, num_columns)
         self.is_pivot: Mask = self._reduced[1] > 0
 
+    def reduce(self, vectors: Mask, *, down_to: int) -> Mask:
+        """Adds rows to each vector, of shape (vectors, columns), to clear its pivots from column `down_to` up."""
+        return _reduce(*self._reduced, vectors.copy(), down_to)
+
     def null_vector(self, free_column: int) -> Indices:
         """The columns of the one vector that meets every row evenly, and is otherwise set only at pivots."""
         support = np.zeros(len(self.is_pivot), np.bool_)
@@ -135,3 +139,13 @@ def _complete(first: Indices, length: Integers, pool: Indices, support: Mask) ->
         for i in range(first[column], first[column] + length[column] - 1):
             support[column] ^= support[pool[i]]
     return support
+
+
+@jit
+def _reduce(first: Indices, length: Integers, pool: Indices, vectors: Mask, down_to: int) -> Mask:
+    for vector in range(len(vectors)):
+        for column in range(len(first) - 1, down_to - 1, -1):
+            if vectors[vector, column]:
+                for i in range(first[column], first[column] + length[column]):
+                    vectors[vector, pool[i]] ^= True
+    return vectors
