@@ -73,6 +73,30 @@ class LoopSector:
         kind = np.unique(overlaps, axis=0, return_inverse=True)[1].ravel()
         return bool(len(np.unique(kind * (degrees.max() + 1) + degrees)) > kind.max() + 1)
 
+    @property
+    def traps_walls(self) -> bool:
+        return self.has_boundaries
+
+    @property
+    def rows_of_cell(self) -> Ragged:
+        return self.skeleton.levels[0]
+
+    @property
+    def rows_of_check(self) -> Ragged:
+        return Ragged.from_pairs(self.sources, np.arange(len(self.sources)), self.num_checks)
+
+    @property
+    def detectors_of_rows(self) -> Array:
+        return self.timeline.detectors[:, self.sources]
+
+    @property
+    def num_vertices(self) -> int:
+        return self.skeleton.num_vertices * 4 // 9 if self.is_colour_code else self.skeleton.num_vertices
+
+    @property
+    def num_merged_vertices(self) -> int:
+        return 0
+
     def refusal(self, cause: str, advice: str, rows: Array) -> Refusal:
         """A refusal that names a detector of each of the given (k-1)-cells."""
         return Refusal(cause, advice, _first_detectors(self.timeline, self.sources[rows]))
