@@ -49,6 +49,8 @@ def test_compare(run, folder):
     stats = sinter.read_stats_from_csv_files("compare.csv")
     assert len(stats) == 8 and all(f"{stat.errors}/{stat.shots}" in table for stat in stats)
     assert (folder / "compare.png").read_bytes().startswith(b"\x89PNG")
+    arguments = json.loads((folder / "out.json").read_text())["arguments"]
+    assert (arguments["lattice"], arguments["q"], arguments["max_errors"]) == ("cubic", 0.01, 200)
     points = results("compare")["points"]
     assert {(point["strong_id"], point["errors"]) for point in points} == {(s.strong_id, s.errors) for s in stats}
     assert all(point["metadata"]["q"] == 0.01 and point["decoding_seconds_per_shot"] > 0 for point in points)

@@ -10,8 +10,8 @@ import sinter
 
 from sweep_stim._base.files import PathLike
 from sweep_stim.analysis.experiment import Experiment
+from sweep_stim.analysis.stored import rows_of
 from sweep_stim.collection import collect
-from sweep_stim.collection.tasks import edited, strong_id_of
 
 
 def collect_suppression(
@@ -71,11 +71,6 @@ def collect_grid(
             # The task has just been run, so a lone match is its own.
             stats += alike if len(alike) == 1 else rows_of(task, alike)
     return stats
-
-
-def rows_of(task: sinter.Task, stats: list[sinter.TaskStats]) -> list[sinter.TaskStats]:
-    """Those of the statistics that are of this very circuit, and not of another with the same metadata."""
-    return [stat for stat in stats if stat.strong_id == strong_id_of(edited(task, decoder=stat.decoder))]
 
 
 def distinct_names(decoders: Sequence[str]) -> list[str]:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
 import tempfile
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,7 +16,8 @@ from sweep_stim.analysis.crossing import MIN_SIZES, SIGNIFICANT, WINDOW, GridToo
 from sweep_stim.analysis.curves import Curves, group_curves
 from sweep_stim.analysis.estimates import NotEnoughData
 from sweep_stim.analysis.experiment import Experiment
-from sweep_stim.analysis.grid import distinct_names, rows_of
+from sweep_stim.analysis.grid import distinct_names
+from sweep_stim.analysis.stored import StoredRows, case_of
 from sweep_stim.collection import collect, read_stats
 from sweep_stim.collection.tasks import edited
 
@@ -29,6 +28,10 @@ _FIRST_RUNG = len(_LADDER) * 2 // 3  # About 2%.
 _MAX_STRIDE = 38  # Rungs: a factor of 3. A far too noisy run is slow and tells little.
 _SCOUT_SHOTS = 256  # Enough to say on which side of the crossing a rung is.
 _FINEST_GAP = 1e-3  # Of p. No error rates are put into a narrower gap.
+
+# Rough figures, only for the time left.
+_USUAL_STEPS = 7  # Of a bisection.
+_SETUP_ROUNDS = 100_000  # Deriving and compiling a task's model takes as long as sampling this many rounds.
 
 
 def collect_thresholds(
@@ -66,16 +69,17 @@ def collect_thresholds(
     with tempfile.TemporaryDirectory() as folder, Progress("Searching", enabled=print_progress) as progress:
         path = Path(folder, "stats.csv") if path is None else Path(path)
         stats = read_stats(path) if path.exists() else []
-        foreign = _foreign_ids(experiment, experiment.select(stats, names, sizes, rounds))
+        stored = StoredRows(experiment, stats, _LADDER)
         meter = _Meter(progress, callback)
         while True:
-            own = [stat for stat in stats if stat.strong_id not in foreign]
+            own = stored.without_namesakes(experiment.select(stats, names, sizes, rounds))
             for search in searches:
                 search.plan(experiment.select(own, [search.decoder], sizes, [search.rounds]))
             tasks = [task for search in searches for task in search.tasks(experiment)]
-            meter.expect(sum(search.work_left() for search in searches))
             if not tasks:
-                return experiment.select(own, names, sizes, rounds)
+                meter.finish()
+                return own
+            meter.expect(sum(search.work_left() for search in searches))
             stats = collect(tasks=tasks, save_resume_filepath=path, progress_callback=meter.count, **options)
 
 
@@ -123,10 +127,12 @@ class _Search:
         return tasks
 
     def work_left(self) -> float:
-        """An estimate: the requests, and the points around the crossing if it has not been found."""
+        """An estimate: the requests, and if the crossing has not been found, more scouts and the points around it."""
         work = sum(_work(size, self.rounds, n - self.taken.get((size, p), 0)) for size, p, n in self.requests)
         if self.scouting:
-            work += sum(_work(size, self.rounds, 2 * WINDOW * self.shots) for size in self.sizes)
+            steps = max(_USUAL_STEPS - len({p for _, p in self.taken}) - 1, 0)
+            work += steps * sum(_work(size, self.rounds, _SCOUT_SHOTS) for size in (self.sizes[0], self.sizes[-1]))
+            work += 2 * WINDOW * sum(_work(size, self.rounds, self.shots) for size in self.sizes)
         return work
 
     def _unfinished_scouts(self) -> list[_Request]:
@@ -178,13 +184,22 @@ class _Meter:
 
     def __init__(self, progress: Progress, callback: Callable[[sinter.Progress], None] | None) -> None:
         self._progress, self._callback, self._done = progress, callback, 0.0
+        self._started: set[str] = set()
 
     def expect(self, work_left: float) -> None:
-        self._progress.update(self._done, total=max(self._done + work_left, 1))
+        """Call it before each `collect`."""
+        self._started.clear()
+        self._progress.update(self._done, total=self._done + work_left)
+
+    def finish(self) -> None:
+        if self._done:
+            self._progress.update(self._done, total=self._done)
 
     def count(self, update: sinter.Progress) -> None:
         for stat in update.new_stats:
-            self._done += _work(stat.json_metadata["L"], stat.json_metadata["rounds"], stat.shots)
+            size, rounds, _ = case_of(stat)
+            self._done += _work(size, rounds, stat.shots, tasks=stat.strong_id not in self._started)
+            self._started.add(stat.strong_id)
         self._progress.update(self._done)
         if self._callback:
             self._callback(update)
@@ -203,24 +218,6 @@ def _check_request(experiment: Experiment, sizes: list[int], rounds: list[int], 
         experiment.task(size, min(rounds), _LADDER[_FIRST_RUNG])
 
 
-def _foreign_ids(experiment: Experiment, stats: list[sinter.TaskStats]) -> set[str]:
-    """The `strong_id`s of those rows that have this experiment's metadata but are of another circuit or model."""
-
-    def case(stat: sinter.TaskStats) -> tuple[int, int, float]:
-        return int(stat.json_metadata["L"]), int(stat.json_metadata["rounds"]), stat.json_metadata["p"]
-
-    foreign = {stat.strong_id for stat in stats}
-    for arguments, group in itertools.groupby(sorted(stats, key=case), case):
-        foreign -= {stat.strong_id for stat in rows_of(experiment.task(*arguments), list(group))}
-    if foreign:
-        warnings.warn(
-            f"{len(foreign)} tasks in the file have this experiment's decoder and metadata but another strong_id: "
-            "their circuit differs, or the version of Stim or the platform. They stay in the file, and are not used.",
-            stacklevel=3,
-        )
-    return foreign
-
-
 def _rungs_around(curves: Curves) -> tuple[int, int]:
     """The nearest rungs that were run below and above the crossing, or those just off the ladder."""
     rungs = [-1, *map(_LADDER.index, curves.contrast()[0]), len(_LADDER)]
@@ -232,6 +229,6 @@ def _rates(rungs: Sequence[int]) -> list[float]:
     return [_LADDER[rung] for rung in rungs if 0 <= rung < len(_LADDER)]
 
 
-def _work(size: int, rounds: int, shots: int) -> float:
+def _work(size: int, rounds: int, shots: int, tasks: int = 1) -> float:
     """In proportion to the time, on a 3D lattice."""
-    return float(size**3 * rounds * shots)
+    return float(size**3 * (rounds * shots + _SETUP_ROUNDS * tasks))

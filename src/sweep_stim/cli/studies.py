@@ -6,6 +6,7 @@ Like the commands, it imports nothing slow until one runs.
 from __future__ import annotations
 
 import argparse
+import dataclasses
 import json
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -14,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from sweep_stim._base.files import check_outputs, replacing
 from sweep_stim._version import __version__
-from sweep_stim.cli.experiment_flags import given_experiment_flags
+from sweep_stim.cli.experiment_flags import experiment_of, given_experiment_flags
 from sweep_stim.cli.shared import positive
 
 if TYPE_CHECKING:
@@ -168,12 +169,14 @@ def write_json(options: argparse.Namespace, results: Mapping[str, Any]) -> None:
 
 
 def _arguments(options: argparse.Namespace) -> dict[str, Any]:
-    """The flags' values. With --fit, the defaults for collecting played no part, and are None."""
+    """The flags' values, with the defaults that played a part. Those that did not are None."""
     arguments = {name: value for name, value in vars(options).items() if name not in ("command", "given")}
     if arguments.get("fit"):
         unused = {*_COLLECTING_FLAGS, "decoders", "sizes", "rounds", "p"} - options.given
-        return {name: None if name in unused else value for name, value in arguments.items()}
-    return arguments
+        arguments |= dict.fromkeys(unused & arguments.keys())
+    elif "lattice" in arguments:
+        arguments |= dataclasses.asdict(experiment_of(options))
+    return {name: "inf" if value == math.inf else value for name, value in arguments.items()}
 
 
 def _plain_data(value: Any) -> Any:

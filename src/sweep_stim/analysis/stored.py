@@ -1,0 +1,70 @@
+"""Tells an experiment's own rows in a CSV file from those of other circuits with the same metadata."""
+
+from __future__ import annotations
+
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+
+import sinter
+
+from sweep_stim.analysis.experiment import Experiment
+from sweep_stim.collection.tasks import edited, strong_id_of
+
+
+def rows_of(task: sinter.Task, stats: list[sinter.TaskStats]) -> list[sinter.TaskStats]:
+    """Those of the statistics that are of this very circuit, and not of another with the same metadata."""
+    return [stat for stat in stats if stat.strong_id == strong_id_of(edited(task, decoder=stat.decoder))]
+
+
+class StoredRows:
+    """Checks the many rows that a threshold search resumes from.
+
+    That takes each circuit's model, which is slow. So all rows are checked only if one of a few suspects fails.
+
+    Args:
+        experiment: Ours.
+        stats: The file's rows before the run. Any later ones are ours.
+        usual_rates: The error rates that our own runs take.
+    """
+
+    def __init__(self, experiment: Experiment, stats: list[sinter.TaskStats], usual_rates: Sequence[float]) -> None:
+        self._experiment, self._usual_rates = experiment, usual_rates
+        self._unchecked = {stat.strong_id for stat in stats}
+        self._foreign: set[str] = set()
+
+    def without_namesakes(self, stats: list[sinter.TaskStats]) -> list[sinter.TaskStats]:
+        known = len(self._foreign)
+        self._check(self._suspects(stats))
+        if len(self._foreign) > known:
+            self._check(stats)
+            warnings.warn(
+                f"{len(self._foreign)} tasks in the file have this experiment's decoder and metadata but another "
+                "strong_id: their circuit differs, or the version of Stim or the platform. They stay in the file, "
+                "and are not used.",
+                stacklevel=3,
+            )
+        return [stat for stat in stats if stat.strong_id not in self._foreign]
+
+    def _suspects(self, stats: list[sinter.TaskStats]) -> list[sinter.TaskStats]:
+        """One row of each curve, the rows that share a point, and those at unusual error rates."""
+        one_of_each = {(stat.decoder, *case_of(stat)[:2]): stat for stat in reversed(stats)}
+        claims = Counter((stat.decoder, case_of(stat)) for stat in stats)
+        odd = [
+            stat
+            for stat in stats
+            if claims[stat.decoder, case_of(stat)] > 1 or case_of(stat)[2] not in self._usual_rates
+        ]
+        return [*one_of_each.values(), *odd]
+
+    def _check(self, stats: list[sinter.TaskStats]) -> None:
+        for stat in stats:
+            if stat.strong_id in self._unchecked:
+                self._unchecked.remove(stat.strong_id)
+                if not rows_of(self._experiment.task(*case_of(stat)), [stat]):
+                    self._foreign.add(stat.strong_id)
+
+
+def case_of(stat: sinter.TaskStats) -> tuple[int, int, float]:
+    """The size, rounds and error rate."""
+    return int(stat.json_metadata["L"]), int(stat.json_metadata["rounds"]), stat.json_metadata["p"]
