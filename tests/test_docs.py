@@ -5,6 +5,7 @@ import importlib
 import os
 import pkgutil
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -18,6 +19,7 @@ import sweep_stim
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+API = runpy.run_path(str(ROOT / "docs/write_api.py"))
 
 
 def test_docstrings():
@@ -25,6 +27,19 @@ def test_docstrings():
     results = [doctest.testmod(importlib.import_module(name)) for name in names]
     assert sum(result.attempted for result in results) > 15
     assert not any(result.failed for result in results)
+
+
+def test_the_api_reference_is_current():
+    is_current = API["PAGE"].read_text(encoding="utf-8") == API["page"]()
+    assert is_current, "Run: python docs/write_api.py"
+
+
+def test_every_public_name_has_a_docstring():
+    public = {name: value for names in API["public_names"]().values() for name, value in names.items()}
+    for name, cls in list(public.items()):
+        if isinstance(cls, type):
+            public |= {f"{name}.{member}": value for member, value in API["members"](cls).items()}
+    assert len(public) > 50 and [name for name, value in public.items() if not value.__doc__] == []
 
 
 def blocks(page, language):

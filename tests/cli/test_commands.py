@@ -1,5 +1,7 @@
 import codecs
 import os
+import re
+import subprocess
 import sys
 
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 import sinter
 import stim
 from helpers import circuit, decoder, model, sample
+from sinter._command._main_collect import parse_args
 
 from sweep_stim.cli import main
 from sweep_stim.collection import read_stats
@@ -31,6 +34,29 @@ def folder(tmp_path, monkeypatch):
     model(MEMORY).to_file("m.dem")
     stim.write_shot_data_file(data=EVENTS, path="e.01", format="01", num_detectors=EVENTS.shape[1])
     return tmp_path
+
+
+def test_help_waits_for_no_heavy_library():
+    script = "import sys, sweep_stim.cli as cli; cli._parser().format_help(); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert not {"sinter", "stim", "numba", "scipy", "matplotlib"} & set(loaded)
+
+
+@pytest.mark.parametrize("command", ["gen", "predict", "explain", "collect", "compare", "threshold", "suppression"])
+def test_every_flag_says_what_it_does_and_its_default(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    flags = re.findall(r"^  (--.*(?:\n   .*)*)", capsys.readouterr().out, re.MULTILINE)
+    assert flags and [flag for flag in flags if not re.search("default|required", flag)] == []
+
+
+def test_collect_has_every_flag_of_sinters(capsys):
+    with pytest.raises(SystemExit):
+        parse_args(["--help"])
+    theirs = set(re.findall(r"^  (--\w+)", capsys.readouterr().out, re.MULTILINE))
+    with pytest.raises(SystemExit):
+        main(["collect", "--help"])
+    assert len(theirs) > 15 and theirs <= set(capsys.readouterr().out.split())
 
 
 def test_gen(run):

@@ -12,12 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from matplotlib.backend_bases import FigureCanvasBase
-from matplotlib.figure import Figure
-
-from sweep_stim._base.files import check_writable, replacing
-from sweep_stim.cli.experiment_flags import add_experiment_flags as add_experiment_flags
-from sweep_stim.cli.experiment_flags import experiment_of as experiment_of
+from sweep_stim._base.files import replacing
 from sweep_stim.decoders.table import NAMES, split_name
 
 DECODER_HELP = f"{', '.join(NAMES)}; options follow colons, as in greedy-sweep:t_max=20:direction=1,-1,1"
@@ -82,14 +77,3 @@ def output_file(path: str | None) -> Iterator[Path]:
         with open(Path(folder, "output"), "rb") as written:
             shutil.copyfileobj(written, sys.stdout.buffer)
         sys.stdout.flush()
-
-
-def check_plot_path(path: str) -> None:
-    check_writable(path)
-    if Path(path).suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
-        raise ValueError(f"Cannot draw {path}. Give a name that ends in .png, .pdf or .svg.")
-
-
-def save_figure(figure: Figure, path: str) -> None:
-    with replacing(path) as draft:
-        figure.savefig(draft, dpi=150)

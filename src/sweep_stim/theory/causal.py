@@ -22,6 +22,7 @@ FUTURE, PAST = 1, -1  # A "way" to follow edges. It is also the sign of the chan
 _TILT = 1e-3  # Of the default direction away from the diagonal: enough that no edge is level, and no more.
 _LEVEL = 1e-12  # An edge that rises by less, for a direction of unit size, is perpendicular but for rounding.
 _SAME_HEIGHT = 1e-9
+_POINTS_KEPT = 2**15  # Several times the points around the largest diamonds that the conditions look at.
 _SEARCH_REACH = 4  # A bound is sought within this many times its vertices' spread. The paper's c_D is 2 on bcc.
 
 
@@ -58,6 +59,9 @@ class CausalStructure:
         self._heights = (self._positions @ self.direction).tolist()
         self._turn_heights = (lattice.period_vectors @ self.direction).tolist()
         self._turns_per_length = np.linalg.pinv(lattice.period_vectors)
+        # Diamonds overlap, so the same points are asked about again and again.
+        self._height = functools.lru_cache(_POINTS_KEPT)(self._find_height)
+        self._neighbours = functools.lru_cache(_POINTS_KEPT)(self._find_neighbours)
         self._next = self._orient_edges()
         rises = [self.height(p) - self._heights[v] for v, points in enumerate(self._next[FUTURE]) for p in points]
         self._longest_edge = max(rises, default=0.0)
@@ -137,12 +141,18 @@ class CausalStructure:
 
     def height(self, point: Point) -> float:
         """How far along the sweep direction a point lies."""
+        return self._height(point)
+
+    def _find_height(self, point: Point) -> float:
         return float(self._heights[point[0]] + sum(n * h for n, h in zip(point[1:], self._turn_heights, strict=True)))
 
     def neighbours(self, point: Point, way: int) -> Iterator[Point]:
         """The points one edge into the future (`way` = 1) or the past (-1)."""
-        for vertex, *turns in self._next[way][point[0]]:
-            yield (vertex, *(a + b for a, b in zip(point[1:], turns, strict=True)))
+        return iter(self._neighbours(point, way))
+
+    def _find_neighbours(self, point: Point, way: int) -> list[Point]:
+        steps = self._next[way][point[0]]
+        return [(vertex, *(a + b for a, b in zip(point[1:], turns, strict=True))) for vertex, *turns in steps]
 
     def bound(self, points: Iterable[Point], way: int) -> Point:
         """The supremum (`way` = 1) or the infimum (-1) of some points. Raises `NoDiamond` if there is no one."""

@@ -143,8 +143,9 @@ class _Metric:
     def __init__(self, order: CausalStructure) -> None:
         self.order = order
         self.ball = functools.cache(functools.partial(_ball, order))
+        self.distance = functools.cache(self._distance)
 
-    def distance(self, a: Point, b: Point) -> int:
+    def _distance(self, a: Point, b: Point) -> int:
         # Carried round the torus until `a` is at its origin, the pair can use that vertex's balls.
         start = (a[0],) + (0,) * self.order.lattice.dimension
         end = (b[0], *(y - x for x, y in zip(a[1:], b[1:], strict=True)))
