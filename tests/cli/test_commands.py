@@ -39,7 +39,7 @@ def folder(tmp_path, monkeypatch):
 def test_help_waits_for_no_heavy_library():
     script = "import sys, sweep_stim.cli as cli; cli._parser().format_help(); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert not {"sinter", "stim", "numba", "scipy", "matplotlib"} & set(loaded)
+    assert not {"numpy", "sinter", "stim", "numba", "scipy", "matplotlib"} & set(loaded)
 
 
 @pytest.mark.parametrize("command", ["gen", "predict", "explain", "collect", "compare", "threshold", "suppression"])

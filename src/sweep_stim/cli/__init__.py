@@ -1,7 +1,7 @@
 """The `sweep-stim` command.
 
 Each command is a module with `configure(parser)` and `run(options)`, whose docstring is its help. Only `run` may
-import sinter, Numba or matplotlib, so that `--help` is quick.
+import NumPy, sinter, Numba or matplotlib, so that `--help` is quick.
 """
 
 from __future__ import annotations
