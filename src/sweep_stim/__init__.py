@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from sweep_stim._base.limits import Refusal
     from sweep_stim.circuits import memory_circuit
     from sweep_stim.decoders.compiled import CompiledDecoder, compile_decoder_for_dem
+    from sweep_stim.decoders.counting import FailureCount, count_failures
     from sweep_stim.decoders.explanation import Explanation, SectorReport, explain
     from sweep_stim.decoders.for_sinter import SinterDecoder, sinter_decoders
     from sweep_stim.decoders.fused import FusedSampler
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 __all__ = [
     "CompiledDecoder",
     "Explanation",
+    "FailureCount",
     "FusedSampler",
     "Refusal",
     "SectorReport",
@@ -24,6 +26,7 @@ __all__ = [
     "Stream",
     "__version__",
     "compile_decoder_for_dem",
+    "count_failures",
     "explain",
     "memory_circuit",
     "sinter_decoders",
@@ -33,12 +36,14 @@ __all__ = [
 _MODULE_OF = {
     "CompiledDecoder": "decoders.compiled",
     "Explanation": "decoders.explanation",
+    "FailureCount": "decoders.counting",
     "FusedSampler": "decoders.fused",
     "Refusal": "_base.limits",
     "SectorReport": "decoders.explanation",
     "SinterDecoder": "decoders.for_sinter",
     "Stream": "decoders.stream",
     "compile_decoder_for_dem": "decoders.compiled",
+    "count_failures": "decoders.counting",
     "explain": "decoders.explanation",
     "memory_circuit": "circuits",
     "sinter_decoders": "decoders.for_sinter",

@@ -30,7 +30,7 @@ def log_odds(probabilities: Probabilities) -> Floats:
 
 
 def message_unit(odds: Floats) -> float:
-    """The log-likelihood that a message of 1 stands for. Min-sum does not depend on it, so the likeliest errors set it."""
+    """The log-likelihood that a message of 1 stands for. Min-sum has no scale, so the likeliest errors set it."""
     return max(float(np.abs(odds).min(initial=_LARGEST_ODDS)), _LEAST_SCALE) / TYPICAL_PRIOR
 
 

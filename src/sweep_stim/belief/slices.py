@@ -85,6 +85,8 @@ class Slice:
 
     Attributes:
         separate, joint: The problems of `belief.faults`. Their first variables are the same faults.
+        heralded: Whether some witnesses are heralds or flags.
+        firing_share: The share of the detectors to be explained that fire in an average shot.
         decided: The faults that the slice decides, which are the first of those.
         check_of_detector: The check of each detector that those flip, or -1.
         nodes_of_detector: The nodes that each detector adds to.
@@ -94,7 +96,7 @@ class Slice:
 
     def __init__(self, model: SlicedModel, base: int, start: int, next_start: int, stop: int) -> None:
         layout, located = model.layout, model.layout.locate(base, stop + model.span)
-        self._heralded = layout.has_heralds
+        self.heralded = layout.has_heralds
         self._errors = model.errors_between(base, stop)
         self._is_witness, self.check_of_detector = located.part == WITNESS, located.check
         number = np.arange(base, stop + model.span)
@@ -110,12 +112,15 @@ class Slice:
 
         metachecks, size = model.metachecks.within(start, stop, located), len(number)
         self.num_nodes = size + len(metachecks.times) + 1
-        detectors = self._faults.effects.detectors
+        detectors, _, probabilities = self._faults.effects
         faults_of_node = detectors.beside(metachecks.flipped_by(detectors), size).transposed(self.num_nodes)
         is_needed = np.r_[is_own, faults_of_node.sizes[size:-1] > 0]
         in_time_order = np.argsort(np.r_[number, metachecks.times], kind="stable")
         needed = constraints_of(faults_of_node, in_time_order[is_needed[in_time_order]])
         self.separate = separate_problem(self._faults, needed, metachecks.running() + size)
+
+        quiet = Ragged(needed.starts, needed.edges).reduce(np.multiply, 1 - 2 * probabilities[needed.edges], 1)
+        self.firing_share = float(np.sum(1 - np.abs(quiet[needed.nodes < size])) / 2 / max(np.count_nonzero(is_own), 1))
 
         counted = metachecks.first_including.keep(is_own[metachecks.first_including.owners])
         self.nodes_of_detector = Ragged.identity(size).beside(counted, size).take(np.arange(stop - base))
@@ -132,4 +137,4 @@ class Slice:
         if faults_per_error.max(initial=0) < 2:
             return None
         arguments = self._faults, witnessed, self._heard, self._errors, self.num_nodes - 1
-        return joint_problem(self.separate, *arguments, heralded=self._heralded)
+        return joint_problem(self.separate, *arguments, heralded=self.heralded)

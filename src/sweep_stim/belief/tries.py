@@ -15,7 +15,9 @@ from sweep_stim.belief.min_sum import LANES, PLAIN_DOUBT, count_broken, doubt, k
 from sweep_stim.kernel.repack import lowest_bit, new_shots, transpose_block, transpose_group
 from sweep_stim.kernel.rows import WORDS, every_byte, load, new_rows, store
 
-DOUBTS = (-5, 2)
+# The range of a seeded try's doubts, in eighths. It is the range of Relay-BP's disordered memory strengths,
+# -0.24 to 0.66 (Mueller et al., arXiv:2506.01779), which count the other way.
+_DOUBTS = (-5, 2)
 
 
 class Constraints(NamedTuple):
@@ -95,19 +97,21 @@ class Search:
         self.syndromes, self.penalty, shots = syndromes, penalty, len(syndromes)
         broken, solutions = np.ones(shots, np.int64), np.zeros(shots, np.int64)
         self.guesses = Guesses(new_shots(shots, num_variables), broken, np.full(shots, np.inf), solutions)
+        self._scratch: dict[int, _Scratch] = {}
 
     def run(self, problem: Problem, tries: Sequence[Try], among: Mask, *, solutions: int = 1) -> None:
-        """Makes the tries in turn on the picked shots, each until it is explained and has had `solutions`."""
-        guesses, scratch = self.guesses, None
+        """Makes the tries in turn on the picked shots, each until `solutions` tries have explained it."""
+        guesses = self.guesses
         for each in tries:
-            shots = np.flatnonzero(among & ((guesses.solutions < solutions) | (guesses.broken > 0)))
+            shots = np.flatnonzero(among & (guesses.solutions < solutions))
             if not len(shots):
                 return
-            scratch = scratch or _new_scratch(problem, self.syndromes.shape[1])
+            if id(problem) not in self._scratch:
+                self._scratch[id(problem)] = _new_scratch(problem, self.syndromes.shape[1])
             strengths = _doubt_strengths(len(problem.priors), each.seed)
             strengths[problem.num_doubted :] = 0
             settings = strengths, each.iterations, int(each.backwards), self.penalty
-            _try_groups(problem, scratch, self.syndromes[shots], shots, guesses, *settings)
+            _try_groups(problem, self._scratch[id(problem)], self.syndromes[shots], shots, guesses, *settings)
 
 
 def _new_scratch(problem: Problem, syndrome_words: int) -> _Scratch:
@@ -120,7 +124,7 @@ def _new_scratch(problem: Problem, syndrome_words: int) -> _Scratch:
 def _doubt_strengths(num_errors: int, seed: int | None) -> Integers:
     if seed is None:
         return np.full(num_errors, PLAIN_DOUBT, np.int8)
-    low, high = DOUBTS
+    low, high = _DOUBTS
     strengths: Integers = (low + scramble(np.arange(num_errors) + (seed << 32)) % (high - low + 1)).astype(np.int8)
     return strengths
 

@@ -1,6 +1,9 @@
 """What a user should know about a model before trusting a decoder's failure rate on it."""
 
+from sweep_stim.decoders.table import RECOMMENDED
 from sweep_stim.lift import Lift
+
+_COUNTS = "For the counts, run sweep-stim explain or sweep_stim.explain."
 
 
 def cautions_about(lifted: Lift) -> list[str]:
@@ -9,6 +12,23 @@ def cautions_about(lifted: Lift) -> list[str]:
     if ignored := lifted.undetectable + sum(sector.kinds["unmodelled"] for sector in lifted.loop_sectors):
         cautions.append(
             f"{ignored:,} of the model's errors are undetectable, or are not errors of qubits or measurements, "
-            "so the decoder may not correct them. For the counts, run sweep-stim explain or sweep_stim.explain."
+            f"so the decoder may not correct them. {_COUNTS}"
+        )
+    if heralds := lifted.unread.get("heralds or flags", 0):
+        cautions.append(
+            f"{heralds:,} of the model's detectors are heralds or flags, which this decoder ignores at a cost in "
+            f"accuracy. {RECOMMENDED} reads them."
+        )
+    if lifted.rounds_apart:
+        cautions.append(
+            "The model's rounds are decoded apart, since no measurement error or coordinate links them, so its "
+            "failure rate is not that of one automaton running through them. Give each detector its check's label "
+            "and then its round as coordinates."
         )
     return cautions
+
+
+def about_undetectable_errors(count: int) -> list[str]:
+    """The one caution for a decoder that reads everything in the model."""
+    message = f"{count:,} of the model's errors flip an observable and no detector, so no decoder can correct them."
+    return [f"{message} {_COUNTS}"] if count else []

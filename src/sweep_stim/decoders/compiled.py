@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import functools
 import warnings
-from typing import Any, Literal, overload
+from typing import Any, overload
 
 import numpy as np
 import numpy.typing as npt
 import sinter
 import stim
 
-from sweep_stim._base.arrays import Array
-from sweep_stim._base.ragged import Ragged
+from sweep_stim._base.arrays import Bits, Indices, PackedBits
 from sweep_stim.decoders.engine import Engine
 from sweep_stim.decoders.shots import packed_shots, results
 from sweep_stim.decoders.stream import Stream
-from sweep_stim.decoders.table import parse_decoder
+from sweep_stim.decoders.table import RECOMMENDED, parse_decoder
 
 
 def compile_decoder_for_dem(
@@ -26,7 +25,8 @@ def compile_decoder_for_dem(
 
     Args:
         dem: The model, decomposed or not.
-        decoder: "sweep", "greedy-sweep", "majority-sweep", "belief-sweep", "mwpm" or "mwpm-correlated".
+        decoder: "tiered-sweep", which is the one to use unless you are studying another; the automata "sweep",
+            "greedy-sweep", "majority-sweep", "local-belief-sweep" and "belief-sweep"; "mwpm" or "mwpm-correlated".
         **options: For the automata only.
             direction: The sweep direction in the detectors' spatial coordinates, or a list of directions
                 to cycle through. By default, one along the lattice's diagonal, or all of them in turn if
@@ -42,11 +42,12 @@ def compile_decoder_for_dem(
                 in each of the two tries on a window (32).
 
     Raises:
-        ValueError: The model cannot be swept, or an option is wrong. The message says what to do.
+        Refusal: The decoder cannot decode this model. The message says why, and what can.
+        ValueError: An option is wrong.
 
     >>> import sweep_stim
     >>> circuit = sweep_stim.memory_circuit("cubic", size=6, rounds=4, p=0.002)
-    >>> decoder = sweep_stim.compile_decoder_for_dem(circuit.detector_error_model())
+    >>> decoder = sweep_stim.compile_decoder_for_dem(circuit.detector_error_model(), "tiered-sweep")
     >>> events, flips = circuit.compile_detector_sampler(seed=1).sample(100, separate_observables=True)
     >>> bool((decoder.decode_batch(events) == flips).all())
     True
@@ -58,83 +59,87 @@ class CompiledDecoder(sinter.CompiledDecoder):
     """A decoder for one detector error model. Make it with `compile_decoder_for_dem`."""
 
     def __init__(self, engine: Engine) -> None:
-        self._engine, self._lift = engine, engine.lift
+        self._engine = engine
         for caution in engine.cautions:
             warnings.warn(caution, stacklevel=3)
 
     @property
     def num_detectors(self) -> int:
-        return self._lift.num_detectors
+        """How many bits a shot has."""
+        return self._engine.lift.num_detectors
 
     @property
     def num_observables(self) -> int:
-        return self._lift.num_observables
+        """How many bits a prediction has."""
+        return self._engine.lift.num_observables
 
     @functools.cached_property
     def check_matrix(self) -> Any:
-        """Sparse, of shape (checks, qubits): the checks that each column of a correction flips."""
-        firsts = np.cumsum([0, *(sector.num_checks for sector in self._lift.loop_sectors)])
-        parts = [
-            s.qubits.detectors.relabelled_mod2(np.arange(s.num_checks) + n)
-            for s, n in zip(self._lift.loop_sectors, firsts, strict=False)
-        ]
-        return Ragged.stack([Ragged.from_lists([]), *parts]).matrix(firsts[-1]).T
+        """Sparse, of shape (checks, qubits): the checks that each column of a correction flips.
+
+        Where "tiered-sweep" finds no lattice, the checks are the detectors and the columns the model's distinct errors.
+        """
+        columns = self._engine.columns()
+        return columns.checks.matrix(columns.num_checks).T
 
     @functools.cached_property
     def observable_matrix(self) -> Any:
         """Sparse, of shape (observables, qubits): the observables that each column of a correction flips."""
-        parts = [sector.qubits.observables for sector in self._lift.loop_sectors]
-        return Ragged.stack([Ragged.from_lists([]), *parts]).matrix(self.num_observables).T
+        return self._engine.columns().observables.matrix(self.num_observables).T
 
     @functools.cached_property
-    def detector_checks(self) -> Array:
-        """Each detector's row in `check_matrix`, or -1 for a detector that is not swept."""
-        out, first = np.full(self.num_detectors, -1), 0
-        for sector in self._lift.loop_sectors:
-            stored, offsets = sector.timeline.rounds()
-            table = sector.timeline.detectors[stored]
-            rounds, checks = np.nonzero(table >= 0)
-            out[table[rounds, checks] + offsets[rounds]] = first + checks
-            first += sector.num_checks
-        return out
+    def detector_checks(self) -> Indices:
+        """Shape (detectors,): each one's row in `check_matrix`, or -1 for a detector that is not swept."""
+        return self._engine.detector_checks()
+
+    @overload
+    def decode(self, detection_events: npt.ArrayLike) -> Bits: ...
 
     @overload
     def decode(
         self,
         detection_events: npt.ArrayLike,
         *,
-        return_correction: Literal[False] = False,
-        return_converged: Literal[False] = False,
-    ) -> Array: ...
-
-    @overload
-    def decode(
-        self, detection_events: npt.ArrayLike, *, return_correction: bool = False, return_converged: bool = False
+        return_correction: bool = False,
+        return_converged: bool = False,
+        return_tiers: bool = False,
     ) -> Any: ...
 
     def decode(
-        self, detection_events: npt.ArrayLike, *, return_correction: bool = False, return_converged: bool = False
+        self,
+        detection_events: npt.ArrayLike,
+        *,
+        return_correction: bool = False,
+        return_converged: bool = False,
+        return_tiers: bool = False,
     ) -> Any:
-        """Decodes one shot, of shape (detectors,). Returns what `decode_batch` does, for that shot."""
+        """Decodes one shot.
+
+        Args:
+            detection_events: Bits of shape (detectors,).
+            return_correction, return_converged, return_tiers: As for `decode_batch`.
+
+        Returns:
+            What `decode_batch` does, for that shot.
+        """
         shot = np.asarray(detection_events)
         if shot.ndim != 1:
             raise ValueError(
                 f"decode takes one shot, of shape ({self.num_detectors},); got {shot.shape}. "
                 "For many shots, use decode_batch."
             )
-        out = self.decode_batch(shot[None], return_correction=return_correction, return_converged=return_converged)
+        out = self.decode_batch(
+            shot[None],
+            return_correction=return_correction,
+            return_converged=return_converged,
+            return_tiers=return_tiers,
+        )
         return tuple(part[0] for part in out) if isinstance(out, tuple) else out[0]
 
     @overload
     def decode_batch(
-        self,
-        shots: npt.ArrayLike,
-        *,
-        bit_packed_shots: bool = False,
-        bit_packed_predictions: bool = False,
-        return_correction: Literal[False] = False,
-        return_converged: Literal[False] = False,
-    ) -> Array: ...
+        self, shots: npt.ArrayLike, *, bit_packed_shots: bool = False, bit_packed_predictions: bool = False
+    ) -> PackedBits: ...
 
     @overload
     def decode_batch(
@@ -145,6 +150,7 @@ class CompiledDecoder(sinter.CompiledDecoder):
         bit_packed_predictions: bool = False,
         return_correction: bool = False,
         return_converged: bool = False,
+        return_tiers: bool = False,
     ) -> Any: ...
 
     def decode_batch(
@@ -155,31 +161,41 @@ class CompiledDecoder(sinter.CompiledDecoder):
         bit_packed_predictions: bool = False,
         return_correction: bool = False,
         return_converged: bool = False,
+        return_tiers: bool = False,
     ) -> Any:
         """Predicts which observables flipped. A shot that does not converge gets its best prediction.
 
         Args:
-            shots: Bits of shape (shots, detectors) or, if `bit_packed_shots`, little-endian uint8 of
-                shape (shots, ceil(detectors / 8)).
+            shots: Bits of shape (shots, detectors).
+            bit_packed_shots: `shots` is little-endian uint8 of shape (shots, ceil(detectors / 8)) instead.
             bit_packed_predictions: Packs the predictions and the correction in the same way.
             return_correction: Also returns the swept qubits to flip, of shape (shots, qubits).
                 `check_matrix` says which qubit each column is.
             return_converged: Also returns a bool for each shot: False where the paper's decoder FAILs.
+            return_tiers: For "tiered-sweep", also returns the tier that decided each shot: 0 for the automaton, 1
+                for a few iterations of belief propagation, 2 for many, and 3 for the last tier.
 
         Returns:
-            The predictions, uint8 of shape (shots, observables); or a tuple of them, then the correction,
-            then the convergence, with each only if it was asked for.
+            The predictions, uint8 of shape (shots, observables); or a tuple of them and whatever else was asked
+            for, in the order above.
         """
+        if return_tiers and not self._engine.has_tiers:
+            raise ValueError(f"{self._engine.name} has no tiers. Leave return_tiers out, or use {RECOMMENDED}.")
         packed = packed_shots(shots, self.num_detectors, bit_packed_shots)
         outcomes = self._engine.decode(packed, len(packed), by_shot=True, with_correction=return_correction)
-        return results(outcomes, bit_packed_predictions, return_correction, return_converged)
+        return results(outcomes, bit_packed_predictions, return_correction, return_converged, return_tiers)
 
-    def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: Array) -> Array:
+    def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: PackedBits) -> PackedBits:
         """sinter's interface: `decode_batch` with both sides bit-packed."""
         return self.decode_batch(bit_packed_detection_event_data, bit_packed_shots=True, bit_packed_predictions=True)
 
     def stream(self, shots: int, *, with_correction: bool = False) -> Stream:
-        """Starts decoding `shots` shots round by round. See `Stream`."""
+        """Starts decoding a batch round by round.
+
+        Args:
+            shots: How many shots the batch has.
+            with_correction: Tracks the qubits that are flipped, and not only the observables.
+        """
         if not isinstance(shots, int | np.integer) or shots < 0:
             raise ValueError(f"shots must be the number of shots in the batch; got {shots!r}.")
         return Stream(self._engine.start(int(shots), with_correction=with_correction), with_correction)

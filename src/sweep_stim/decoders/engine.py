@@ -6,13 +6,16 @@ import abc
 from collections import Counter
 from typing import TYPE_CHECKING
 
-from sweep_stim._base.arrays import PackedBits
+from sweep_stim._base.arrays import Indices, PackedBits
+from sweep_stim.decoders.columns import Columns, detector_checks, qubit_columns
 from sweep_stim.kernel.outcomes import Outcomes
 from sweep_stim.lift import Lift
 
 if TYPE_CHECKING:
     from sweep_stim.automaton.automaton import Automaton
     from sweep_stim.decoders.rounds import RoundByRound
+
+BELIEF_COST = 64  # Matching costs about as much.
 
 
 class Engine(abc.ABC):
@@ -22,12 +25,17 @@ class Engine(abc.ABC):
         lift: What the model holds.
         cautions: What costs this decoder accuracy or speed on this model. Compiling warns of each.
         why_not_streamed: Why `start` is refused, or None if it works.
+        why_no_automaton: Why a decoder with tiers skips its first, or None if it does not.
+        relative_cost: Very roughly, its time for a shot over that of a plain automaton.
     """
 
     name: str
     lift: Lift
     cautions: list[str]
     why_not_streamed: str | None = None
+    why_no_automaton: str | None = None
+    has_tiers = False
+    relative_cost = BELIEF_COST
 
     @abc.abstractmethod
     def decode(self, packed: PackedBits, shots: int, *, by_shot: bool, with_correction: bool = False) -> Outcomes:
@@ -44,6 +52,18 @@ class Engine(abc.ABC):
     def automata(self, with_correction: bool = False) -> list[Automaton]:
         """The automaton of each of the lift's loop sectors, or none if the decoder does not sweep."""
         return []
+
+    def undetectable_errors(self) -> int:
+        """How many errors flip an observable and no detector that this decoder reads."""
+        return self.lift.undetectable
+
+    def columns(self) -> Columns:
+        """What each column of a correction flips."""
+        return qubit_columns(self.lift)
+
+    def detector_checks(self) -> Indices:
+        """Shape (detectors,): each one's check among those of `columns`, or -1."""
+        return detector_checks(self.lift)
 
     def custom_counts(self, outcomes: Outcomes) -> Counter[str]:
         """What fused sampling reports to sinter about a batch, beside its errors and FAILs."""

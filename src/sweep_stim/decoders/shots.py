@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from sweep_stim._base.arrays import Array, pack, unpack
+from sweep_stim._base.arrays import Bits, PackedBits, pack, unpack
 from sweep_stim.kernel.outcomes import Outcomes
 
 
-def as_bits(shots: npt.ArrayLike) -> Array:
+def as_bits(shots: npt.ArrayLike) -> Bits:
+    """The shots as an array, once they are known to be zeros and ones."""
     bits = np.asarray(shots)
     is_bits = bits.dtype == np.bool_ or not bits.size
     if not is_bits and bits.dtype.kind in "iuf":
@@ -24,7 +25,7 @@ def as_bits(shots: npt.ArrayLike) -> Array:
     return bits if bits.dtype in (np.bool_, np.uint8) else bits.astype(np.bool_)
 
 
-def packed_shots(shots: npt.ArrayLike, num_detectors: int, bit_packed: bool) -> Array:
+def packed_shots(shots: npt.ArrayLike, num_detectors: int, bit_packed: bool) -> PackedBits:
     """The shots as bytes, a row for each, once their shape is known to be right."""
     array = np.asarray(shots)
     num_bytes = (num_detectors + 7) // 8
@@ -46,11 +47,15 @@ def packed_shots(shots: npt.ArrayLike, num_detectors: int, bit_packed: bool) -> 
     return array
 
 
-def results(outcomes: Outcomes, bit_packed: bool, return_correction: bool, return_converged: bool) -> Any:
+def results(
+    outcomes: Outcomes, bit_packed: bool, return_correction: bool, return_converged: bool, return_tiers: bool = False
+) -> Any:
     """The predictions, or a tuple of them and whatever else was asked for, with a row for each shot."""
-    out = [outcomes.by_shot(outcomes.predictions, bit_packed)]
+    out: list[Any] = [outcomes.by_shot(outcomes.predictions, bit_packed)]
     if return_correction:
         out.append(outcomes.by_shot(outcomes.correction, bit_packed))
     if return_converged:
         out.append(unpack(outcomes.failed, outcomes.shots) == 0)
+    if return_tiers:
+        out.append(outcomes.tiers)
     return out[0] if len(out) == 1 else tuple(out)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from sweep_stim._base.arrays import Array, pack
+from sweep_stim._base.arrays import Bits, pack
 from sweep_stim.decoders.rounds import RoundByRound
 from sweep_stim.decoders.shots import as_bits, results
 
@@ -47,12 +47,12 @@ class Stream:
             )
         batch.feed(pack(np.ascontiguousarray(bits.T)))
 
-    def predictions(self) -> Array:
+    def predictions(self) -> Bits:
         """The observables that the correction so far flips, of shape (shots, observables)."""
         outcomes = self._batch.so_far()
         return outcomes.by_shot(outcomes.predictions)
 
-    def correction(self) -> Array:
+    def correction(self) -> Bits:
         """The qubits flipped so far, of shape (shots, qubits)."""
         self._require_correction()
         outcomes = self._batch.so_far()

@@ -8,7 +8,7 @@ from sweep_stim._base.arrays import PackedBits
 from sweep_stim.automaton.automaton import Automaton
 from sweep_stim.belief.window import BeliefAutomaton
 from sweep_stim.decoders.cautions import cautions_about
-from sweep_stim.decoders.engine import Engine
+from sweep_stim.decoders.engine import BELIEF_COST, Engine
 from sweep_stim.decoders.expected import Expected, has_likely_errors
 from sweep_stim.decoders.rounds import RoundByRound, decode_all_rounds
 from sweep_stim.decoders.table import Settings
@@ -22,6 +22,7 @@ class SweepEngine(Engine):
 
     automaton_class: type[Automaton] = Automaton
     reads_probabilities = False
+    relative_cost = 1
 
     def __init__(self, dem: stim.DetectorErrorModel, settings: Settings) -> None:
         assert settings.options is not None
@@ -68,3 +69,4 @@ class BeliefEngine(SweepEngine):
 
     automaton_class = BeliefAutomaton
     reads_probabilities = True
+    relative_cost = BELIEF_COST

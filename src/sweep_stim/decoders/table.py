@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from sweep_stim._base.limits import PastLimit, PlainMatching, Refusal
 from sweep_stim.automaton.options import RULE_OPTIONS, RULES, Options
 
 if TYPE_CHECKING:
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     from sweep_stim.decoders.engine import Engine
 
 FUSED = "-fused"
+RECOMMENDED = "tiered-sweep"
+TIERS = ("automaton", "quick_belief", "long_belief", "last")  # Of that decoder, in order.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +49,7 @@ DECODERS = _AUTOMATA | {
     ),
     "mwpm": Entry(engine="sweep_stim.decoders.baselines:MatchingEngine"),
     "mwpm-correlated": Entry(engine="sweep_stim.decoders.baselines:CorrelatedMatchingEngine"),
+    "tiered-sweep": Entry(engine="sweep_stim.decoders.tiered:TieredEngine", rule="majority-sweep"),
 }
 NAMES = tuple(DECODERS)
 FUSABLE = tuple(name for name, entry in DECODERS.items() if entry.rule is not None)
@@ -59,7 +63,15 @@ class Settings:
     options: Options | None
 
     def compile(self, dem: stim.DetectorErrorModel) -> Engine:
-        engine: Engine = pkgutil.resolve_name(DECODERS[self.name].engine)(dem, self)
+        try:
+            engine: Engine = pkgutil.resolve_name(DECODERS[self.name].engine)(dem, self)
+        except (PlainMatching, PastLimit):
+            raise
+        except Refusal as refusal:
+            if self.name == RECOMMENDED:
+                raise
+            advice = f"{refusal.advice} {RECOMMENDED} needs no lattice, and decodes this model."
+            raise type(refusal)(refusal.cause, advice, refusal.detectors) from None
         return engine
 
 
@@ -68,9 +80,9 @@ def parse_decoder(name: str, options: Mapping[str, Any]) -> Settings:
     if name not in NAMES:
         raise ValueError(f"There is no decoder {name!r}. Choose from: {', '.join(NAMES)}.")
     entry = DECODERS[name]
+    if options and not entry.options:
+        raise ValueError(f"{name} has no options; got {', '.join(options)}. They are for the automata.")
     if entry.rule is None:
-        if options:
-            raise ValueError(f"{name} has no options; got {', '.join(options)}. They are for the automata.")
         return Settings(name, None)
     for option in sorted(set(options) - set(entry.options)):
         owners = [other for other in NAMES if option in DECODERS[other].options]

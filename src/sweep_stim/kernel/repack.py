@@ -88,3 +88,9 @@ def _add_product(target: Words, to: int, starts: Indices, items: Indices, source
                     for i in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
                         place = np.uint64(to + items[i])
                         target[shot, place >> np.uint64(6)] ^= one << (place & np.uint64(63))
+
+
+def picked_columns(rows: PackedBits, shots: Indices) -> PackedBits:
+    """From shape (detectors, ceil(all shots / 8)) to (len(shots), ceil(detectors / 8)), for the shots picked."""
+    bytes_used, place = np.unique(shots // 8, return_inverse=True)
+    return transposed(rows.take(bytes_used, axis=1), 8 * len(bytes_used))[8 * place + shots % 8]
