@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sweep_stim._base import limits
-from sweep_stim._base.arrays import Indices
+from sweep_stim._base.arrays import Indices, Words
 from sweep_stim._base.jit import jit
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.automaton.futures import Futures
@@ -15,8 +14,6 @@ from sweep_stim.kernel.program import ALL, ALL_BUT_ONE
 from sweep_stim.lift import LoopSector
 
 _KIND_OF_EXCEPTIONS = {0: ALL, 1: ALL_BUT_ONE}
-# A greedy colouring uses at most one colour more than a cell has neighbours.
-_COLOUR_WORDS = limits.MAX_CELL_WEIGHT * limits.MAX_CHECK_DEGREE // 64 + 1
 
 
 def cell_classes(sector: LoopSector, futures: Futures) -> Indices:
@@ -29,7 +26,7 @@ def cell_classes(sector: LoopSector, futures: Futures) -> Indices:
     shape, height = np.full((2, checks_of_cell.num_rows), last)
     shape[starting.items] = places_in_rows(starting)
     height[starting.items] = futures.heights[starting.owners] % (futures.span + 1)
-    return colour_greedily(*checks_of_cell, np.lexsort((height, shape)), len(sector.sources))
+    return colour_greedily(checks_of_cell, np.lexsort((height, shape)))
 
 
 def cell_pass(checks_of_cell: Ragged, classes: Indices, exceptions: int) -> list[Layer]:
@@ -46,19 +43,25 @@ def cell_pass(checks_of_cell: Ragged, classes: Indices, exceptions: int) -> list
     return layers
 
 
+def colour_greedily(rows: Ragged, order: Indices) -> Indices:
+    """Gives each row, in `order`, the lowest colour that no row with an item in common has."""
+    sharing = np.bincount(rows.items, minlength=1)
+    most_colours = min(int(rows.reduce(np.add, sharing[rows.items], 0).max(initial=0)), rows.num_rows) + 1
+    taken = np.zeros((len(sharing), most_colours // 64 + 1), np.uint64)  # For each item, a bit for each colour.
+    return _colour(rows.starts, rows.items, order, taken)
+
+
 @jit
-def colour_greedily(starts: Indices, checks: Indices, order: Indices, num_checks: int) -> Indices:
-    """Gives each cell, in `order`, the lowest colour that no cell on any of its checks has."""
+def _colour(starts: Indices, items: Indices, order: Indices, taken: Words) -> Indices:
     colours = np.zeros(len(order), np.int64)
-    taken = np.zeros((num_checks, _COLOUR_WORDS), np.uint64)  # A bit for each colour.
-    for cell in order:
-        colour, i = 0, starts[cell]
-        while i < starts[cell + 1]:
-            if taken[checks[i], colour // 64] >> np.uint64(colour % 64) & np.uint64(1):
-                colour, i = colour + 1, starts[cell]
+    for row in order:
+        colour, i = 0, starts[row]
+        while i < starts[row + 1]:
+            if taken[items[i], colour // 64] >> np.uint64(colour % 64) & np.uint64(1):
+                colour, i = colour + 1, starts[row]
             else:
                 i += 1
-        colours[cell] = colour
-        for i in range(starts[cell], starts[cell + 1]):
-            taken[checks[i], colour // 64] |= np.uint64(1) << np.uint64(colour % 64)
+        colours[row] = colour
+        for i in range(starts[row], starts[row + 1]):
+            taken[items[i], colour // 64] |= np.uint64(1) << np.uint64(colour % 64)
     return colours

@@ -81,7 +81,7 @@ def find_metachecks(sector: LoopSector) -> Ragged:
 
 def build_graph(sector: LoopSector, variables: Variables, metachecks: Ragged) -> Graph:
     num_stored, num_nodes = len(sector.timeline.detectors), sector.num_checks + metachecks.num_rows
-    touched = _nodes_touched(variables, metachecks, sector.num_checks).take(variables.of_error)
+    touched = nodes_touched(variables, metachecks, sector.num_checks).take(variables.of_error)
     error, (age, node) = touched.owners, np.divmod(touched.items, num_nodes)
     constraint = (variables.born[error] + age) * num_nodes + node
     edge = variables.of_error[error] - age * variables.count
@@ -97,7 +97,7 @@ def build_graph(sector: LoopSector, variables: Variables, metachecks: Ragged) ->
     return Graph(rounds, used % num_nodes, starts, (edges + lowest).astype(np.int32), priors)
 
 
-def _nodes_touched(variables: Variables, metachecks: Ragged, num_checks: int) -> Ragged:
+def nodes_touched(variables: Variables, metachecks: Ragged, num_checks: int) -> Ragged:
     """The checks and metachecks that each variable flips, as `age * nodes + node`.
 
     A metacheck sums its checks' detectors over all rounds so far, so it is no new data.

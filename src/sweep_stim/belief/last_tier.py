@@ -42,7 +42,7 @@ class LocalisedStatistics:
             schedule="serial",
         )
         found = np.array([decoder.decode(shot).copy() for shot in unpack(syndromes.view(np.uint8), self.num_detectors)])
-        return as_words(pack(found), self.num_errors), found[:, self.num_errors :].any(axis=1)
+        return as_words(pack(found), self.num_errors), found[:, self.num_errors :].sum(axis=1) > 0
 
 
 class Elimination:
@@ -66,4 +66,4 @@ class Elimination:
         vectors = np.zeros((len(syndromes), self.num_qubits + self.num_checks), np.bool_)
         vectors[:, self.num_qubits :] = unpack(syndromes.view(np.uint8), self.num_checks)
         reduced = self._echelon.reduce(vectors, down_to=self.num_qubits)
-        return as_words(pack(reduced), self.num_qubits), reduced[:, self.num_qubits :].any(axis=1)
+        return as_words(pack(reduced), self.num_qubits), reduced[:, self.num_qubits :].sum(axis=1) > 0

@@ -9,7 +9,7 @@ import numpy as np
 from sweep_stim._base.arrays import Indices
 from sweep_stim._base.graphs import row_components
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.lift import Lift
+from sweep_stim.lift import Lift, LoopSector, PointSector
 from sweep_stim.lift.timeline import Timeline
 
 WITNESS = -1  # The part of a detector that no observable depends on: a herald, a flag, or the other basis.
@@ -36,7 +36,10 @@ class Layout:
     def __init__(self, lifted: Lift) -> None:
         self.lift = lifted
         self.has_heralds = lifted.unread.get("heralds or flags", 0) > 0
-        sectors = [*lifted.loop_sectors, *([lifted.point_sector] if lifted.point_sector else [])]
+        sectors: list[LoopSector | PointSector] = [
+            *lifted.loop_sectors,
+            *([lifted.point_sector] if lifted.point_sector else []),
+        ]
         observables = Ragged.from_lists(np.unique(each.errors.observables.items).tolist() for each in sectors)
         self.part_of_sector = row_components(observables.transposed(lifted.num_observables), len(sectors))
         self.num_parts = int(self.part_of_sector.max(initial=0)) + 1

@@ -1,4 +1,4 @@
-"""Belief propagation on one window of rounds, for 64 shots at once, as `belief-sweep` runs it."""
+"""Belief propagation on one window of rounds, for 64 shots at once."""
 
 from __future__ import annotations
 
@@ -54,6 +54,16 @@ def solve(graph: Graph, window: Window, start: int, stop: int, iterations: int) 
 
 
 @jit
+def iterate_and_decide(graph: Graph, window: Window, start: int, stop: int, iterations: int) -> None:
+    """Like `solve`, but with one try of a fixed length, whose last guess stands."""
+    _reset(graph, window, start, stop)
+    forwards = start - start  # Not a literal 0, for which Numba would compile the steps once more.
+    for _ in range(iterations):
+        _iterate(graph, window, start, stop, forwards)
+    _read_signs(graph, window, start, stop, window.decisions)
+
+
+@jit
 def _reset(graph: Graph, window: Window, start: int, stop: int) -> None:
     """Clears the messages. Errors that are already decided become certain, and the rest get their priors."""
     beliefs, per_round = window.beliefs, graph.priors.shape[1]
@@ -84,6 +94,16 @@ def _iterate(graph: Graph, window: Window, start: int, stop: int, backwards: int
 
 
 @jit
+def _read_signs(graph: Graph, window: Window, start: int, stop: int, guess: Words) -> None:
+    """Guesses that the errors with negative beliefs have occurred."""
+    per_round = graph.priors.shape[1]
+    for round_ in range(start, stop):
+        base = round_ * per_round % len(guess)
+        for i in range(base, base + per_round):
+            guess[i] = lanes.negative_bits(load(window.beliefs, i * WORDS))
+
+
+@jit
 def _keep_better_guesses(graph: Graph, window: Window, start: int, stop: int, guess: Words, fewest: Integers) -> bool:
     """Takes the beliefs' signs for the shots in which they break fewer constraints than any before.
 
@@ -91,11 +111,10 @@ def _keep_better_guesses(graph: Graph, window: Window, start: int, stop: int, gu
     """
     rounds, nodes, starts, edges, priors = graph
     decisions, per_round = window.decisions, priors.shape[1]
+    _read_signs(graph, window, start, stop, guess)
     broken = np.zeros(LANES, np.int64)
     for round_ in range(start, stop):
         slot, base = round_ % len(window.stored), round_ * per_round % len(guess)
-        for i in range(base, base + per_round):
-            guess[i] = lanes.negative_bits(load(window.beliefs, i * WORDS))
         low, high = rounds[window.stored[slot]], rounds[window.stored[slot] + 1]
         count_broken(guess, base, starts, edges, nodes, window.syndromes[slot], low, high, broken)
     return keep_better(guess, broken, decisions, fewest)

@@ -160,7 +160,7 @@ def _propagate(problem: Problem, scratch: _Scratch, strengths: Integers, iterati
         store(doubts, error * WORDS, every_byte(0))
     for at in range(0, len(messages), WORDS):
         store(messages, at, every_byte(0))
-    zero = np.int64(0)  # Not a literal, for which Numba would compile the steps once more.
+    zero = iterations - iterations  # Not a literal 0, for which Numba would compile the steps once more.
     fewest = np.full(LANES, len(needed.nodes) + 1)
     for iteration in range(1, iterations + 1):
         doubt(beliefs, doubts, priors, strengths, zero)

@@ -110,8 +110,10 @@ class WindowRun(Run):
         beliefs, doubts = (new_rows(self.slots * automaton.variables.count) for _ in range(2))
         messages = new_rows(automaton.window * automaton.edges_per_round).reshape(automaton.window, -1)
         for group in range(self.groups):
-            window = Window(beliefs, doubts, self.decisions[group], messages, self.syndromes[group], self.stored)
-            solve(automaton.graph, window, self.decided, self.entered, automaton.iterations)
+            self.solve(Window(beliefs, doubts, self.decisions[group], messages, self.syndromes[group], self.stored))
+
+    def solve(self, window: Window) -> None:
+        solve(self.automaton.graph, window, self.decided, self.entered, self.automaton.iterations)
 
     def decide_until(self, stop: int) -> None:
         """Round by round, applies the likely errors and hands what they leave to the automaton."""

@@ -118,7 +118,7 @@ class OnLattice:
         swept = self._swept(events[shots], with_correction=bool(answers.correction.size))
         answers.observables[shots] ^= _by_shot(swept.predictions, len(shots))
         answers.correction[shots] ^= _by_shot(swept.correction, len(shots))
-        return shots[unpack(swept.failed, len(shots)) == 1]
+        return shots.compress(unpack(swept.failed, len(shots)))
 
     def _fill_in(self, events: Words, shots: Indices, answers: Answers) -> None:
         """Removes the walls that sweeping leaves in these shots."""

@@ -6,6 +6,7 @@ import stim
 
 from sweep_stim._base.arrays import PackedBits
 from sweep_stim.automaton.automaton import Automaton
+from sweep_stim.belief.local import LocalBeliefAutomaton
 from sweep_stim.belief.window import BeliefAutomaton
 from sweep_stim.decoders.cautions import cautions_about
 from sweep_stim.decoders.engine import BELIEF_COST, Engine
@@ -70,3 +71,9 @@ class BeliefEngine(SweepEngine):
     automaton_class = BeliefAutomaton
     reads_probabilities = True
     relative_cost = BELIEF_COST
+
+
+class LocalBeliefEngine(BeliefEngine):
+    """The same as a cellular automaton."""
+
+    automaton_class = LocalBeliefAutomaton

@@ -50,6 +50,11 @@ DECODERS = _AUTOMATA | {
     "mwpm": Entry(engine="sweep_stim.decoders.baselines:MatchingEngine"),
     "mwpm-correlated": Entry(engine="sweep_stim.decoders.baselines:CorrelatedMatchingEngine"),
     "tiered-sweep": Entry(engine="sweep_stim.decoders.tiered:TieredEngine", rule="majority-sweep"),
+    "local-belief-sweep": Entry(
+        engine="sweep_stim.decoders.sweeping:LocalBeliefEngine",
+        rule="majority-sweep",
+        options=(*RULE_OPTIONS, "window", "iterations"),
+    ),
 }
 NAMES = tuple(DECODERS)
 FUSABLE = tuple(name for name, entry in DECODERS.items() if entry.rule is not None)

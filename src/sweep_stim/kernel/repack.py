@@ -93,4 +93,5 @@ def _add_product(target: Words, to: int, starts: Indices, items: Indices, source
 def picked_columns(rows: PackedBits, shots: Indices) -> PackedBits:
     """From shape (detectors, ceil(all shots / 8)) to (len(shots), ceil(detectors / 8)), for the shots picked."""
     bytes_used, place = np.unique(shots // 8, return_inverse=True)
-    return transposed(rows.take(bytes_used, axis=1), 8 * len(bytes_used))[8 * place + shots % 8]
+    with_neighbours = transposed(rows.take(bytes_used, axis=1), 8 * len(bytes_used))
+    return with_neighbours.take(8 * place + shots % 8, axis=0)
