@@ -49,6 +49,15 @@ def test_a_run_has_sinters_ids_shows_its_progress_and_points_out_namesakes(tmp_p
     assert last.startswith("Collecting: 100%") and last.endswith("1 of 1 tasks done, 80 shots")
 
 
+def test_a_limit_on_a_custom_count_may_be_above_the_shots():
+    options = {"count_detection_events": True, "custom_error_count_key": "detectors_checked", "max_batch_size": 10}
+    limits = [sinter.CollectionOptions(max_errors=checked) for checked in (57_600, 10**9)]
+    tasks = [sinter.Task(circuit=circuit(), json_metadata=str(each), collection_options=each) for each in limits]
+    stats = collect(tasks=tasks, decoders=["vacuous"], max_shots=500, num_workers=1, **options)
+    fewer, more = sorted(stat.shots for stat in stats)
+    assert 100 <= fewer < 120 and more == 500  # A shot checks 576 detectors.
+
+
 def test_the_refused_circuit_is_named_among_many():
     tasks = [sinter.Task(circuit=circuit(), json_metadata="fine"), sinter.Task(circuit=COIN, json_metadata="coin")]
     with pytest.raises(ValueError, match="For the task coin with sweep-fused"):

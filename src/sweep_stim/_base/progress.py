@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shutil
 import sys
 import time
 from types import TracebackType
@@ -14,6 +15,7 @@ _LOG_GROWTH = 0.25
 _LOG_MIN_SECONDS = 10.0
 _LOG_MAX_SECONDS = 600.0
 
+_FALLBACK_COLUMNS, _FALLBACK_LINES = 100, 24  # What a notebook's cell shows without scrolling.
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left{postfix}"
 _LINE = "{desc}: {percentage:.0f}%, {elapsed} gone, {remaining} left{postfix}"
 
@@ -35,9 +37,18 @@ class Progress:
         self._logs = enabled and not _is_watched()
         self._bar = None
         if enabled and not self._logs:
+            # Some terminals report a size of 0, at which tqdm would draw nothing.
+            columns, lines = shutil.get_terminal_size((_FALLBACK_COLUMNS, _FALLBACK_LINES))
             # No smoothing: results come in bursts, so the mean rate gives the steadiest time left.
             self._bar = tqdm(
-                desc=description, total=total, bar_format=_BAR, delay=delay, smoothing=0, miniters=0, dynamic_ncols=True
+                desc=description,
+                total=total,
+                bar_format=_BAR,
+                delay=delay,
+                smoothing=0,
+                miniters=0,
+                ncols=columns - 1,
+                nrows=lines,
             )
 
     def advance(self, amount: float) -> None:

@@ -45,7 +45,7 @@ def _plain_text(data: bytes, format_: str, bits: int) -> bytes:
             if line and len(line) != bits:
                 raise ValueError(f"so a shot is {bits} bits, but line {number} has {len(line)}.")
     elif lines and lines[-1] and not text.endswith("\n"):
-        raise ValueError(f"and line {len(lines)} has no line ending, so its shot may be incomplete.")
+        raise ValueError(f"and line {len(lines)} has no line ending, so its shot may be incomplete: if not, add one.")
     # In the hits format, an empty line is a shot with no events.
     return "".join(f"{line}\n" for line in lines if line or format_ == "hits").encode()
 

@@ -55,12 +55,10 @@ def iter_collect(
     cores = _usable_cores(allowed_cpu_affinity_ids)
     num_workers = num_workers or len(cores)
     reports: list[sinter.TaskStats | None] = []
-    with _WatchedManager(
-        tasks=[account.task for account in ledger.accounts],
-        existing_data=ledger.existing,
+    with _Manager(
+        ledger,
         collection_options=limits,
         custom_decoders={},
-        custom_error_count_key=ledger.error_key,
         num_workers=num_workers,
         allowed_cpu_affinity_ids=cores,
         worker_flush_period=limits.max_batch_seconds or _FLUSH_SECONDS,
@@ -73,7 +71,7 @@ def iter_collect(
         if num_workers > 1:
             for name in samplers:  # The workers are still importing, and will find the kernels on disk.
                 _compile_kernels(name.partition(":")[0])
-        _start_sampling(manager, ledger)
+        manager.start_distributing_work()
         while manager.task_states:
             manager.process_message()
             for stat in filter(None, reports):
@@ -117,21 +115,35 @@ def _compile_kernels(name: str) -> None:
             sampler.sample(_WARMING_SHOTS)
 
 
-def _start_sampling(manager: CollectionManager, ledger: Ledger) -> None:
-    """Has the workers derive each task's `strong_id`, and then gives them the tasks that need shots."""
-    try:
-        manager.start_distributing_work()
-    finally:
-        # For a task that is given twice, the ledger's message replaces sinter's, which quotes the whole circuit.
-        if all(manager.task_strong_ids):
-            for account, strong_id in zip(ledger.accounts, manager.task_strong_ids, strict=True):
-                ledger.identify(account, strong_id)
+class _Manager(CollectionManager):
+    """sinter's manager, with its workers watched, and with what each task needs taken from the ledger."""
 
+    def __init__(self, ledger: Ledger, **options: Any) -> None:
+        tasks = [account.task for account in ledger.accounts]
+        super().__init__(tasks=tasks, existing_data=ledger.existing, custom_error_count_key=ledger.error_key, **options)
+        self._ledger = ledger
+        self.existing_data: dict[str, Any] = {}  # It is credited in the ledger.
 
-class _WatchedManager(CollectionManager):
     def start_workers(self) -> None:
         super().start_workers()
         self.shared_worker_output_queue: Any = _WatchedQueue(self.shared_worker_output_queue, self)
+
+    def _compute_task_ids(self) -> None:
+        try:
+            super()._compute_task_ids()
+        finally:
+            # For a task that is given twice, the ledger's message replaces sinter's, which quotes the whole circuit.
+            if all(self.task_strong_ids):
+                for account, strong_id in zip(self._ledger.accounts, self.task_strong_ids, strict=True):
+                    self._ledger.identify(account, strong_id)
+        # sinter would cap the errors at the shots, though a custom count can grow faster than they do.
+        for account in self._ledger.accounts:
+            if account.is_met:
+                self.task_states.pop(account.strong_id, None)
+            else:
+                state = self.task_states[account.strong_id]
+                state.shots_left = state.shots_unassigned = account.shots_left
+                state.errors_left = state.assigned_soft_error_flush_threshold = min(account.errors_left, sys.maxsize)
 
 
 @dataclasses.dataclass
