@@ -1,8 +1,9 @@
 import pytest
 import sinter
+import stim
 from scipy import stats
 
-from sweep_stim.analysis import Comparison, Estimate
+from sweep_stim.analysis import Comparison, Estimate, comparison
 from sweep_stim.analysis.estimates import failure_rate
 from sweep_stim.analysis.tables import percent_text
 
@@ -35,3 +36,28 @@ def test_each_end_of_an_interval_leaves_a_chance_of_one_in_forty(errors, shots):
 
 def test_a_small_threshold_keeps_its_figures():
     assert percent_text(Estimate(1.234e-6, 1.2e-6, 1.3e-6)) == "0.000123% [0.000120%, 0.000130%]"
+
+
+@pytest.mark.parametrize(("per_shot", "largest_batch"), [(1e-6, 1024), (1e-3, 64)])
+def test_a_part_that_is_built_late_is_not_timed_as_decoding(monkeypatch, per_shot, largest_batch):
+    class Lazy:
+        """Its clock moves by a second at the first batch of each size, and by `per_shot` for each shot."""
+
+        def __init__(self):
+            self.clock, self.seen = 0.0, set()
+
+        def compile_decoder_for_dem(self, *, dem):
+            return self
+
+        def decode_shots_bit_packed(self, *, bit_packed_detection_event_data):
+            shots = len(bit_packed_detection_event_data)
+            self.clock += per_shot * shots + (shots not in self.seen)
+            self.seen.add(shots)
+
+        def perf_counter(self):
+            return self.clock
+
+    decoder = Lazy()
+    monkeypatch.setattr(comparison, "time", decoder)
+    assert comparison.seconds_per_shot(decoder, stim.Circuit("M 0\nDETECTOR rec[-1]")) == pytest.approx(per_shot)
+    assert max(decoder.seen) == largest_batch

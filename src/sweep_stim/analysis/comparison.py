@@ -121,11 +121,12 @@ def seconds_per_shot(decoder: sinter.Decoder, circuit: stim.Circuit, *, patience
         compiled.decode_shots_bit_packed(bit_packed_detection_event_data=events[:shots])
         return time.perf_counter() - start
 
-    seconds_for(1)  # The first call may load or build something.
     for shots in (_FAIR_BATCH, 4 * _FAIR_BATCH, _FULL_BATCH):
-        if (elapsed := seconds_for(shots)) > patience:
-            return elapsed / shots
-    return min(elapsed, seconds_for(_FULL_BATCH)) / _FULL_BATCH
+        # Twice, since a decoder may build one of its parts only when a shot first needs it.
+        elapsed = min(seconds_for(shots), seconds_for(shots))
+        if elapsed > patience:
+            break
+    return elapsed / shots
 
 
 def _timeable(task: sinter.Task, names: list[str], custom: dict[str, Any]) -> dict[str, sinter.Decoder]:

@@ -6,7 +6,7 @@ import sys
 from sweep_stim.cli import shared, studies
 from sweep_stim.cli.experiment_flags import add_experiment_flags, experiment_of
 
-_DECODERS = ["sweep", "greedy-sweep", "mwpm", "mwpm-correlated"]
+_DECODERS = ["sweep", "greedy-sweep", "tiered-sweep", "mwpm", "mwpm-correlated"]
 _SIZES = [4, 6]
 _RATES = [0.02, 0.03, 0.04, 0.05]  # Around the paper's rules' thresholds at these sizes and rounds.
 
