@@ -47,7 +47,9 @@ def results(command):
 def test_compare(run, folder):
     table = run("compare --sizes 3 --p 0.03 0.06 --q 0.01 --max_shots 300 --processes 1 --quiet --json out.json")
     stats = sinter.read_stats_from_csv_files("compare.csv")
-    assert "tiered-sweep" in table and len(stats) == 10 and all(f"{stat.errors}/{stat.shots}" in table for stat in stats)
+    assert (
+        "tiered-sweep" in table and len(stats) == 10 and all(f"{stat.errors}/{stat.shots}" in table for stat in stats)
+    )
     assert (folder / "compare.png").read_bytes().startswith(b"\x89PNG")
     arguments = json.loads((folder / "out.json").read_text())["arguments"]
     assert (arguments["lattice"], arguments["q"], arguments["max_errors"]) == ("cubic", 0.01, 200)
