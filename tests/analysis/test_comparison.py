@@ -38,7 +38,7 @@ def test_a_small_threshold_keeps_its_figures():
     assert percent_text(Estimate(1.234e-6, 1.2e-6, 1.3e-6)) == "0.000123% [0.000120%, 0.000130%]"
 
 
-@pytest.mark.parametrize(("per_shot", "largest_batch"), [(1e-6, 1024), (1e-3, 64)])
+@pytest.mark.parametrize(("per_shot", "largest_batch"), [(1e-6, 1024), (1e-2, 64)])
 def test_a_part_that_is_built_late_is_not_timed_as_decoding(monkeypatch, per_shot, largest_batch):
     class Lazy:
         """Its clock moves by a second at the first batch of each size, and by `per_shot` for each shot."""

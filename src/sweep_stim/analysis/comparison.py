@@ -111,7 +111,7 @@ def compare(
     return Comparison(stats, seconds)
 
 
-def seconds_per_shot(decoder: sinter.Decoder, circuit: stim.Circuit, *, patience: float = 0.03) -> float:
+def seconds_per_shot(decoder: sinter.Decoder, circuit: stim.Circuit, *, patience: float = 0.1) -> float:
     """The decoding time in batches of up to 1,024 shots, or fewer if one would take over `patience` seconds."""
     compiled = decoder.compile_decoder_for_dem(dem=model_of(circuit))
     events = circuit.compile_detector_sampler(seed=0).sample(_FULL_BATCH, bit_packed=True)
