@@ -17,6 +17,19 @@ def test_a_log_gets_a_line_now_and_then(monkeypatch, capsys):
     assert lines[-1].startswith("Collecting: 100%")
 
 
+def test_the_time_left_leaves_out_a_slow_start_and_no_line_repeats(monkeypatch, capsys):
+    clock = SimpleNamespace(now=0)
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    with Progress("Collecting", 100) as shown:
+        for clock.now, done in [(60, 1), (80, 21), (159, 100)]:
+            shown.update(done)
+    assert capsys.readouterr().err.splitlines() == [
+        "Collecting: 1%, 01:00 gone, ? left",
+        "Collecting: 21%, 01:20 gone, 01:19 left",
+        "Collecting: 100%, 02:39 gone, 00:00 left",
+    ]
+
+
 def test_a_terminal_gets_one_bar(monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     with Progress("Sampling", 4) as shown:

@@ -81,6 +81,12 @@ def test_predict_reads_and_writes_stims_formats(run, form, appended):
     assert np.array_equal(found, decoder(MEMORY, "sweep", direction=(1, -1, 1)).decode_batch(EVENTS))
 
 
+def test_predict_runs_the_decoder_that_is_named(run):
+    found = np.array([list(line) for line in run("predict --circuit c.stim --in e.01 --decoder tiered-sweep").split()])
+    assert np.array_equal(found.astype(int), decoder(MEMORY, "tiered-sweep").decode_batch(EVENTS))
+    assert not np.array_equal(found.astype(int), decoder(MEMORY).decode_batch(EVENTS))
+
+
 @pytest.mark.parametrize("save", SAVED.values(), ids=SAVED)
 def test_files_as_people_save_them(run, folder, save):
     for name in ("c.stim", "m.dem", "e.01"):

@@ -172,6 +172,16 @@ def test_an_unreachable_scheduler(monkeypatch, capfd):
     assert "Cannot reach a Dask scheduler" in capfd.readouterr().err
 
 
+def test_the_tiers_of_every_shot_come_back(threads):
+    task = sinter.Task(circuit=MEMORY)
+    plain, fused = sorted(
+        collect(tasks=[task], decoders=["tiered-sweep", "tiered-sweep-fused"], client=threads, max_shots=600),
+        key=lambda stat: stat.decoder,
+    )
+    assert sum(count for key, count in fused.custom_counts.items() if key.startswith("tier_")) == 600
+    assert plain.shots == 600 and agree(plain.errors / 600, fused.errors / 600, 600)
+
+
 def collect_with(decoder, client, **options):
     task = sinter.Task(circuit=MEMORY, json_metadata={"L": 4})
     return collect(tasks=[task], decoders=["mine"], custom_decoders={"mine": decoder}, client=client, **options)

@@ -16,8 +16,8 @@ _LOG_MIN_SECONDS = 10.0
 _LOG_MAX_SECONDS = 600.0
 
 _FALLBACK_COLUMNS, _FALLBACK_LINES = 100, 24  # What a notebook's cell shows without scrolling.
-_BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left{postfix}"
-_LINE = "{desc}: {percentage:.0f}%, {elapsed} gone, {remaining} left{postfix}"
+_SETTLING_SECONDS = 1.0  # Of results, before their rate says anything about the time left.
+_BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone{postfix}"
 
 
 class Progress:
@@ -34,21 +34,15 @@ class Progress:
         self._description, self._total, self._done, self._note = description, total, 0.0, ""
         self._started, self._delay = time.monotonic(), delay
         self._next_line = max(delay, _LOG_MIN_SECONDS)
+        self._first: tuple[float, float] | None = None  # The time and amount of the first work that was done.
+        self._logged = 0.0
         self._logs = enabled and not _is_watched()
         self._bar = None
         if enabled and not self._logs:
             # Some terminals report a size of 0, at which tqdm would draw nothing.
             columns, lines = shutil.get_terminal_size((_FALLBACK_COLUMNS, _FALLBACK_LINES))
-            # No smoothing: results come in bursts, so the mean rate gives the steadiest time left.
             self._bar = tqdm(
-                desc=description,
-                total=total,
-                bar_format=_BAR,
-                delay=delay,
-                smoothing=0,
-                miniters=0,
-                ncols=columns - 1,
-                nrows=lines,
+                desc=description, total=total, bar_format=_BAR, delay=delay, miniters=0, ncols=columns - 1, nrows=lines
             )
 
     def advance(self, amount: float) -> None:
@@ -60,9 +54,11 @@ class Progress:
         self._total = self._total if total is None else total
         self._note = self._note if note is None else note
         self._done = min(done, self._total)
+        if self._first is None and self._done:
+            self._first = self._elapsed(), self._done
         if self._bar is not None:
             self._bar.total = self._total
-            self._bar.set_postfix_str(self._note, refresh=False)
+            self._bar.set_postfix_str(self._outlook(), refresh=False)
             self._bar.update(self._done - self._bar.n)
         elif self._logs and self._elapsed() >= self._next_line:
             self._log()
@@ -71,7 +67,7 @@ class Progress:
         """Shows the last state, and ends the bar's line."""
         if self._bar is not None:
             self._bar.close()
-        elif self._logs and self._done and self._elapsed() >= self._delay:
+        elif self._logs and self._done != self._logged and self._elapsed() >= self._delay:
             self._log()
         self._bar, self._logs = None, False
 
@@ -84,11 +80,19 @@ class Progress:
     def _elapsed(self) -> float:
         return time.monotonic() - self._started
 
+    def _outlook(self) -> str:
+        """The time left and the note. The rate is taken from the first result on, to leave out any compiling."""
+        left = "00:00" if self._done >= self._total else "?"
+        if self._first is not None:
+            seconds, amount = self._elapsed() - self._first[0], self._done - self._first[1]
+            if seconds >= _SETTLING_SECONDS and amount > 0:
+                left = tqdm.format_interval((self._total - self._done) * seconds / amount)
+        return f"{left} left, {self._note}" if self._note else f"{left} left"
+
     def _log(self) -> None:
-        elapsed = self._elapsed()
-        line = tqdm.format_meter(
-            self._done, self._total, elapsed, prefix=self._description, bar_format=_LINE, postfix=self._note
-        )
+        elapsed, self._logged = self._elapsed(), self._done
+        share = self._done / self._total if self._total else 1
+        line = f"{self._description}: {share:.0%}, {tqdm.format_interval(elapsed)} gone, {self._outlook()}"
         print(line, file=sys.stderr, flush=True)
         self._next_line = elapsed + min(max(_LOG_GROWTH * elapsed, _LOG_MIN_SECONDS), _LOG_MAX_SECONDS)
 

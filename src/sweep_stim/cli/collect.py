@@ -149,7 +149,7 @@ def run(options: argparse.Namespace) -> int:
     from sweep_stim.collection import collect
 
     if not options.decoders:
-        raise ValueError("Name the decoders, as in --decoders greedy-sweep mwpm.")
+        raise ValueError("Name the decoders, as in --decoders tiered-sweep mwpm.")
     prints_rows = options.also_print_results_to_stdout or options.save_resume_filepath is None
     stdout = descriptor_of(sys.stdout) if prints_rows else None
     check_outputs(

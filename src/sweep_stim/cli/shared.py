@@ -13,9 +13,11 @@ from pathlib import Path
 from typing import IO, Any
 
 from sweep_stim._base.files import replacing
-from sweep_stim.decoders.table import NAMES, split_name
+from sweep_stim.decoders.table import NAMES, RECOMMENDED, split_name
 
-DECODER_HELP = f"{', '.join(NAMES)}; options follow colons, as in greedy-sweep:t_max=20:direction=1,-1,1"
+DECODER_HELP = (
+    f"{', '.join(NAMES)}; start with {RECOMMENDED}; options follow colons, as in greedy-sweep:t_max=20:direction=1,-1,1"
+)
 
 
 def decoder_of(spelled: str) -> dict[str, Any]:

@@ -24,7 +24,7 @@ def with_decoders(
     expanded = []
     for task in tasks:
         if task.decoder is None and not decoders:
-            raise ValueError('No decoder was named. Pass decoders=["greedy-sweep"], or give each task one.')
+            raise ValueError('No decoder was named. Pass decoders=["tiered-sweep"], or give each task one.')
         options = task.collection_options.combine(limits)
         if options.max_shots is None:
             raise ValueError("sinter needs a limit on the shots. Give max_shots (--max_shots).")
