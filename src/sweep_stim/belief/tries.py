@@ -18,6 +18,7 @@ from sweep_stim.kernel.rows import WORDS, every_byte, load, new_rows, store
 # The range of a seeded try's doubts, in eighths. It is the range of Relay-BP's disordered memory strengths,
 # -0.24 to 0.66 (Mueller et al., arXiv:2506.01779), which count the other way.
 _DOUBTS = (-5, 2)
+_SAME_COST = 1e-6  # Sums of the same weights in another order differ by less.
 
 
 class Constraints(NamedTuple):
@@ -63,13 +64,13 @@ class Guesses(NamedTuple):
         variables: Shape (shots, words): the first variables of the problem, which all its forms share.
         broken: Shape (shots,): how many needed constraints it breaks.
         cost: Shape (shots,): its weight, and a penalty for each of those.
-        solutions: Shape (shots,): how many tries have broken none.
+        confirmed: Shape (shots,): how many tries have explained the shot at this cost.
     """
 
     variables: Words
     broken: Integers
     cost: Floats
-    solutions: Integers
+    confirmed: Integers
 
 
 class _Scratch(NamedTuple):
@@ -95,15 +96,15 @@ class Search:
 
     def __init__(self, syndromes: Words, num_variables: int, penalty: float) -> None:
         self.syndromes, self.penalty, shots = syndromes, penalty, len(syndromes)
-        broken, solutions = np.ones(shots, np.int64), np.zeros(shots, np.int64)
-        self.guesses = Guesses(new_shots(shots, num_variables), broken, np.full(shots, np.inf), solutions)
+        broken, confirmed = np.ones(shots, np.int64), np.zeros(shots, np.int64)
+        self.guesses = Guesses(new_shots(shots, num_variables), broken, np.full(shots, np.inf), confirmed)
         self._scratch: dict[int, _Scratch] = {}
 
-    def run(self, problem: Problem, tries: Sequence[Try], among: Mask, *, solutions: int = 1) -> None:
-        """Makes the tries in turn on the picked shots, each until `solutions` tries have explained it."""
+    def run(self, problem: Problem, tries: Sequence[Try], among: Mask, *, confirmations: int = 1) -> None:
+        """Makes the tries in turn on the picked shots, each until its guess has been confirmed that often."""
         guesses = self.guesses
         for each in tries:
-            shots = np.flatnonzero(among & (guesses.solutions < solutions))
+            shots = np.flatnonzero(among & (guesses.confirmed < confirmations))
             if not len(shots):
                 return
             if id(problem) not in self._scratch:
@@ -186,14 +187,15 @@ def _keep_cheaper(
     for first in range(0, len(best), 64):
         transpose_block(best[first : first + 64])  # Word `64 * w + lane` then holds that shot's word w.
     for lane, shot in enumerate(shots):
-        guesses.solutions[shot] += fewest[lane] == 0
         cost = penalty * fewest[lane]
         for word in range(len(best) // 64):
             bits = best[64 * word + lane]
             while bits:
                 cost += weights[64 * word + lowest_bit(bits)]
                 bits &= bits - np.uint64(1)
-        if cost < guesses.cost[shot]:
+        if cost < guesses.cost[shot] - _SAME_COST:
+            guesses.confirmed[shot] = 0
             guesses.broken[shot], guesses.cost[shot] = fewest[lane], cost
             for word in range(guesses.variables.shape[1]):
                 guesses.variables[shot, word] = best[64 * word + lane]
+        guesses.confirmed[shot] += fewest[lane] == 0 and cost < guesses.cost[shot] + _SAME_COST
