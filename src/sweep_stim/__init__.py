@@ -8,15 +8,19 @@ from sweep_stim._version import __version__
 if TYPE_CHECKING:
     from sweep_stim._base.limits import Refusal
     from sweep_stim.circuits import memory_circuit
+    from sweep_stim.decoders.check_matrix import CheckMatrixDecoder, from_check_matrix
     from sweep_stim.decoders.compiled import CompiledDecoder, compile_decoder_for_dem
     from sweep_stim.decoders.counting import FailureCount, count_failures
     from sweep_stim.decoders.explanation import Explanation, SectorReport, explain
     from sweep_stim.decoders.for_sinter import SinterDecoder, sinter_decoders
     from sweep_stim.decoders.fused import FusedSampler
+    from sweep_stim.decoders.qubits import CorrectionQubits
     from sweep_stim.decoders.stream import Stream
 
 __all__ = [
+    "CheckMatrixDecoder",
     "CompiledDecoder",
+    "CorrectionQubits",
     "Explanation",
     "FailureCount",
     "FusedSampler",
@@ -28,13 +32,16 @@ __all__ = [
     "compile_decoder_for_dem",
     "count_failures",
     "explain",
+    "from_check_matrix",
     "memory_circuit",
     "sinter_decoders",
 ]
 
 # Each name is imported at its first use, so that `--help` and sinter's workers do not wait for Numba.
 _MODULE_OF = {
+    "CheckMatrixDecoder": "decoders.check_matrix",
     "CompiledDecoder": "decoders.compiled",
+    "CorrectionQubits": "decoders.qubits",
     "Explanation": "decoders.explanation",
     "FailureCount": "decoders.counting",
     "FusedSampler": "decoders.fused",
@@ -45,6 +52,7 @@ _MODULE_OF = {
     "compile_decoder_for_dem": "decoders.compiled",
     "count_failures": "decoders.counting",
     "explain": "decoders.explanation",
+    "from_check_matrix": "decoders.check_matrix",
     "memory_circuit": "circuits",
     "sinter_decoders": "decoders.for_sinter",
 }

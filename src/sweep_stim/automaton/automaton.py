@@ -43,7 +43,7 @@ class Automaton:
         self.num_checks = len(sector.sources)
         self.observables = np.unique(sector.errors.observables.items)
         self.num_outputs = len(self.observables) + with_correction * sector.qubits.detectors.num_rows
-        self.feed = Feed.of(sector.timeline.detectors[:, sector.sources])
+        self.feed = Feed.of(sector.detectors_of_rows)
         self.is_scattered = self.feed.is_scattered
 
         self.directions = sweep_directions(sector, options.direction) * (-1 if reverse else 1)
@@ -87,7 +87,7 @@ class Automaton:
         """The rows that flipping each cell toggles: its checks, and the outputs of its qubits."""
         each_qubit = Ragged.identity(sector.qubits.detectors.num_rows)
         outputs = self.outputs_of(sector.qubits.observables, each_qubit, with_correction)
-        return sector.skeleton.levels[0].beside(sector.qubits_of_cell.through(outputs).mod2())
+        return sector.rows_of_cell.beside(sector.qubits_of_cell.through(outputs).mod2())
 
 
 def _undefined_vertices(sector: LoopSector, futures: list[Futures]) -> Indices:
@@ -111,7 +111,7 @@ def _undefined_vertices(sector: LoopSector, futures: list[Futures]) -> Indices:
 
 def _layers_around_sweep(sector: LoopSector, futures: list[Futures], rule: Rule) -> tuple[list[Layer], list[Layer]]:
     """What each step does before it sweeps, and in a noisy round after."""
-    before = [clearing_layer(sector, futures)] if sector.has_boundaries else []
+    before = [clearing_layer(sector, futures)] if sector.traps_walls else []
     after: list[Layer] = []
     if rule.cell_passes_before or rule.cell_passes_after:
         classes = cell_classes(sector, futures[0])

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import numbers
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-import numpy as np
-import numpy.typing as npt
+if TYPE_CHECKING:
+    import numpy.typing as npt
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +63,7 @@ class Options:
             value = getattr(self, name)
             if value is None and name != "sweeps_per_round":
                 continue
-            if not isinstance(value, int | np.integer) or not low <= value <= high:
+            if not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
                 raise ValueError(f"{name} must be a whole number from {low} to {high:,}; got {value!r}.")
         if self.direction is not None and not _are_directions(self.direction):
             raise ValueError(
@@ -71,6 +73,8 @@ class Options:
 
 
 def _are_directions(given: npt.ArrayLike) -> bool:
+    import numpy as np  # Here, so that --help does not wait for it.
+
     try:
         vectors = np.atleast_2d(np.asarray(given, float))
     except (TypeError, ValueError):

@@ -1,4 +1,4 @@
-"""How hard to try on a slice: briefly on every shot, and then at length on those that are still unexplained."""
+"""How hard to try on a slice: briefly on every shot, and then at length on those that are still in doubt."""
 
 from __future__ import annotations
 
@@ -9,54 +9,80 @@ from sweep_stim.belief.slices import Slice
 from sweep_stim.belief.tries import Guesses, Problem, Search, Try
 from sweep_stim.belief.window import ITERATIONS
 
-# An explanation that takes longer than this is wrong often enough to deserve a second opinion.
-_QUICK_ITERATIONS = 4
-_QUICK_ITERATIONS_IF_SMALL = 2
-_SMALL_EDGES = 100_000
-# `belief-sweep`'s own two tries.
-_BOTH_WAYS = (Try(ITERATIONS), Try(ITERATIONS, backwards=True))
-# Near threshold a quarter of the detectors or more fire. There every shot is hard, and further tries gain nothing.
-_QUIET_SHARE = 0.2
-_BUSY_JOINT_ITERATIONS = 24  # In iterations on the separate parts: what keeps the time near `belief-sweep`'s.
-_FEWEST_USEFUL_ITERATIONS = 8
-_MOST_RETRIES = 24
-_RETRY_EDGES = 1_000_000  # Retries times edges. On a large lattice, sweeping mends what is left just as well.
-_SOLUTIONS = 5  # To choose the lightest from, as in Relay-BP-5.
-_PENALTY = 1.5  # The errors that sweeping adds for each broken constraint. The results hardly depend on it.
+_QUICK = Try(4)  # At low noise, as accurate as any longer try.
+_BOTH_WAYS = (Try(ITERATIONS), Try(ITERATIONS, backwards=True))  # `belief-sweep`'s own two tries.
+_JOINT_BUDGET = 20  # In iterations on the separate parts. It keeps the time near threshold close to `belief-sweep`'s.
+_FEWEST_JOINT_ITERATIONS = 6  # News from a witness takes a few to arrive.
+_FOR_POINTS = Try(8)  # More gain little, since PyMatching mends what is left.
+
+_QUICK_BOTH_WAYS = (Try(2), Try(2, backwards=True))
+_SMALL_EDGES = 100_000  # On a larger graph, two tries seldom find the very same explanation.
+_FEW_FAULTS = 2  # In an average round. With more, nearly every shot needs a second opinion, which is slow.
+_SECOND_OPINIONS = [Try(16, backwards=True), Try(16), *(Try(16, seed % 2 == 1, seed) for seed in range(8))]
+_RETRIES = [Try(ITERATIONS, seed % 2 == 1, seed) for seed in range(8, 32)]  # In place of sweeping, with no lattice.
+
+_PENALTY = 1.5  # The faults that sweeping adds for each broken constraint. From 0.5 to 4, the results are alike.
 _NO_LATTICE_PENALTY = 1000  # With nothing to sweep, any explanation is better than none.
 
 
-def explain_slice(slice_: Slice, syndromes: Words, *, on_lattice: bool) -> tuple[Guesses, Mask]:
-    """Guesses the faults behind syndromes of shape (shots, words), and says which shots were hard."""
-    separate = slice_.separate
-    # Without its heralds, an erased qubit looks like a reliable one, and a wrong explanation like a good one.
-    main = (slice_.heralded and slice_.joint) or separate
-    fault_weight = float(np.abs(separate.weights).min(initial=1e9))
-    search = Search(syndromes, len(separate.priors), fault_weight * (_PENALTY if on_lattice else _NO_LATTICE_PENALTY))
-    is_small = len(separate.heard.edges) <= _SMALL_EDGES
-    is_quiet = not on_lattice or slice_.firing_share < _QUIET_SHARE
+def explain_slice(slice_: Slice, syndromes: Words, *, on_lattice: bool, is_narrow: bool) -> tuple[Guesses, Mask]:
+    """Guesses the faults behind syndromes of shape (shots, words), and says which shots were hard.
 
-    quick = _QUICK_ITERATIONS_IF_SMALL if is_small and is_quiet and slice_.joint else _QUICK_ITERATIONS
-    search.run(main, [Try(quick)], np.ones(len(syndromes), np.bool_))
-    is_hard: Mask = search.guesses.broken > 0
-    if is_hard.any() and is_quiet:
-        solutions = _SOLUTIONS if is_small else 1
-        search.run(main, _BOTH_WAYS, is_hard, solutions=solutions)
-        thorough = slice_.joint or separate
-        search.run(thorough, _retries(thorough, on_lattice, plain=thorough is not main), is_hard, solutions=solutions)
-    elif is_hard.any():
-        if slice_.joint and main is separate:
-            iterations = _BUSY_JOINT_ITERATIONS * _work(separate) // _work(slice_.joint)
-            search.run(slice_.joint, [Try(iterations)] * (iterations >= _FEWEST_USEFUL_ITERATIONS), is_hard)
-        search.run(main, _BOTH_WAYS, is_hard)
+    Args:
+        on_lattice: Whether what is left unexplained can be swept.
+        is_narrow: Whether the code is so small that a few faults can make a logical error.
+    """
+    separate = slice_.separate
+    fault_weight = float(np.abs(separate.weights[separate.weights != 0]).min(initial=1e9))
+    search = Search(syndromes, len(separate.priors), fault_weight * (_PENALTY if on_lattice else _NO_LATTICE_PENALTY))
+    is_quiet = not on_lattice or slice_.faults_per_round <= _FEW_FAULTS
+    if is_narrow and is_quiet and len(separate.heard.edges) <= _SMALL_EDGES:
+        is_hard = _with_second_opinions(search, slice_)
+    else:
+        is_hard = _until_explained(search, slice_)
+    if not on_lattice:
+        search.run(separate, _RETRIES, is_hard)
+    if slice_.points:
+        _replace_point_faults(search.guesses, slice_.points, slice_.is_point_fault, syndromes, search.penalty)
     return search.guesses, is_hard
 
 
-def _retries(problem: Problem, on_lattice: bool, *, plain: bool) -> list[Try]:
-    """Tries that differ in their doubts, after two plain ones if the problem has had none."""
-    count = min(_MOST_RETRIES, _RETRY_EDGES // _work(problem)) if on_lattice else _MOST_RETRIES
-    varied = [Try(ITERATIONS, backwards=seed % 2 == 1, seed=seed) for seed in range(count)]
-    return [*_BOTH_WAYS[: 2 * plain], *varied]
+def _until_explained(search: Search, slice_: Slice) -> Mask:
+    """The first explanation stands."""
+    main = _main_problem(slice_)
+    search.run(main, [_QUICK], search.everyone)
+    is_hard: Mask = search.guesses.broken > 0
+    if is_hard.any() and main is slice_.separate and slice_.joint:
+        iterations = _JOINT_BUDGET * _work(main) // _work(slice_.joint)
+        if iterations >= _FEWEST_JOINT_ITERATIONS:
+            search.run(slice_.joint, [Try(iterations)], is_hard)
+    search.run(main, _BOTH_WAYS, is_hard)
+    return is_hard
+
+
+def _with_second_opinions(search: Search, slice_: Slice) -> Mask:
+    """An explanation stands once other tries find none lighter.
+
+    On a small code, most failures are explanations that were found at once, but are not the lightest.
+    """
+    search.run(_main_problem(slice_), _QUICK_BOTH_WAYS, search.everyone, confirmations=2)
+    is_hard: Mask = search.guesses.confirmed < 2
+    if is_hard.any():
+        search.guesses.confirmed[is_hard] = 0
+        search.run(slice_.joint or slice_.separate, _SECOND_OPINIONS, is_hard, confirmations=2)
+    return is_hard
+
+
+def _replace_point_faults(guesses: Guesses, points: Problem, is_point: Words, syndromes: Words, penalty: float) -> None:
+    """A point sector is seldom explained in full, so it gets one short try of its own, which hears the other parts."""
+    search = Search(syndromes, 64 * len(is_point), penalty)
+    search.run(points, [_FOR_POINTS], search.everyone)
+    guesses.variables[:] ^= (guesses.variables ^ search.guesses.variables) & is_point
+
+
+def _main_problem(slice_: Slice) -> Problem:
+    """Without its herald an erased qubit looks reliable, and a wrong explanation looks good."""
+    return slice_.joint if slice_.heralded and slice_.joint else slice_.separate
 
 
 def _work(problem: Problem) -> int:

@@ -39,12 +39,14 @@ def faults_in(errors: Errors, detectors: Mask, observables: Mask) -> Faults:
     touching = np.flatnonzero(effects.detectors.sizes)
     examples, fault = group(effects.hashes()[touching])
     causes = Ragged.from_pairs(fault, touching, len(examples))
-    return Faults(effects.take(touching[examples])._replace(probabilities=_odd_number(causes, errors)), causes)
+    return Faults(
+        effects.take(touching[examples])._replace(probabilities=_odd_number(causes, errors.probabilities)), causes
+    )
 
 
-def _odd_number(causes: Ragged, errors: Errors) -> Probabilities:
-    """The chance that an odd number of each fault's causes occur."""
-    chance: Probabilities = (1 - causes.reduce(np.multiply, 1 - 2 * errors.probabilities[causes.items], 1)) / 2
+def _odd_number(events: Ragged, probabilities: Probabilities) -> Probabilities:
+    """For each row of independent events, the chance that an odd number of them occur."""
+    chance: Probabilities = (1 - events.reduce(np.multiply, 1 - 2 * probabilities[events.items], 1)) / 2
     return chance
 
 
@@ -62,57 +64,44 @@ def constraints_of(variables_of_node: Ragged, nodes: Indices) -> Constraints:
     return Constraints(starts, edges.astype(np.int32), nodes)
 
 
-def separate_problem(faults: Faults, needed: Constraints, running: Indices) -> Problem:
+def joined(parts: list[Constraints]) -> Constraints:
+    starts, edges = Ragged.stack([Ragged(part.starts, part.edges) for part in parts])
+    return Constraints(starts, edges.astype(np.int32), np.concatenate([part.nodes for part in parts]))
+
+
+def separate_problem(faults: Faults, is_weighed: Mask, needed: Constraints, running: Indices) -> Problem:
     """Each part on its own, with each fault's overall probability."""
     odds = log_odds(faults.effects.probabilities)
-    return Problem(needed, needed, running, quantised(odds, message_unit(odds)), odds, len(odds))
+    priors = quantised(odds, message_unit(odds[is_weighed]))
+    return Problem(needed, needed, running, priors, odds * is_weighed, len(odds))
 
 
 def joint_problem(
-    separate: Problem,
-    faults: Faults,
-    witnessed: Faults,
-    heard: Indices,
-    errors: Errors,
-    zero_node: int,
-    *,
-    heralded: bool,
+    separate: Problem, faults: Faults, overheard: Constraints, errors: Errors, zero_node: int, *, heralded: bool
 ) -> Problem:
-    """Adds the witnesses' faults and then the errors as variables, with their constraints.
+    """Adds the witnesses' faults and then the errors as variables, and links them.
 
     Args:
-        heard: The witnesses to read.
+        faults: Those of `separate`, and then the witnesses'.
+        overheard: The constraints on them that `separate` lacks.
         zero_node: A node that is never set, for the links: a fault and its causes sum to zero.
         heralded: Whether some witnesses are heralds or flags.
     """
-    every = stacked([faults, witnessed])
-    num_needed, num_faults = faults.causes.num_rows, every.causes.num_rows
-    fault_odds, error_odds = log_odds(every.effects.probabilities), log_odds(errors.probabilities)
-
-    links = Ragged.identity(num_faults).beside(every.causes, num_faults)
-    at_witness = witnessed.effects.detectors.transposed(zero_node).take(heard)
-    needed = separate.needed
-    # The links come first, since they carry the priors.
-    starts, edges = Ragged.stack(
-        [
-            links.take(np.arange(num_faults)[::-1]),
-            Ragged(at_witness.starts, at_witness.items + num_needed),
-            Ragged(needed.starts, needed.edges),
-        ]
-    )
-    nodes = np.r_[np.full(num_faults, zero_node), heard, needed.nodes]
+    num_faults = faults.causes.num_rows
+    fault_odds, error_odds = log_odds(faults.effects.probabilities), log_odds(errors.probabilities)
+    links = constraints_of(Ragged.identity(num_faults).beside(faults.causes, num_faults), np.arange(num_faults)[::-1])
+    heard = joined([links._replace(nodes=np.full(num_faults, zero_node)), overheard, separate.needed])
 
     # A link tells its fault three quarters of its likeliest cause's prior, and the fault's own prior makes up the
     # rest. But a herald must be able to cancel a prior altogether, so with heralds that rest is left out.
-    likeliest = every.causes.reduce(np.minimum, np.abs(error_odds)[every.causes.items], 0)
+    likeliest = faults.causes.reduce(np.minimum, np.abs(error_odds)[faults.causes.items], 0)
     own_odds = fault_odds - (1 if heralded else 3 / 4) * np.sign(fault_odds) * likeliest
-    priors = quantised(np.r_[own_odds, error_odds], message_unit(separate.weights))
+    priors = quantised(np.r_[own_odds, error_odds], message_unit(separate.weights[separate.weights != 0]))
 
-    # A guess weighs what its parts' faults do, less what is saved where one error causes several faults.
-    faults_of_error = every.causes.transposed(len(error_odds))
+    # A guess weighs what it does in `separate`, less what is saved where one error causes several faults.
+    fault_weights = np.pad(separate.weights, (0, num_faults - len(separate.weights)))
+    faults_of_error = faults.causes.transposed(len(error_odds))
     saved = faults_of_error.reduce(np.add, fault_odds[faults_of_error.items], 0) - error_odds
-    is_cause = np.isin(np.arange(len(error_odds)), faults.causes.items)
-    weights = np.r_[separate.weights, np.zeros(num_faults - num_needed), -saved * is_cause]
-    return Problem(
-        Constraints(starts, edges.astype(np.int32), nodes), needed, separate.running, priors, weights, num_faults
-    )
+    is_weighed = faults_of_error.reduce(np.logical_or, fault_weights[faults_of_error.items] != 0, False)
+    weights = np.r_[fault_weights, -saved * is_weighed]
+    return Problem(heard, separate.needed, separate.running, priors, weights, num_faults)

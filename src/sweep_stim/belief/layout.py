@@ -31,6 +31,9 @@ class Layout:
     """Divides the detectors into parts, each with its own observables, that can be decoded on their own.
 
     A part is a sector, or several that share an observable. With no sectors, the whole model is one part.
+
+    Attributes:
+        point_part: The part that is a point sector alone, if there is one.
     """
 
     def __init__(self, lifted: Lift) -> None:
@@ -45,6 +48,9 @@ class Layout:
         self.num_parts = int(self.part_of_sector.max(initial=0)) + 1
         self.part_of_observable = np.full(lifted.num_observables, WITNESS if sectors else 0)
         self.part_of_observable[observables.items] = self.part_of_sector[observables.owners]
+        num_loops = len(lifted.loop_sectors)
+        point_parts = np.setdiff1d(self.part_of_sector[num_loops:], self.part_of_sector[:num_loops])
+        self.point_part = int(point_parts[0]) if len(point_parts) else None
         self.first_checks = np.cumsum([0, *(sector.num_checks for sector in lifted.loop_sectors)])
 
     def locate(self, start: int, stop: int) -> Located:

@@ -11,13 +11,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sweep_stim._base.arrays import Indices
+from sweep_stim._base.arrays import Indices, pack
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.belief.faults import constraints_of, faults_in, joint_problem, separate_problem, stacked
-from sweep_stim.belief.layout import WITNESS, Layout
+from sweep_stim.belief.faults import (
+    Faults,
+    constraints_of,
+    faults_in,
+    joined,
+    joint_problem,
+    separate_problem,
+    stacked,
+)
+from sweep_stim.belief.layout import WITNESS, Layout, Located
 from sweep_stim.belief.metachecks import Metachecks
 from sweep_stim.belief.tries import Problem
 from sweep_stim.dem.model import Errors, Model
+from sweep_stim.kernel.repack import as_words
 
 
 class SlicedModel:
@@ -83,12 +92,15 @@ class SlicedModel:
 class Slice:
     """Detectors count from `base`. Nodes are the detectors, then the metachecks, and then one that is never set.
 
+    Its problems all have the same faults as their first variables.
+
     Attributes:
-        separate, joint: The problems of `belief.faults`. Their first variables are the same faults.
+        separate: The problem of explaining each part on its own, apart from a point sector.
+        decided: The faults that the slice decides, which are the first of all.
+        is_point_fault: A bit for each fault, set for those of a point sector.
         heralded: Whether some witnesses are heralds or flags.
-        firing_share: The share of the detectors to be explained that fire in an average shot.
-        decided: The faults that the slice decides, which are the first of those.
-        check_of_detector: The check of each detector that those flip, or -1.
+        faults_per_round: How many faults `separate` has to find in an average round.
+        check_of_detector: The check of each detector, or -1.
         nodes_of_detector: The nodes that each detector adds to.
         nodes_of_metacheck: The node that each metacheck's sum over the earlier slices adds to.
         metachecks_of_detector: For each detector that the next slice leaves behind, the metachecks that it is in.
@@ -96,31 +108,31 @@ class Slice:
 
     def __init__(self, model: SlicedModel, base: int, start: int, next_start: int, stop: int) -> None:
         layout, located = model.layout, model.layout.locate(base, stop + model.span)
-        self.heralded = layout.has_heralds
-        self._errors = model.errors_between(base, stop)
-        self._is_witness, self.check_of_detector = located.part == WITNESS, located.check
+        self.heralded, self.check_of_detector = layout.has_heralds, located.check
+        self._errors, self._is_witness = model.errors_between(base, stop), located.part == WITNESS
         number = np.arange(base, stop + model.span)
         is_own = (number >= start) & (number < stop) & ~self._is_witness
-        self._heard = np.flatnonzero((number >= start - model.span) & (number < stop) & self._is_witness)
+        is_point = is_own & (located.part == layout.point_part)
+        self._witnesses = np.flatnonzero((number >= start - model.span) & (number < stop) & self._is_witness)
 
-        parts = range(layout.num_parts)
-        faults = stacked([faults_in(self._errors, located.part == k, layout.part_of_observable == k) for k in parts])
-        first = base + faults.effects.detectors.items[faults.effects.detectors.starts[:-1]]
-        in_order = np.argsort(first, kind="stable")
-        self._faults = faults.take(in_order[(first[in_order] >= start) & (first[in_order] < stop)])
-        self.decided = self._faults.effects.take(np.arange(np.count_nonzero((first >= start) & (first < next_start))))
+        self._faults = _faults_between(self._errors, located, layout, start - base, stop - base)
+        detectors = self._faults.effects.detectors
+        first = detectors.items[detectors.starts[:-1]]
+        self.decided = self._faults.effects.take(first < next_start - base)
+        self._is_point_fault = is_point[first]
+        self.is_point_fault = as_words(pack(self._is_point_fault)[None], len(first))[0]
 
         metachecks, size = model.metachecks.within(start, stop, located), len(number)
         self.num_nodes = size + len(metachecks.times) + 1
-        detectors, _, probabilities = self._faults.effects
         faults_of_node = detectors.beside(metachecks.flipped_by(detectors), size).transposed(self.num_nodes)
-        is_needed = np.r_[is_own, faults_of_node.sizes[size:-1] > 0]
+        is_needed = np.r_[is_own & ~is_point, faults_of_node.sizes[size:-1] > 0]
         in_time_order = np.argsort(np.r_[number, metachecks.times], kind="stable")
         needed = constraints_of(faults_of_node, in_time_order[is_needed[in_time_order]])
-        self.separate = separate_problem(self._faults, needed, metachecks.running() + size)
-
-        quiet = Ragged(needed.starts, needed.edges).reduce(np.multiply, 1 - 2 * probabilities[needed.edges], 1)
-        self.firing_share = float(np.sum(1 - np.abs(quiet[needed.nodes < size])) / 2 / max(np.count_nonzero(is_own), 1))
+        self.separate = separate_problem(self._faults, ~self._is_point_fault, needed, metachecks.running() + size)
+        self._point_constraints = constraints_of(faults_of_node, np.flatnonzero(is_point))
+        chances = self._faults.effects.probabilities[~self._is_point_fault]
+        num_rounds = len(np.unique(located.round[is_own & ~is_point]))
+        self.faults_per_round = float(np.minimum(chances, 1 - chances).sum()) / max(num_rounds, 1)
 
         counted = metachecks.first_including.keep(is_own[metachecks.first_including.owners])
         self.nodes_of_detector = Ragged.identity(size).beside(counted, size).take(np.arange(stop - base))
@@ -130,11 +142,30 @@ class Slice:
 
     @functools.cached_property
     def joint(self) -> Problem | None:
-        """None if no error touches more than one part, or a part and a witness."""
+        """The problem that hears everything, or None if no error causes more than one fault."""
         no_observables = np.zeros(self._errors.observables.items.max(initial=0) + 1, np.bool_)
         witnessed = faults_in(self._errors, self._is_witness, no_observables)
-        faults_per_error = np.bincount(np.r_[self._faults.causes.items, witnessed.causes.items])
-        if faults_per_error.max(initial=0) < 2:
+        if np.bincount(np.r_[self._faults.causes.items, witnessed.causes.items]).max(initial=0) < 2:
             return None
-        arguments = self._faults, witnessed, self._heard, self._errors, self.num_nodes - 1
-        return joint_problem(self.separate, *arguments, heralded=self.heralded)
+        faults_of_witness = witnessed.effects.detectors.transposed(self.num_nodes)
+        after_own = Ragged(faults_of_witness.starts, faults_of_witness.items + len(self.separate.priors))
+        overheard = joined([constraints_of(after_own, self._witnesses), self._point_constraints])
+        every = stacked([self._faults, witnessed])
+        return joint_problem(self.separate, every, overheard, self._errors, self.num_nodes - 1, heralded=self.heralded)
+
+    @functools.cached_property
+    def points(self) -> Problem | None:
+        """The problem of explaining the point sector, if there is one."""
+        if not self._is_point_fault.any():
+            return None
+        base = self.joint or self.separate._replace(heard=self._point_constraints)
+        return base._replace(needed=self._point_constraints)
+
+
+def _faults_between(errors: Errors, located: Located, layout: Layout, start: int, stop: int) -> Faults:
+    """The faults of every part whose first detectors are these, in that order."""
+    parts = range(layout.num_parts)
+    faults = stacked([faults_in(errors, located.part == k, layout.part_of_observable == k) for k in parts])
+    first = faults.effects.detectors.items[faults.effects.detectors.starts[:-1]]
+    in_order = np.argsort(first, kind="stable")
+    return faults.take(in_order[(first[in_order] >= start) & (first[in_order] < stop)])

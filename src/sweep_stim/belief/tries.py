@@ -98,6 +98,7 @@ class Search:
         self.syndromes, self.penalty, shots = syndromes, penalty, len(syndromes)
         broken, confirmed = np.ones(shots, np.int64), np.zeros(shots, np.int64)
         self.guesses = Guesses(new_shots(shots, num_variables), broken, np.full(shots, np.inf), confirmed)
+        self.everyone = np.ones(shots, np.bool_)
         self._scratch: dict[int, _Scratch] = {}
 
     def run(self, problem: Problem, tries: Sequence[Try], among: Mask, *, confirmations: int = 1) -> None:

@@ -10,7 +10,6 @@ import numpy as np
 
 from sweep_stim._base.arrays import Indices, PackedBits, Words
 from sweep_stim._base.jit import jit
-from sweep_stim._base.ragged import Ragged
 from sweep_stim.automaton.automaton import Automaton
 from sweep_stim.automaton.options import Options
 from sweep_stim.automaton.run import Run
@@ -43,7 +42,7 @@ class BeliefAutomaton(Automaton):
 
         # The window reads each check once, though a colour code's automaton has a row for it in two lattices.
         self.feed = Feed.of(sector.timeline.detectors)
-        self.rows_of_check = Ragged.from_pairs(sector.sources, np.arange(self.num_checks), sector.num_checks)
+        self.rows_of_check = sector.rows_of_check
         outputs = self.outputs_of(sector.errors.observables, sector.qubits_of_error, with_correction)
         self.outputs_of_variable = outputs.take(self.variables.examples)
 

@@ -64,7 +64,7 @@ class WithoutLattice:
         answers = Answers.blank(len(events), self._num_observables, self.columns.size * with_correction)
         syndromes = new_shots(len(events), self._slice.num_nodes)
         syndromes[:, : events.shape[1]] = events
-        guesses, is_hard = explain_slice(self._slice, syndromes, on_lattice=False)
+        guesses, is_hard = explain_slice(self._slice, syndromes, on_lattice=False, is_narrow=True)
         answers.tiers[is_hard] = LONG_BELIEF
         if len(left := np.flatnonzero(guesses.broken)):
             guesses.variables[left], answers.failed[left] = self._last_tier.solve(events[left])
@@ -76,7 +76,8 @@ class WithoutLattice:
 class OnLattice:
     """Belief propagation slice by slice, then sweeping, and then elimination. A correction's columns are qubits."""
 
-    def __init__(self, model: Model, sweeper: SweepEngine) -> None:
+    def __init__(self, model: Model, sweeper: SweepEngine, *, is_narrow: bool) -> None:
+        self._is_narrow = is_narrow
         self._sweeper, self._lift = sweeper, sweeper.lift
         rounds = max(sector.timeline.num_rounds for sector in self._lift.loop_sectors)
         self._model = SlicedModel(model, Layout(self._lift), WINDOW * -(-model.num_detectors // rounds))
@@ -94,13 +95,13 @@ class OnLattice:
 
     def _propagate(self, events: Words, answers: Answers) -> Mask:
         """Takes each slice's decided faults out of `events`. Returns the shots that it did not explain."""
-        unexplained = np.zeros(len(events), np.bool_)
+        unexplained = np.full(len(events), self._lift.point_sector is not None)
         metachecks_so_far = new_shots(len(events), self._model.metachecks.count)
         for base, slice_ in self._model:
             syndromes = new_shots(len(events), slice_.num_nodes)
             add_product(syndromes, 0, slice_.nodes_of_detector, events, base)
             add_product(syndromes, 0, slice_.nodes_of_metacheck, metachecks_so_far)
-            guesses, is_hard = explain_slice(slice_, syndromes, on_lattice=True)
+            guesses, is_hard = explain_slice(slice_, syndromes, on_lattice=True, is_narrow=self._is_narrow)
             answers.tiers[is_hard] = LONG_BELIEF
             unexplained |= guesses.broken > 0
 

@@ -13,6 +13,7 @@ import stim
 
 from sweep_stim._base.arrays import Bits, Indices, PackedBits
 from sweep_stim.decoders.engine import Engine
+from sweep_stim.decoders.qubits import CorrectionQubits, correction_qubits
 from sweep_stim.decoders.shots import packed_shots, results
 from sweep_stim.decoders.stream import Stream
 from sweep_stim.decoders.table import RECOMMENDED, parse_decoder
@@ -188,6 +189,14 @@ class CompiledDecoder(sinter.CompiledDecoder):
     def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: PackedBits) -> PackedBits:
         """sinter's interface: `decode_batch` with both sides bit-packed."""
         return self.decode_batch(bit_packed_detection_event_data, bit_packed_shots=True, bit_packed_predictions=True)
+
+    def correction_qubits(self, circuit: stim.Circuit) -> CorrectionQubits:
+        """The qubit and Pauli of each column of a correction.
+
+        Args:
+            circuit: The one that the model came from.
+        """
+        return correction_qubits(self, circuit)
 
     def stream(self, shots: int, *, with_correction: bool = False) -> Stream:
         """Starts decoding a batch round by round.

@@ -43,6 +43,7 @@ class SectorReport:
         observables: Those that the sector's errors flip.
         errors: How many error mechanisms are "data", "measurement", "hook" and "unmodelled".
         undefined_vertices: At how many vertices a defect leaves the rule with only some of its moves.
+        merged_vertices: How many vertices are several, joined by checks that have no detector.
     """
 
     decoder: str
@@ -60,6 +61,7 @@ class SectorReport:
     observables: tuple[int, ...]
     errors: dict[str, int]
     undefined_vertices: int = 0
+    merged_vertices: int = 0
 
     def __str__(self) -> str:
         kind = "colour code, swept as 3 toric codes" if self.code == "colour" else f"toric code of type k={self.k}"
@@ -78,6 +80,8 @@ class SectorReport:
             )
             cycle = f", then {self.num_directions - 1} others in turn" if self.num_directions > 1 else ""
             lines += [f"  direction: {first}{cycle}", f"  T_max: {self.t_max}"]
+        if self.merged_vertices:
+            lines.append(f"  checks with no detector have merged {self.merged_vertices:,} vertices with others")
         if self.undefined_vertices:
             lines.append(
                 f"  the rule is undefined at {self.undefined_vertices:,} vertices, and makes what moves it can"
@@ -194,14 +198,14 @@ def _report(sector: LoopSector, decoder: str, automaton: Automaton | None) -> Se
         rounds=int(sector.timeline.num_rounds),
         qubits=sector.qubits.detectors.num_rows,
         checks=sector.num_checks,
-        # Each restricted lattice of a colour code has three quarters of its vertices.
-        vertices=sector.skeleton.num_vertices * 4 // 9 if sector.is_colour_code else sector.skeleton.num_vertices,
+        vertices=sector.num_vertices,
         has_boundaries=sector.has_boundaries,
         num_directions=len(automaton.directions) if automaton else 0,
         directions=_in_detector_coordinates(automaton.directions, sector.embedding.frame) if automaton else (),
         t_max=int(automaton.t_max) if automaton else None,
         observables=tuple(np.unique(sector.errors.observables.items).tolist()),
         errors=sector.kinds,
+        merged_vertices=sector.num_merged_vertices,
         undefined_vertices=len(automaton.undefined_vertices) if automaton else 0,
     )
 

@@ -75,7 +75,8 @@ class TieredEngine(Engine):
         """Built when the first shot needs them."""
         assert self._sweeper is not None
         segments = [segment for sector in self.lift.loop_sectors for segment in sector.timeline.segments]
-        return OnLattice(read_model(self._dem, shorten=any(each.repeats > 1 for each in segments)), self._sweeper)
+        model = read_model(self._dem, shorten=any(segment.repeats > 1 for segment in segments))
+        return OnLattice(model, self._sweeper, is_narrow=_is_narrow(self.lift))
 
     def automata(self, with_correction: bool = False) -> list[Automaton]:
         return [] if self._sweeper is None else self._sweeper.automata(with_correction)
@@ -144,12 +145,16 @@ class _Sweeper(SweepEngine):
     reads_probabilities = True
 
 
+def _is_narrow(lifted: Lift) -> bool:
+    return any(width(sector) < LEAST_WIDTH for sector in lifted.loop_sectors)
+
+
 def _why_untrusted(lifted: Lift) -> str | None:
     """Why the automaton could be sure of a wrong answer far more often than belief propagation fails."""
     sectors = lifted.loop_sectors
     if lifted.point_sector is not None:
         return "Some observables depend on point-like syndromes, which it cannot sweep"
-    if any(width(sector) < LEAST_WIDTH for sector in sectors):
+    if _is_narrow(lifted):
         return "The lattice is under 4 edges across, too small for it to know when it is right"
     if lifted.undetectable or any(sector.kinds["unmodelled"] for sector in sectors):
         return "Some errors are not those of qubits or measurements"
