@@ -128,7 +128,7 @@ def test_the_fused_route_refuses_what_it_cannot_honour():
     with pytest.raises(ValueError, match="sampler must be one of auto, model, stim"):
         sweep_stim.FusedSampler(sampler="fast")
     with pytest.raises(ValueError, match="but its model has"):
-        fused(memory, "sweep", 1, dem=model(circuit(rounds=4)))
+        count_failures(memory, shots=1, dem=model(circuit(rounds=4)))
     with pytest.raises(ValueError, match="memory budget"):
         fused(memory, "sweep", 1, memory_budget=1000)
     with pytest.raises(ValueError, match="count_detection_events"):

@@ -29,8 +29,16 @@ def draw(dem, blocks, slab_detectors=64, parts=None, lag=0):
 
 
 def test_a_model_is_read_with_its_loops_and_every_digit():
-    text = "error[a)(](0.1234567890123456) D0 L1\nshift_detectors 2\nrepeat 5 {\nerror(1e-12) D1 ^ D4\nshift_detectors 3\n}"
-    before, loop, after = read_mechanisms(stim.DetectorErrorModel(text + "\nerror(1) D0"))
+    text = """
+        error[a)(](0.1234567890123456) D0 L1
+        shift_detectors 2
+        repeat 5 {
+            error(1e-12) D1 ^ D4
+            shift_detectors 3
+        }
+        error(1) D0
+    """
+    before, loop, after = read_mechanisms(stim.DetectorErrorModel(text))
     assert (before.targets.lists(), before.probabilities.tolist()) == ([[0, ~1]], [0.1234567890123456])
     assert (loop.repeats, loop.stride) == (5, 3) and isinstance(loop, Loop)
     assert (loop.body[0].targets.lists(), loop.body[0].probabilities.tolist()) == ([[3, 6]], [1e-12])

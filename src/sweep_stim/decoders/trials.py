@@ -126,7 +126,7 @@ def _check_sizes_agree(circuit: stim.Circuit, engine: Engine) -> None:
     found, expected = ((each.num_detectors, each.num_observables) for each in (circuit, engine.lift))
     if found != expected:
         raise ValueError(
-            f"The task's circuit has {found} detectors and observables, but its model has {expected}. "
+            f"The circuit has {found} detectors and observables, but its model has {expected}. "
             "Leave the model out to have it derived from the circuit."
         )
 
@@ -225,9 +225,10 @@ class _SimulatedTrials(Trials):
     def __init__(self, engine: Engine, circuit: stim.Circuit, memory_budget: float) -> None:
         super().__init__(engine)
         lookback = lookback_of(circuit)
+        carried_bits: int = _FRAME_BITS * circuit.num_qubits + 8 * lookback
 
         def bytes_beside_the_piece(shots: int) -> int:
-            return _decoder_bytes(engine, shots) + (_FRAME_BITS * circuit.num_qubits + 8 * lookback) * shots // 8
+            return _decoder_bytes(engine, shots) + carried_bits * shots // 8
 
         def bytes_of_the_least_piece(shots: int) -> int:
             """One round: as many measurements as it looks back on, and as many detectors."""
