@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import ir
 from numba.core import codegen, compiler, types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
@@ -89,7 +90,23 @@ class _SubroutineCompiler(compiler.Compiler):
 
 
 class _KernelLibrary(codegen.JITCodeLibrary):
-    """Skips LLVM's pass over each function alone, whose work is done again on the whole module."""
+    """Skips two things that LLVM does, which take long and make no kernel faster.
+
+    One is its pass over each function alone, whose work is done again on the whole module. The other is unrolling
+    loops of unknown length, which here mostly run over the few checks of one cell.
+    """
+
+    def add_ir_module(self, module: Any) -> None:
+        hint = module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.runtime.disable")])
+        for function in module.functions:
+            earlier = set()
+            for block in function.blocks:
+                earlier.add(block)
+                if any(target in earlier for target in block.terminator.operands if isinstance(target, ir.Block)):
+                    loop = ir.values.MDValue(module, [], name=str(len(module.metadata)))
+                    loop.operands = (loop, hint)  # LLVM tells loops apart by nodes that name themselves.
+                    block.terminator.set_metadata("llvm.loop", loop)
+        super().add_ir_module(module)
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._final_module.data_layout

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from sweep_stim._base.arrays import Array
+from sweep_stim._base.arrays import Array, Indices
 from sweep_stim._base.grouping import scramble
 from sweep_stim._base.jit import jit
 
@@ -48,6 +48,11 @@ class Ragged(NamedTuple):
     @staticmethod
     def identity(size: int) -> Ragged:
         return Ragged(np.arange(size + 1), np.arange(size))
+
+    @staticmethod
+    def singletons(items: Indices) -> Ragged:
+        """A row for each item."""
+        return Ragged(np.arange(len(items) + 1), items)
 
     @staticmethod
     def stack(parts: Sequence[Ragged]) -> Ragged:
@@ -110,6 +115,10 @@ class Ragged(NamedTuple):
     def mod2(self) -> Ragged:
         """Each row as a sum over GF(2): sorted, with repeats cancelled in pairs and negative items dropped."""
         return Ragged(*_cancel(self.starts, self.items.copy()))
+
+    def relabelled(self, labels: Indices) -> Ragged:
+        """Renames item i to `labels[i]`."""
+        return Ragged(self.starts, labels[self.items])
 
     def relabelled_mod2(self, labels: Array) -> Ragged:
         """Renames item i to `labels[i]`, or drops it if that is negative, and then takes `mod2`."""

@@ -1,15 +1,18 @@
-"""The state of an automaton while a block of shots runs."""
+"""The state of an automaton while some shots run: a block of 512 at once, or a few one by one."""
 
 from __future__ import annotations
 
+import weakref
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sweep_stim._base.arrays import Array
+from sweep_stim._base.arrays import Indices, PackedBits
 from sweep_stim.kernel import program as kernel
 from sweep_stim.kernel.events import Events
-from sweep_stim.kernel.rows import WORDS, new_rows
+from sweep_stim.kernel.planes import NotSliceable
+from sweep_stim.kernel.rows import ROW_BYTES, new_rows
+from sweep_stim.kernel.single import SingleShotProgram, SingleShots
 
 if TYPE_CHECKING:
     from sweep_stim.automaton.automaton import Automaton
@@ -22,7 +25,7 @@ class Run:
         self.automaton = automaton
         self.state = new_rows(automaton.num_rows)
 
-    def feed(self, events: Events, first: int, stored: Array, offsets: Array) -> None:
+    def feed(self, events: Events, first: int, stored: Indices, offsets: Indices) -> None:
         """Runs rounds from number `first` on, as `Timeline.rounds` lists them."""
         automaton = self.automaton
         last = automaton.timeline.num_rounds - 1
@@ -33,13 +36,47 @@ class Run:
         automaton, zero = self.automaton, np.zeros(1, np.int64)
         kernel.run_rounds(self.state, automaton.program, events, automaton.feed, zero, zero, number, -1)
 
-    def finish(self) -> Array:
+    def finish(self) -> PackedBits:
         """The Sweep Decoder, which counts T from 1. Returns a packed bit for each shot: whether it FAILed."""
-        automaton, stuck = self.automaton, np.zeros(WORDS, np.uint64)
-        kernel.settle(self.state, automaton.program, automaton.num_checks, int(automaton.t_max) - 1, stuck)
-        return stuck.view(np.uint8)
+        return kernel.settle(self.state, self.automaton.program, int(self.automaton.t_max) - 1)
 
-    def outputs(self) -> Array:
+    def outputs(self) -> PackedBits:
         """A row of packed shots for each output."""
         first = self.automaton.num_checks
-        return self.state.view(np.uint8).reshape(-1, 8 * WORDS)[first : first + self.automaton.num_outputs]
+        return self.state.view(np.uint8).reshape(-1, ROW_BYTES)[first : first + self.automaton.num_outputs]
+
+
+_LAYOUTS: weakref.WeakKeyDictionary[Automaton, SingleShotProgram | None] = weakref.WeakKeyDictionary()
+
+
+class SmallRun:
+    """Like `Run`, for a few shots, at a cost that follows their detection events. Make it with `start`."""
+
+    def __init__(self, automaton: Automaton, layout: SingleShotProgram, shots: int) -> None:
+        self.automaton, self._shots = automaton, SingleShots(layout, shots)
+
+    @staticmethod
+    def start(automaton: Automaton, shots: int) -> SmallRun | None:
+        """None if the automaton's program cannot run in this way. It is laid out at the first call."""
+        if automaton not in _LAYOUTS:
+            try:
+                _LAYOUTS[automaton] = SingleShotProgram(automaton.program, automaton.feed)
+            except NotSliceable:
+                _LAYOUTS[automaton] = None
+        layout = _LAYOUTS[automaton]
+        return None if layout is None else SmallRun(automaton, layout, shots)
+
+    def feed(self, packed: PackedBits, first: int, stored: Indices, offsets: Indices) -> None:
+        """As `Run.feed`, from shots of shape (shots, ceil(detectors / 8))."""
+        self._shots.run_rounds(packed, stored, offsets, first, self.automaton.timeline.num_rounds - 1)
+
+    def finish(self) -> PackedBits:
+        """As `Run.finish`."""
+        self._shots.settle(int(self.automaton.t_max) - 1)
+        return np.packbits(self._shots.rows[:, : self.automaton.num_checks].max(axis=1), bitorder="little")
+
+    def outputs(self) -> PackedBits:
+        """As `Run.outputs`."""
+        first = self.automaton.num_checks
+        outputs = self._shots.rows[:, first : first + self.automaton.num_outputs]
+        return np.packbits(outputs.T, axis=1, bitorder="little")

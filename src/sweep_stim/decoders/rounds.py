@@ -6,14 +6,21 @@ import itertools
 
 import numpy as np
 
-from sweep_stim._base.arrays import PackedBits
+from sweep_stim._base.arrays import PackedBits, pack
 from sweep_stim.automaton.automaton import Automaton
+from sweep_stim.automaton.run import Run, SmallRun
 from sweep_stim.decoders.cursor import RoundCursor
 from sweep_stim.kernel.events import block_of, by_detector
 from sweep_stim.kernel.outcomes import Outcomes
 from sweep_stim.kernel.rows import SHOTS
 from sweep_stim.lift import Lift
 from sweep_stim.matching.matchers import Matcher
+
+# What one shot alone costs for each event, and for each detector, where a block costs 1 for each. As measured.
+_EVENT_COST = 1.0
+_SCAN_COST = 1 / 100
+_MAX_STREAMED_SINGLY = 4  # A stream's events are not known in advance. Near threshold, this many cost a block.
+MIN_DETECTORS_SINGLY = 4096  # On fewer, a whole block takes no longer than the calls from Python.
 
 
 def decode_all_rounds(
@@ -23,18 +30,46 @@ def decode_all_rounds(
     first_qubits = _first_qubits(automata)
     outcomes = Outcomes(shots, lifted.num_observables, first_qubits[-1])
     for automaton, first_qubit in zip(automata, first_qubits, strict=False):
-        stored, offsets = automaton.timeline.rounds()
         for start in range(0, shots, SHOTS):
-            events = block_of(packed, start, min(SHOTS, shots - start), by_shot=by_shot)
-            if by_shot and automaton.is_scattered:
-                events = by_detector(events, lifted.num_detectors)
-            run = automaton.start()
-            run.feed(events, 0, stored, offsets)
+            run = _run_block(automaton, lifted.num_detectors, packed, start, min(SHOTS, shots - start), by_shot)
             failed = run.finish()
             outcomes.add_block(start, run.outputs(), automaton.observables, first_qubit, failed)
     for matcher in matchers:
         outcomes.add_predictions(*matcher.predict(packed, shots, by_shot=by_shot))
     return outcomes
+
+
+def _run_block(
+    automaton: Automaton, num_detectors: int, packed: PackedBits, start: int, shots: int, by_shot: bool
+) -> Run | SmallRun:
+    """Feeds every round of up to 512 shots."""
+    rounds = RoundCursor(automaton.timeline).advance(num_detectors)
+    if by_shot and _is_quicker_one_by_one(few := packed[start : start + shots]) and (small := _small(automaton, shots)):
+        for first, stored, offsets in rounds:
+            small.feed(few, first, stored, offsets)
+        return small
+    events = block_of(packed, start, shots, by_shot=by_shot)
+    if by_shot and automaton.is_scattered:
+        events = by_detector(events, num_detectors)
+    run = automaton.start()
+    for first, stored, offsets in rounds:
+        run.feed(events, first, stored, offsets)
+    return run
+
+
+def _is_quicker_one_by_one(packed: PackedBits) -> bool:
+    """For shots of shape (shots, ceil(detectors / 8))."""
+    shots, detectors = len(packed), 8 * packed.shape[1]
+    if shots * _SCAN_COST >= 1:
+        return False
+    return shots == 1 or _EVENT_COST * int(np.bitwise_count(packed).sum()) + _SCAN_COST * shots * detectors < detectors
+
+
+def _small(automaton: Automaton, shots: int) -> SmallRun | None:
+    """A subclass of `Automaton` does more than run its program, so it takes whole blocks."""
+    if type(automaton) is not Automaton or automaton.num_checks * automaton.timeline.num_rounds < MIN_DETECTORS_SINGLY:
+        return None
+    return SmallRun.start(automaton, shots)
 
 
 class RoundByRound:
@@ -47,7 +82,7 @@ class RoundByRound:
     def __init__(self, lifted: Lift, automata: list[Automaton], matchers: list[Matcher], shots: int) -> None:
         self.num_detectors, self.shots, self.fed = lifted.num_detectors, shots, 0
         self._num_observables, self._automata, self._matchers = lifted.num_observables, automata, matchers
-        self._runs = [{start: automaton.start() for start in range(0, shots, SHOTS)} for automaton in automata]
+        self._runs = [_start_runs(automaton, shots) for automaton in automata]
         self._cursors = [RoundCursor(automaton.timeline) for automaton in automata]
         self._held: list[PackedBits] = []  # The rows of the latest detectors, up to `fed`.
         self._finished: Outcomes | None = None
@@ -79,8 +114,11 @@ class RoundByRound:
         for cursor, runs in zip(self._cursors, self._runs, strict=True):
             for round_, stored, offsets in cursor.advance(self.fed):
                 for start, run in runs.items():
-                    events = block_of(rows, start, min(SHOTS, self.shots - start), by_shot=False, first=first)
-                    run.feed(events, round_, stored, offsets)
+                    if isinstance(run, SmallRun):
+                        run.feed(_few_by_shot(rows, self.shots), round_, stored, offsets - first)
+                    else:
+                        events = block_of(rows, start, min(SHOTS, self.shots - start), by_shot=False, first=first)
+                        run.feed(events, round_, stored, offsets)
         if self._matchers:  # PyMatching needs every round.
             return 0
         return max(first, min([self.fed, *(cursor.first_needed for cursor in self._cursors if cursor.remaining)]))
@@ -105,6 +143,19 @@ class RoundByRound:
                 failed = run.finish() if finish else None
                 outcomes.add_block(start, run.outputs(), automaton.observables, first_qubit, failed)
         return outcomes
+
+
+def _start_runs(automaton: Automaton, shots: int) -> dict[int, Run | SmallRun]:
+    """The run of each block, by its first shot."""
+    if 0 < shots <= _MAX_STREAMED_SINGLY and (small := _small(automaton, shots)):
+        return {0: small}
+    return {start: automaton.start() for start in range(0, shots, SHOTS)}
+
+
+def _few_by_shot(rows: PackedBits, shots: int) -> PackedBits:
+    """Turns rows for each detector into rows for each shot, for up to 8 shots."""
+    each_bit = (1 << np.arange(shots, dtype=np.uint8))[:, None]
+    return pack(rows[:, 0] & each_bit)
 
 
 def _first_qubits(automata: list[Automaton]) -> list[int]:

@@ -1,18 +1,18 @@
-"""Turns layers of moves into the kernel's program, and checks everything that the kernel will not."""
+"""Turns layers of simultaneous moves on cells into a program of moves on rows, made one after another in place."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from sweep_stim._base import limits
-from sweep_stim._base.arrays import Array
+from sweep_stim._base.arrays import Indices
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.kernel.program import MAX_READS, READS_SHIFT, SET_IF_ALL, WRITES_SHIFT, Program
-from sweep_stim.kernel.rows import WORDS
-
-_CHUNK = 12  # Moves that sleep and wake together.
+from sweep_stim.kernel.encode import encode
+from sweep_stim.kernel.moves import SET_IF_ALL, Moves, Schedule, Step
+from sweep_stim.kernel.program import Program
 
 
 class Layer(NamedTuple):
@@ -20,96 +20,108 @@ class Layer(NamedTuple):
 
     Attributes:
         kind: `ALL` or `ALL_BUT_ONE`.
-        sites: The site of each move. A site's moves are consecutive.
+        sites: The site of each move. A site's moves are consecutive, and no other site reads the checks they read.
         reads: The rows that trigger each move. Gates are numbered in turn after the checks.
         cells: The cells that each move flips.
         gates: Conditions to work out first: each a kind, and the rows that it reads.
     """
 
     kind: int
-    sites: Array
+    sites: Indices
     reads: Ragged
     cells: Ragged
     gates: tuple[tuple[int, Ragged], ...] = ()
 
 
 class Assembler:
-    """Rows are the checks, then the outputs, then gates and copies.
+    """Rows are the checks, then the outputs, and then spare ones for gates and copies.
 
     Args:
         effects: The rows that each cell flips.
+
+    Attributes:
+        num_rows: How many rows the steps so far need.
     """
 
     def __init__(self, effects: Ragged, num_checks: int, num_outputs: int) -> None:
-        self.effects, self.num_checks = effects, num_checks
-        self.num_rows = self.first_spare = num_checks + num_outputs
-        self.chunks: list[Ragged] = []
-        self.wakes: list[Ragged] = []
-        self.steps: list[tuple[int, int, int]] = []
+        self._effects, self._num_checks = effects, num_checks
+        self.num_rows = self._first_spare = self._next_spare = num_checks + num_outputs
+        self._steps: list[Step] = []
+        self._steps_in_place: list[Step] = []
+        self._num_words = 0
 
     def add_step(self, always: list[Layer], when_noisy: list[Layer]) -> None:
-        self.spare = self.first_spare
-        first = sum(part.num_rows for part in self.chunks)
-        middle = first + self._add_chunks(always, first)
-        self.steps.append((first, middle, middle + self._add_chunks(when_noisy, middle)))
+        """Adds a step that applies `always` and then, in a noisy round, `when_noisy`. Steps are numbered from 0."""
+        self._next_spare = self._first_spare
+        step = Step(self._on_rows(always), self._on_rows(when_noisy))
+        self._steps.append(step)
+        self._steps_in_place.append(Step(self._in_place(step.always), self._in_place(step.when_noisy)))
 
-    def program(self, noisy: Array, final: Array, sweeps_per_round: int) -> Program:
-        chunks, wakes = Ragged.stack(self.chunks), Ragged.stack(self.wakes)
-        limits.enforce(self.num_rows * WORDS, 2**32 - 1, "words of state")
-        code, wake_items = chunks.items.astype(np.uint32), wakes.items.astype(np.uint32)
-        steps = np.array(self.steps, np.int64)
-        return Program(code, chunks.starts, wakes.starts, wake_items, steps, noisy, final, sweeps_per_round)
+    def program(self, noisy: Indices, final: Indices, sweeps_per_round: int) -> Program:
+        """The program that cycles through the steps in `noisy` during the rounds, and in `final` after the last."""
+        schedule = Schedule(noisy.astype(np.int64), final.astype(np.int64), sweeps_per_round)
+        code, shapes = encode(self._steps_in_place, self.num_rows)
+        return Program(self._steps, schedule, code, shapes, self._num_checks, self._first_spare, self.num_rows)
 
-    def _add_chunks(self, layers: list[Layer], first: int) -> int:
-        parts = [part for layer in layers if len(layer.sites) for part in self._lower(layer)]
-        if not parts:
-            parts = [(SET_IF_ALL, Ragged.from_lists([]), Ragged.from_lists([]))]
-        kinds = np.concatenate([np.full(reads.num_rows, kind) for kind, reads, _ in parts])
-        reads, writes = Ragged.stack([part[1] for part in parts]), Ragged.stack([part[2] for part in parts])
-        self.num_rows = max(self.num_rows, self.spare)
-        rows = reads.beside(writes)
-        limits.enforce(reads.sizes.max(initial=0), MAX_READS, "checks at one vertex")
-        limits.enforce(writes.sizes.max(initial=0), 2 ** (32 - WRITES_SHIFT) - 1, "observables on one cell")
-        limits.enforce(len(rows.items) + sum(len(c.items) for c in self.chunks), limits.MAX_MOVES, "words of moves")
-        if ((rows.items < 0) | (rows.items >= self.num_rows)).any():
-            raise AssertionError("A move names a row outside the state. Please report this model.")
-        headers = kinds | reads.sizes << READS_SHIFT | writes.sizes << WRITES_SHIFT
-        cuts = np.r_[np.arange(0, len(kinds), _CHUNK), len(kinds)]
-        self.chunks.append(Ragged(rows.starts[cuts] + cuts, np.insert(rows.items * WORDS, rows.starts[:-1], headers)))
-        read, written = (Ragged(part.starts[cuts], part.items).matrix(self.num_rows) for part in (reads, writes))
-        wakes = (written @ read.T).tocsr()
-        self.wakes.append(Ragged(wakes.indptr.astype(np.int64), wakes.indices.astype(np.int64) + first))
-        return len(cuts) - 1
+    def _on_rows(self, layers: list[Layer]) -> list[Moves]:
+        """Each layer's gates, and then its moves with their cells replaced by the rows that those flip."""
+        passes = []
+        for layer in layers:
+            if len(layer.sites):
+                gates, row_of = self._place_gates(layer)
+                site_numbers = np.cumsum(np.diff(layer.sites, prepend=layer.sites[0]) != 0)
+                writes = layer.cells.through(self._effects).mod2()
+                passes += [*gates, Moves(layer.kind, site_numbers, layer.reads.relabelled(row_of), writes)]
+        return [self._checked(moves) for moves in passes if len(moves.sites)]
 
-    def _lower(self, layer: Layer) -> list[tuple[int, Ragged, Ragged]]:
-        """Updates in place. A check that another site writes before it is read is read from a copy."""
-        checks = self.num_checks
-        gate_rows = np.r_[np.arange(checks), self._allocate(sum(rows.num_rows for _, rows in layer.gates))]
-        parts, used = [], checks
-        for kind, rows in layer.gates:
-            targets = gate_rows[used : used + rows.num_rows]
-            parts.append((kind, Ragged(rows.starts, gate_rows[rows.items]), _singles(targets)))
-            used += rows.num_rows
+    def _in_place(self, passes: Sequence[Moves]) -> list[Moves]:
+        """Moves that have the same effect when they are simply made one after another."""
+        lowered = []
+        for moves in passes:
+            lowered += [moves] if moves.kind >= SET_IF_ALL else self._reading_the_old_syndrome(moves)
+        return lowered
 
-        reads = Ragged(layer.reads.starts, gate_rows[layer.reads.items])
-        writes = layer.cells.through(self.effects).mod2()
-        site = np.cumsum(np.r_[0, np.diff(layer.sites) != 0])
-        first_writer, reader = np.full(self.spare, len(site)), np.full(self.spare, -1)
-        np.minimum.at(first_writer, writes.items, site[writes.owners])
-        reader[reads.items] = site[reads.owners]
-        stale = first_writer < reader
-        copies = self._allocate(int(stale.sum()))
-        copy = np.arange(len(stale))
-        copy[stale] = copies
-        own = writes.keep(stale[writes.items] & (reader[writes.items] == site[writes.owners]))
-        parts.append((SET_IF_ALL, _singles(np.flatnonzero(stale)), _singles(copies)))
-        parts.append((layer.kind, Ragged(reads.starts, copy[reads.items]), writes.beside(own.relabelled_mod2(copy))))
-        return parts
+    def _place_gates(self, layer: Layer) -> tuple[list[Moves], Indices]:
+        """The moves that work out the layer's gates, and the row of each of its checks and gates."""
+        gates, row_of = [], np.arange(self._num_checks)
+        for kind, reads in layer.gates:
+            targets = self._allocate(reads.num_rows)
+            gates.append(Moves.gates(kind, reads.relabelled(row_of), targets))
+            row_of = np.concatenate([row_of, targets])
+        return gates, row_of
 
-    def _allocate(self, count: int) -> Array:
-        self.spare += count
-        return np.arange(self.spare - count, self.spare)
+    def _reading_the_old_syndrome(self, moves: Moves) -> list[Moves]:
+        """Copies each check that an earlier site would change before it is read, and reads the copy instead."""
+        _, sites, reads, writes = moves
+        site_of_write = sites[writes.owners]
+        first_writer = np.full(self._next_spare, len(sites))
+        np.minimum.at(first_writer, writes.items, site_of_write)
+        reader = np.full(self._next_spare, -1)
+        reader[reads.items] = sites[reads.owners]
 
+        is_copied = first_writer < reader
+        originals = np.flatnonzero(is_copied)
+        if not len(originals):
+            return [moves]
+        read_from = np.arange(self._next_spare)
+        read_from[originals] = self._allocate(len(originals))
+        copying = Moves.gates(SET_IF_ALL, Ragged.singletons(originals), read_from[originals])
 
-def _singles(items: Array) -> Ragged:
-    return Ragged(np.arange(len(items) + 1), items)
+        # A site must still see its own moves, so those change its copies as well as the checks.
+        own_writes = writes.keep(is_copied[writes.items] & (reader[writes.items] == site_of_write))
+        writes = writes.beside(own_writes.relabelled(read_from))
+        return [copying, moves._replace(reads=reads.relabelled(read_from), writes=writes).compact()]
+
+    def _allocate(self, count: int) -> Indices:
+        self._next_spare += count
+        self.num_rows = max(self.num_rows, self._next_spare)
+        return np.arange(self._next_spare - count, self._next_spare)
+
+    def _checked(self, moves: Moves) -> Moves:
+        """The kernels check no bounds, so this does."""
+        for rows in (moves.reads.items, moves.writes.items):
+            self._num_words += len(rows)
+            if ((rows < 0) | (rows >= self.num_rows)).any():
+                raise AssertionError("A move names a row outside the state. Please report this model.")
+        limits.enforce(self._num_words, limits.MAX_MOVES, "words of moves")
+        return moves.compact()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sweep_stim._base.arrays import Array
-from sweep_stim._base.jit import jit
+from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.kernel.rows import (
     SHOTS,
@@ -27,6 +27,7 @@ from sweep_stim.kernel.rows import (
 # of one another's cache sets. After them come a mask of the shots in use and a row to copy through.
 _GROUP = 65 * WORDS
 _MASK, _SPARE = 8 * _GROUP, 8 * _GROUP + WORDS
+NO_TILE = -SHOTS  # What `add_round` is first told that the tile holds.
 _AHEAD = 32  # Shots between a prefetch and its use.
 
 
@@ -85,11 +86,11 @@ def by_detector(events: Events, num_detectors: int) -> Events:
     """The same events with a row for each detector."""
     rows = new_rows(num_detectors)
     feed = Feed.of(np.arange(num_detectors)[None])
-    add_round(rows, events, feed, 0, events.first, -SHOTS)
+    add_round(rows, events, feed, 0, events.first, NO_TILE)
     return block_of(rows.view(np.uint8).reshape(-1, 64), 0, events.shots, by_shot=False, first=events.first)
 
 
-@jit
+@jit_in_place
 def add_round(state: Array, events: Events, feed: Feed, stored: int, offset: int, held: int) -> int:
     """XORs one round into `state`. `held` is the first detector in the tile; returns its new value."""
     data, stride, tile = events.data, events.stride, events.tile
@@ -115,7 +116,7 @@ def add_round(state: Array, events: Events, feed: Feed, stored: int, offset: int
     return held
 
 
-@jit
+@jit_in_place
 def _copy_row(data: Array, start: int, tile: Array, to: int) -> None:
     """Copies 64 bytes, with zeros for those past the end of `data`."""
     if start + 64 <= len(data):
@@ -126,7 +127,7 @@ def _copy_row(data: Array, start: int, tile: Array, to: int) -> None:
             tile[to + i // 8] |= np.uint64(data[start + i]) << np.uint64(i % 8 * 8)
 
 
-@jit
+@jit_in_place
 def _transpose_tile(data: Array, byte: int, stride: int, shots: int, tile: Array) -> None:
     """A 512 x 512 bit transpose, as three passes of 8 x 8: on bits, on bytes and on words."""
     for group in range(8):

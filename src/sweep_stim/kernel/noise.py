@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sweep_stim._base.arrays import Floats, Indices, Integers, Probabilities, Words
-from sweep_stim._base.jit import jit
+from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.kernel.rows import (
     SHOTS,
@@ -90,7 +90,7 @@ class NoiseSource:
         _add_errors(rows, fixed * WORDS, shift * WORDS, starts, targets, digits, groups, hits, self._generator)
 
 
-@jit
+@jit_in_place
 def _add_errors(
     rows: Words,
     fixed: int,
@@ -143,7 +143,7 @@ def _add_errors(
     store(generator, 3 * WORDS, state[3])
 
 
-@jit
+@jit_in_place
 def _random_row(state: tuple[Row, Row, Row, Row]) -> tuple[Row, tuple[Row, Row, Row, Row]]:
     """Blackman and Vigna's xoshiro256++, in each word of a row. Returns 512 random bits, and the next state."""
     a, b, c, d = state

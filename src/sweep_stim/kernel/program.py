@@ -2,81 +2,139 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from sweep_stim._base.arrays import Array
-from sweep_stim._base.jit import jit
-from sweep_stim.kernel.events import Events, Feed, add_round
-from sweep_stim.kernel.rows import SHOTS, WORDS, every_byte, is_any, load, store, toggle
+from sweep_stim._base.arrays import Indices, Integers, PackedBits, Words
+from sweep_stim._base.jit import jit_in_place
+from sweep_stim.kernel.encode import Code
+from sweep_stim.kernel.events import NO_TILE, Events, Feed, add_round
+from sweep_stim.kernel.instructions import FIRST_SHIFT, KIND_MASK, MAX_FIRST, ROUTINE, SECOND_SHIFT, make_move
+from sweep_stim.kernel.moves import ALL as ALL
+from sweep_stim.kernel.moves import ALL_BUT_ONE as ALL_BUT_ONE
+from sweep_stim.kernel.moves import SET_IF_ALL as SET_IF_ALL
+from sweep_stim.kernel.moves import SET_IF_EVEN as SET_IF_EVEN
+from sweep_stim.kernel.moves import SET_IF_NONE as SET_IF_NONE
+from sweep_stim.kernel.moves import Schedule, Step
+from sweep_stim.kernel.routines import addresses_of, call_routine
+from sweep_stim.kernel.rows import WORDS, every_byte, is_any, load, store
+from sweep_stim.kernel.sites import Shape
 
-# A move is a header, the rows that it reads, and the rows that it writes. The first two kinds toggle their
-# rows in the shots where all the reads, or all but one, are set. The others overwrite one row.
-ALL, ALL_BUT_ONE, SET_IF_ALL, SET_IF_NONE, SET_IF_EVEN = range(5)
-READS_SHIFT, WRITES_SHIFT = 3, 15
-MAX_READS = (1 << WRITES_SHIFT - READS_SHIFT) - 1
 
-
-class Program(NamedTuple):
-    """Moves, cut into chunks, and the chunks that make each step of the automaton.
+@dataclass(eq=False)
+class Program:
+    """An automaton's steps, and their order. Make it with `assemble.Assembler`.
 
     Attributes:
-        code: The moves, with rows given as offsets in words.
-        chunks: Where each chunk starts in `code`, and where the last ends.
-        wake_starts, wakes: For each chunk, those that read a row that it writes.
-        steps: For each step: its first chunk, its end in final decoding, and its end in a noisy round.
-        noisy, final: The steps to take in turn, during the rounds and after the last.
+        steps: Their moves happen at once, as `Moves` describes.
+        code, shapes: The same steps for this kernel, and the shape of each routine that they call.
+        first_spare: The rows are the checks, then the outputs, and from here on spare ones.
     """
 
-    code: Array
-    chunks: Array
-    wake_starts: Array
-    wakes: Array
-    steps: Array
-    noisy: Array
-    final: Array
-    sweeps_per_round: int
+    steps: Sequence[Step]
+    schedule: Schedule
+    code: Code
+    shapes: list[Shape]
+    num_checks: int
+    first_spare: int
+    num_rows: int
+
+    @functools.cached_property
+    def noisy_spans(self) -> Indices:
+        """Shape (noisy steps, 2): where each step of the noisy rounds starts and stops in the code."""
+        first_and_end = self.code.steps[self.schedule.noisy][:, ::2]
+        return np.ascontiguousarray(self.code.chunks[first_and_end])
+
+    @functools.cached_property
+    def routines(self) -> Words:
+        """The address of each routine that the code calls."""
+        return addresses_of(self.shapes)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # An address means nothing in another process.
+        return {name: value for name, value in vars(self).items() if name != "routines"}
 
 
-@jit
 def run_rounds(
-    state: Array, program: Program, events: Events, feed: Feed, stored: Array, offsets: Array, first: int, last: int
+    state: Words, program: Program, events: Events, feed: Feed, stored: Indices, offsets: Indices, first: int, last: int
 ) -> None:
     """Adds in each round, numbered from `first`, and applies the rule after each but round `last`."""
-    held = -SHOTS
+    words, spans, sweeps = program.code.words, program.noisy_spans, program.schedule.sweeps_per_round
+    _run_rounds(state, words, program.routines, spans, sweeps, events, feed, stored, offsets, first, last)
+
+
+def sweep_round(state: Words, program: Program, round_: int) -> None:
+    """Applies the rule as it is applied after that noisy round."""
+    spans, sweeps = program.noisy_spans, program.schedule.sweeps_per_round
+    for sweep in range(round_ * sweeps, (round_ + 1) * sweeps):
+        _run(state, program.code.words, program.routines, *spans[sweep % len(spans)].tolist())
+
+
+def settle(state: Words, program: Program, max_steps: int) -> PackedBits:
+    """Repeats the rule until nothing moves, or `max_steps` times. Returns the shots that keep a syndrome."""
+    code, stuck = program.code, np.zeros(WORDS, np.uint64)
+    awake, quiet_since = np.zeros(len(code.chunks), np.uint8), np.full(len(code.steps), -1)
+    final, num_checks = program.schedule.final, program.num_checks
+    _settle(state, code, program.routines, final, num_checks, max_steps, awake, quiet_since, stuck)
+    return stuck.view(np.uint8)
+
+
+@jit_in_place
+def _run_rounds(
+    state: Words,
+    words: Indices,
+    routines: Words,
+    spans: Indices,
+    sweeps_per_round: int,
+    events: Events,
+    feed: Feed,
+    stored: Indices,
+    offsets: Indices,
+    first: int,
+    last: int,
+) -> None:
+    """`spans` has shape (noisy steps, 2): where each starts and stops in `words`."""
+    held = NO_TILE
     for i in range(len(stored)):
         held = add_round(state, events, feed, stored[i], offsets[i], held)
         if first + i != last:
-            sweep_round(state, program, first + i)
+            for sweep in range((first + i) * sweeps_per_round, (first + i + 1) * sweeps_per_round):
+                turn = sweep % len(spans)
+                _run(state, words, routines, spans[turn, 0], spans[turn, 1])
 
 
-@jit
-def sweep_round(state: Array, program: Program, round_: int) -> None:
-    for sweep in range(round_ * program.sweeps_per_round, (round_ + 1) * program.sweeps_per_round):
-        step = program.noisy[sweep % len(program.noisy)]
-        _run(state, program.code, program.chunks[program.steps[step, 0]], program.chunks[program.steps[step, 2]])
+@jit_in_place
+def _settle(
+    state: Words,
+    code: Code,
+    routines: Words,
+    final: Indices,
+    num_checks: int,
+    max_steps: int,
+    awake: Integers,
+    quiet_since: Integers,
+    stuck: Words,
+) -> None:
+    """A chunk sleeps until a row that it reads changes, so a few stuck shots cost little.
 
-
-@jit
-def settle(state: Array, program: Program, num_checks: int, max_steps: int, stuck: Array) -> None:
-    """Repeats the rule until nothing moves, or `max_steps` times, and marks the shots that keep a syndrome.
-
-    A chunk sleeps until a row that it reads changes, so a few stuck shots cost little.
+    Args:
+        quiet_since: For each step, the number of changes that there had been when it last moved nothing.
     """
-    code, chunks, wake_starts, wakes = program.code, program.chunks, program.wake_starts, program.wakes
-    awake = np.zeros(len(chunks), np.uint8)
-    quiet_since = np.full(len(program.steps), -1)
+    words, chunks, wake_starts, wakes, steps = code
     changes, num_quiet, previous = 0, 0, -1
     for t in range(max_steps):
-        step = program.final[t % len(program.final)]
+        step = final[t % len(final)]
         if quiet_since[step] == changes:
             continue
         moved = False
-        for chunk in range(program.steps[step, 0], program.steps[step, 1]):
+        for chunk in range(steps[step, 0], steps[step, 1]):
             if step != previous or awake[chunk]:
                 awake[chunk] = 0
-                if _run(state, code, chunks[chunk], chunks[chunk + 1]):
+                if _run(state, words, routines, chunks[chunk], chunks[chunk + 1]):
                     moved = True
                     for i in range(np.uint64(wake_starts[chunk]), np.uint64(wake_starts[chunk + 1])):
                         awake[wakes[i]] = 1
@@ -85,54 +143,32 @@ def settle(state: Array, program: Program, num_checks: int, max_steps: int, stuc
             changes, num_quiet = changes + 1, 0
         else:
             quiet_since[step], num_quiet = changes, num_quiet + 1
-            if num_quiet == len(program.steps) or not _mark_syndromes(state, num_checks, stuck):
+            if num_quiet == len(steps) or not _mark_syndromes(state, num_checks, stuck):
                 break
     _mark_syndromes(state, num_checks, stuck)
 
 
-@jit
-def _mark_syndromes(state: Array, num_checks: int, out: Array) -> bool:
+@jit_in_place
+def _mark_syndromes(state: Words, num_checks: int, out: Words) -> bool:
     remaining = every_byte(0)
     for check in range(num_checks):
         remaining |= load(state, check * WORDS)
     store(out, 0, remaining)
-    return bool(is_any(remaining))
+    return is_any(remaining)
 
 
-@jit
-def _run(state: Array, code: Array, start: int, stop: int) -> bool:
-    """Applies moves in order, and tells whether any changed a row."""
-    zeros, ones = every_byte(0), every_byte(-1)
-    changed = zeros
-    one = np.uint64(1)  # Unsigned indices spare Numba's check for negative ones.
-    i, end = np.uint64(start), np.uint64(stop)
-    while i < end:
-        header = code[i]
-        kind = header & 7
-        writes = i + one + np.uint64(header >> READS_SHIFT & MAX_READS)
-        following = writes + np.uint64(header >> WRITES_SHIFT)
-        i += one
-        fire = ones
-        if header & (1 << WRITES_SHIFT) - 1 == ALL | 2 << READS_SHIFT:
-            fire = load(state, code[i]) & load(state, code[i + one])
-        elif kind == ALL_BUT_ONE:
-            every = ones
-            for j in range(i, writes):
-                row = load(state, code[j])
-                fire, every = fire & row | every, every & row
-        elif kind == SET_IF_NONE:
-            for j in range(i, writes):
-                fire &= load(state, code[j]) ^ ones
-        elif kind == SET_IF_EVEN:
-            for j in range(i, writes):
-                fire ^= load(state, code[j])
+@jit_in_place
+def _run(state: Words, words: Indices, routines: Words, start: int, stop: int) -> bool:
+    """Follows the instructions in order, and tells whether any changed a row."""
+    changed, fired = False, every_byte(0)
+    at, end = np.uint64(start), np.uint64(stop)
+    while at < end:
+        header = words[at]
+        if header & KIND_MASK == ROUTINE:
+            first = at + np.uint64(1)
+            at = first + np.uint64(header >> SECOND_SHIFT)
+            changed |= call_routine(routines[np.uint64(header >> FIRST_SHIFT & MAX_FIRST)], state, words, first, at)
         else:
-            for j in range(i, writes):
-                fire &= load(state, code[j])
-        if kind >= SET_IF_ALL:
-            fire ^= load(state, code[writes])
-        changed |= fire
-        for j in range(writes, following):
-            toggle(state, code[j], fire)
-        i = following
-    return bool(is_any(changed))
+            fire, at = make_move(state, words, at)
+            fired |= fire
+    return changed or is_any(fired)

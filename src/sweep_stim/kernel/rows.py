@@ -14,7 +14,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from sweep_stim._base.arrays import Words
 
@@ -114,10 +114,13 @@ def every_byte(builder: Any, value: Any) -> Any:
     return builder.bitcast(_splat(builder, AS_BYTES, builder.trunc(value, _I8)), AS_WORDS)
 
 
-@operation(types.boolean)
-def is_any(builder: Any, row: Any) -> Any:
+def emit_is_any(builder: Any, row: Any) -> Any:
+    """Whether any bit of the row is set."""
     lanes = builder.bitcast(builder.icmp_unsigned("!=", row, AS_WORDS(None)), _I8)
     return builder.icmp_unsigned("!=", lanes, _I8(0))
+
+
+is_any: Callable[[Row], bool] = operation(types.boolean)(emit_is_any)
 
 
 @operation(ROW)
@@ -139,13 +142,17 @@ def rotate_words(builder: Any, row: Any, places: Any) -> Any:
 
 
 def _bitwise(function: Any, in_place: Any, instruction: str) -> None:
-    apply = operation(ROW)(lambda builder, a, b: getattr(builder, instruction)(a, b))
+    """Gives rows an operator. An overload written in Python would have to be compiled in every process."""
 
-    def implement(a: Any, b: Any) -> Any:
-        return (lambda a, b: apply(a, b)) if a == b == ROW else None
+    def typer(context: Any) -> Any:
+        return lambda a, b: ROW if a == b == ROW else None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return getattr(builder, instruction)(*values)
 
     for each in (function, in_place):
-        overload(each, strict=False)(implement)
+        type_callable(each)(typer)
+        lower_builtin(each, ROW, ROW)(generate)
 
 
 _bitwise(operator.and_, operator.iand, "and_")

@@ -1,0 +1,59 @@
+"""Moves on rows: what a program is made of, whichever kernel runs it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sweep_stim._base.arrays import Indices
+from sweep_stim._base.ragged import Ragged
+
+# The first two kinds of move toggle the rows that they write, in the shots where all the rows that they read are
+# set, or all but one at most. The others are gates: each overwrites one spare row with whether its condition holds.
+ALL, ALL_BUT_ONE, SET_IF_ALL, SET_IF_NONE, SET_IF_EVEN = range(5)
+
+
+class Moves(NamedTuple):
+    """Moves of one kind that happen at once: each site sees the old rows, and only its own earlier moves.
+
+    Attributes:
+        sites: Shape (moves,): a label that is the same for the consecutive moves of one vertex or cell.
+        reads, writes: The rows of each move.
+    """
+
+    kind: int
+    sites: Indices
+    reads: Ragged
+    writes: Ragged
+
+    @staticmethod
+    def gates(kind: int, reads: Ragged, targets: Indices) -> Moves:
+        """One move for each target row, at a site of its own."""
+        return Moves(kind, np.arange(len(targets)), reads, Ragged.singletons(targets))
+
+    def compact(self) -> Moves:
+        """The same in half the memory, for keeping."""
+        reads, writes = (Ragged(*(part.astype(np.int32) for part in rows)) for rows in (self.reads, self.writes))
+        return Moves(self.kind, self.sites.astype(np.int32), reads, writes)
+
+
+class Step(NamedTuple):
+    """One step of an automaton. Its gates are worked out before they are read, so no step needs another's.
+
+    Attributes:
+        always: The moves that every step makes.
+        when_noisy: Those that follow in a noisy round only.
+    """
+
+    always: Sequence[Moves]
+    when_noisy: Sequence[Moves]
+
+
+class Schedule(NamedTuple):
+    """The steps to take in turn, for ever: `noisy` during the rounds, and `final` after the last."""
+
+    noisy: Indices
+    final: Indices
+    sweeps_per_round: int

@@ -1,0 +1,22 @@
+import numpy as np
+
+from sweep_stim._base.grouping import group, hash_table, scramble, slot_of
+
+
+def test_groups_are_numbered_in_order_of_appearance():
+    first, index = group(scramble(np.array([7, 3, 7, -1, 3])))
+    assert (first.tolist(), index.tolist()) == ([0, 1, 3], [0, 1, 0, 2, 1])
+    assert [part.tolist() for part in group(np.zeros(0, np.int64))] == [[], []]
+
+
+def test_hashes_that_want_one_slot_are_all_found():
+    hashes = (np.arange(6) << 40) - 1  # Each starts at the last slot, so the search wraps around.
+    table, first = hash_table(hashes)
+    assert first.tolist() == [table[slot_of(table, hashes, wanted)] for wanted in hashes] == list(range(6))
+    assert table[slot_of(table, hashes, (9 << 40) - 1)] == -1
+
+
+def test_scrambled_neighbours_differ_in_half_their_bits_and_none_is_zero():
+    words = scramble(np.arange(-5000, 5000)).view(np.uint64)
+    assert words.all() and len(set(words.tolist())) == len(words)
+    assert abs(np.bitwise_count(words[1:] ^ words[:-1]).mean() - 32) < 0.2
