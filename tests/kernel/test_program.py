@@ -85,7 +85,9 @@ def test_a_site_sees_the_old_syndrome_and_its_own_moves():
     assert program.num_rows == 5  # Only that check is copied.
 
 
-@pytest.mark.parametrize(("kind", "fires"), [(SET_IF_ALL, [0, 0, 1]), (SET_IF_NONE, [1, 0, 0]), (SET_IF_EVEN, [1, 0, 1])])
+@pytest.mark.parametrize(
+    ("kind", "fires"), [(SET_IF_ALL, [0, 0, 1]), (SET_IF_NONE, [1, 0, 0]), (SET_IF_EVEN, [1, 0, 1])]
+)
 def test_a_gate_is_one_more_trigger(kind, fires):
     program = assemble([[0]], 3, [([layer(ALL, [(0, [0, 3], [0])], [(kind, [[1, 2]])])], [])])
     assert [1 - rows[0] for rows in one_step(program, [1, 0, 0], [1, 0, 1], [1, 1, 1])] == fires
@@ -140,7 +142,10 @@ def random_ring(rng, sites):
     def random_layer():
         kind = rng.choice([ALL, ALL_BUT_ONE])
         gate_kinds = rng.choice([SET_IF_ALL, SET_IF_NONE, SET_IF_EVEN], rng.integers(3) * (kind == ALL))
-        gates = [(each, [[(3 * s + 4) % n, n + s if i else 3 * s] for s in range(sites)]) for i, each in enumerate(gate_kinds)]
+        gates = [
+            (each, [[(3 * s + 4) % n, n + s if i else 3 * s] for s in range(sites)])
+            for i, each in enumerate(gate_kinds)
+        ]
         pattern = [(rng.permutation(3)[: rng.integers(1 + kind, 4)], rng.permutation(3)[:2]) for _ in range(3)]
         gate_rows = [[n + (len(gates) - 1) * sites + s] * bool(gates) for s in range(sites)]
         order = np.arange(sites)[:: rng.choice([-1, 1])]
@@ -162,7 +167,8 @@ def test_random_programs_do_what_their_layers_say(seed, sites, monkeypatch):
         for round_, detectors in enumerate(shot):
             rows[:n] = (rows[:n] ^ detectors).tolist()
             for sweep in range(round_ * sweeps, (round_ + 1) * sweeps) if round_ < rounds - 1 else ():
-                literally(effects, n, rows, sum(steps[sweep % len(steps)], []))
+                always, when_noisy = steps[sweep % len(steps)]
+                literally(effects, n, rows, always + when_noisy)
         for t in range(final_steps):
             literally(effects, n, rows, steps[::-1][t % len(steps)][0])
         expected.append(rows)

@@ -4,30 +4,31 @@ from __future__ import annotations
 
 import numpy as np
 
-from sweep_stim._base.arrays import Array
-from sweep_stim._base.jit import jit
+from sweep_stim._base.arrays import Hashes, Indices, Integers
+from sweep_stim._base.jit import jit_in_place
 
 
-def scramble(values: Array) -> Array:
+def scramble(values: Integers) -> Hashes:
     """A pseudo-random 64-bit word for each integer (Vigna's SplitMix64)."""
+    # The offset keeps small integers, negative ones too, from hashing to 0, which stands for nothing.
     x = (values.astype(np.uint64) + np.uint64(1 << 62)) * np.uint64(0x9E3779B97F4A7C15)
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    out: Array = (x ^ (x >> np.uint64(31))).view(np.int64)
+    out: Hashes = (x ^ (x >> np.uint64(31))).view(np.int64)
     return out
 
 
-@jit
-def slot_of(table: Array, hashes: Array, wanted: int) -> int:
-    """The slot of `table` that holds the index of `wanted` in `hashes`, or -1 if it is absent."""
+@jit_in_place
+def slot_of(table: Indices, hashes: Hashes, wanted: int) -> int:
+    """The slot of `table` that holds the index of `wanted` in `hashes`. If it is absent, the slot holds -1."""
     slot = wanted & (len(table) - 1)
     while table[slot] >= 0 and hashes[table[slot]] != wanted:
         slot = (slot + 1) & (len(table) - 1)
     return slot
 
 
-@jit
-def _fill(table: Array, hashes: Array, first: Array) -> None:
+@jit_in_place
+def _fill(table: Indices, hashes: Hashes, first: Indices) -> None:
     for i in range(len(hashes)):
         slot = slot_of(table, hashes, hashes[i])
         if table[slot] < 0:
@@ -35,7 +36,7 @@ def _fill(table: Array, hashes: Array, first: Array) -> None:
         first[i] = table[slot]
 
 
-def hash_table(hashes: Array) -> tuple[Array, Array]:
+def hash_table(hashes: Hashes) -> tuple[Indices, Indices]:
     """A table for `slot_of`, and the first index at which each hash occurs."""
     table = np.full(2 << len(hashes).bit_length(), -1)
     first = np.empty(len(hashes), np.int64)
@@ -43,8 +44,12 @@ def hash_table(hashes: Array) -> tuple[Array, Array]:
     return table, first
 
 
-def group(hashes: Array) -> tuple[Array, Array]:
-    """The first index of each distinct hash, and each entry's place in that list."""
+def group(hashes: Hashes) -> tuple[Indices, Indices]:
+    """The first index of each distinct hash, and each entry's place in that list.
+
+    >>> group(scramble(np.array([7, 3, 7])))
+    (array([0, 1]), array([0, 1, 0]))
+    """
     first = hash_table(hashes)[1]
     is_first = first == np.arange(len(first))
     return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[first]

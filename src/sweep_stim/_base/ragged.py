@@ -3,27 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy.sparse
 
-from sweep_stim._base.arrays import Array, Indices
+from sweep_stim._base.arrays import Array, Hashes, Indices, Integers, Mask
 from sweep_stim._base.grouping import scramble
-from sweep_stim._base.jit import jit
+from sweep_stim._base.jit import jit_in_place
 
 
 class Ragged(NamedTuple):
     """A list of integer lists: row `i` is `items[starts[i]:starts[i + 1]]`.
 
     With sorted rows free of repeats, it is a sparse matrix over GF(2).
+
+    Attributes:
+        starts: Shape (rows + 1,).
+        items: Shape (starts[-1],). They are indices, except that a model's arguments are floats.
+
+    >>> faces = Ragged.from_lists([[0, 1], [1, 2]])
+    >>> Ragged.from_lists([[0, 1]]).through(faces).mod2().lists()
+    [[0, 2]]
     """
 
-    starts: Array
+    starts: Indices
     items: Array
 
     @staticmethod
-    def from_sizes(sizes: Array, items: Array) -> Ragged:
+    def from_sizes(sizes: Integers | Mask, items: Indices) -> Ragged:
+        """Cuts `items` into rows of these sizes."""
         starts = np.zeros(len(sizes) + 1, np.int64)
         np.cumsum(sizes, out=starts[1:])
         return Ragged(starts, np.ascontiguousarray(items, np.int64))
@@ -35,18 +44,19 @@ class Ragged(NamedTuple):
         return Ragged.from_sizes(sizes, np.array([item for row in lists for item in row], np.int64))
 
     @staticmethod
-    def from_table(table: Array) -> Ragged:
+    def from_table(table: Indices) -> Ragged:
         """One row for each row of a 2D array, without its negative entries."""
         return Ragged.from_sizes((table >= 0).sum(axis=1), table[table >= 0])
 
     @staticmethod
-    def from_pairs(rows: Array, items: Array, num_rows: int) -> Ragged:
+    def from_pairs(rows: Indices, items: Indices, num_rows: int) -> Ragged:
         """Puts `items[i]` in row `rows[i]`, keeping their order."""
         order = np.argsort(rows, kind="stable")
         return Ragged.from_sizes(np.bincount(rows, minlength=num_rows), items[order])
 
     @staticmethod
     def identity(size: int) -> Ragged:
+        """Row i holds i."""
         return Ragged(np.arange(size + 1), np.arange(size))
 
     @staticmethod
@@ -66,11 +76,12 @@ class Ragged(NamedTuple):
         return len(self.starts) - 1
 
     @property
-    def sizes(self) -> Array:
+    def sizes(self) -> Integers:
+        """Shape (rows,): how many items each row has."""
         return np.diff(self.starts)
 
     @property
-    def owners(self) -> Array:
+    def owners(self) -> Indices:
         """The row of each item."""
         return np.repeat(np.arange(self.num_rows), self.sizes)
 
@@ -81,26 +92,27 @@ class Ragged(NamedTuple):
         items, starts = self.items.tolist(), self.starts.tolist()
         return [items[starts[i] : starts[i + 1]] for i in range(self.num_rows)]
 
-    def table(self) -> Array:
+    def table(self) -> Indices:
         """A 2D array with the same rows, padded with -1."""
         out = np.full((self.num_rows, max(int(self.sizes.max(initial=0)), 1)), -1)
         owners = self.owners
         out[owners, np.arange(len(owners)) - self.starts[owners]] = self.items
         return out
 
-    def positions(self, rows: Array) -> Array:
+    def positions(self, rows: Indices) -> Indices:
         """Where the items of the given rows are."""
         sizes = self.starts[rows + 1] - self.starts[rows]
-        first: Array = np.repeat(self.starts[rows] - np.cumsum(sizes) + sizes, sizes)
+        first: Indices = np.repeat(self.starts[rows] - np.cumsum(sizes) + sizes, sizes)
         return first + np.arange(len(first))
 
-    def take(self, rows: Array) -> Ragged:
+    def take(self, rows: Indices | Mask) -> Ragged:
         """The rows picked by an index array or a mask."""
         if rows.dtype == np.bool_:
             return Ragged.from_sizes(self.sizes[rows], self.items[np.repeat(rows, self.sizes)])
-        return Ragged.from_sizes(self.starts[rows + 1] - self.starts[rows], self.items[self.positions(rows)])
+        picked = cast(Indices, rows)
+        return Ragged.from_sizes(self.starts[picked + 1] - self.starts[picked], self.items[self.positions(picked)])
 
-    def keep(self, mask: Array) -> Ragged:
+    def keep(self, mask: Mask) -> Ragged:
         """The same rows with only the items that `mask` picks."""
         return Ragged(np.concatenate([[0], np.cumsum(mask)])[self.starts], self.items[mask])
 
@@ -110,19 +122,23 @@ class Ragged(NamedTuple):
         return Ragged.from_pairs(rows, np.concatenate([self.items, other.items + offset]), self.num_rows)
 
     def transposed(self, num_items: int) -> Ragged:
-        return Ragged(*_transpose(self.starts, self.items, num_items))
+        """For each item below `num_items`: the rows that hold it, in increasing order."""
+        sizes = np.bincount(self.items, minlength=num_items)
+        out = Ragged.from_sizes(sizes, np.empty(len(self.items), np.int64))
+        _transpose(_as_int64(self.starts), _as_int64(self.items), out.starts.copy(), out.items)
+        return out
 
     def mod2(self) -> Ragged:
         """Each row as a sum over GF(2): sorted, with repeats cancelled in pairs and negative items dropped."""
-        return Ragged(*_cancel(self.starts, self.items.copy()))
+        return _summed_mod2(self.starts, np.array(self.items, np.int64))
 
     def relabelled(self, labels: Indices) -> Ragged:
         """Renames item i to `labels[i]`."""
         return Ragged(self.starts, labels[self.items])
 
-    def relabelled_mod2(self, labels: Array) -> Ragged:
+    def relabelled_mod2(self, labels: Indices) -> Ragged:
         """Renames item i to `labels[i]`, or drops it if that is negative, and then takes `mod2`."""
-        return Ragged(*_cancel(self.starts, labels[self.items]))
+        return _summed_mod2(self.starts, _as_int64(labels[self.items]))
 
     def through(self, other: Ragged) -> Ragged:
         """Replaces each item by that row of `other`. Follow with `mod2` for the matrix product."""
@@ -147,34 +163,39 @@ class Ragged(NamedTuple):
         out[filled] = ufunc.reduceat(values, self.starts[:-1][filled], axis=0)
         return out
 
-    def hashes(self) -> Array:
+    def hashes(self) -> Hashes:
         """64 bits for each row. The hash of a sum of rows is the XOR of their hashes."""
         return self.reduce(np.bitwise_xor, scramble(self.items), 0)
 
-    def sort_order(self) -> Array:
+    def sort_order(self) -> Indices:
         """The rows in lexicographic order."""
         return np.lexsort(self.table().T[::-1])
 
 
-@jit
-def _transpose(starts: Array, items: Array, num_items: int) -> tuple[Array, Array]:
-    out_starts = np.zeros(num_items + 2, np.int64)
-    for item in items:
-        out_starts[item + 2] += 1
-    for i in range(num_items):
-        out_starts[i + 2] += out_starts[i + 1]
-    out = np.zeros(len(items), np.int64)
+def _as_int64(values: Integers) -> Integers:
+    """Each other type or layout would make Numba compile a kernel again."""
+    return np.ascontiguousarray(values, np.int64)
+
+
+def _summed_mod2(starts: Indices, items: Indices) -> Ragged:
+    """Overwrites `items`."""
+    out_starts = np.zeros(len(starts), np.int64)
+    _cancel(_as_int64(starts), items, out_starts)
+    return Ragged(out_starts, items[: out_starts[-1]])
+
+
+@jit_in_place
+def _transpose(starts: Indices, items: Indices, next_place: Indices, out: Indices) -> None:
     for row in range(len(starts) - 1):
         for i in range(starts[row], starts[row + 1]):
-            out[out_starts[items[i] + 1]] = row
-            out_starts[items[i] + 1] += 1
-    return out_starts[:-1], out
+            out[next_place[items[i]]] = row
+            next_place[items[i]] += 1
 
 
-@jit
-def _cancel(starts: Array, items: Array) -> tuple[Array, Array]:
-    out_starts = np.zeros(len(starts), np.int64)
-    n = 0
+@jit_in_place
+def _cancel(starts: Indices, items: Indices, out_starts: Indices) -> None:
+    """Sorts each row, and moves the items that do not cancel to the front of `items`."""
+    kept = 0
     for row in range(len(starts) - 1):
         low, high = starts[row], starts[row + 1]
         gap = high - low
@@ -187,10 +208,9 @@ def _cancel(starts: Array, items: Array) -> tuple[Array, Array]:
                     j -= gap
                 items[j] = item
         for i in range(low, high):
-            if n > out_starts[row] and items[n - 1] == items[i]:
-                n -= 1
+            if kept > out_starts[row] and items[kept - 1] == items[i]:
+                kept -= 1
             elif items[i] >= 0:
-                items[n] = items[i]
-                n += 1
-        out_starts[row + 1] = n
-    return out_starts, items[:n]
+                items[kept] = items[i]
+                kept += 1
+        out_starts[row + 1] = kept

@@ -14,7 +14,11 @@ from sweep_stim.kernel.rows import Row, every_byte, load, toggle
 # count of the rows that follow, for one or more sites.
 ROUTINE = SET_IF_EVEN + 1
 FIRST_SHIFT, SECOND_SHIFT = 3, 15
-KIND_MASK, MAX_FIRST, MAX_SECOND = 2**FIRST_SHIFT - 1, 2 ** (SECOND_SHIFT - FIRST_SHIFT) - 1, 2 ** (32 - SECOND_SHIFT) - 1
+KIND_MASK, MAX_FIRST, MAX_SECOND = (
+    2**FIRST_SHIFT - 1,
+    2 ** (SECOND_SHIFT - FIRST_SHIFT) - 1,
+    2 ** (32 - SECOND_SHIFT) - 1,
+)
 
 
 def headers(kind: int, first: Integers, second: Integers) -> Integers:
@@ -23,8 +27,8 @@ def headers(kind: int, first: Integers, second: Integers) -> Integers:
 
 
 @jit_in_place
-def make_move(state: Words, words: Indices, at: int) -> tuple[Row, int]:
-    """Makes the move at an unsigned position. Returns the bits that it toggled, and the next position."""
+def make_move(state: Words, words: Indices, at: np.uint64) -> tuple[Row, np.uint64]:
+    """Makes the move at a position in `words`. Returns the bits that it toggled, and the next position."""
     header, one = words[at], np.uint64(1)  # Unsigned indices spare Numba's check for negative ones.
     kind, reads = header & KIND_MASK, at + one
     writes = reads + np.uint64(header >> FIRST_SHIFT & MAX_FIRST)

@@ -111,7 +111,9 @@ class Slicer:
             for start in range(0, len(alike), SHOTS):
                 part = table[start : start + SHOTS]
                 first_plane = planes.place(part)
-                self._batches.append(Batch(first_plane, part.shape[1], len(part), self._num_moves, num_moves, first_word))
+                self._batches.append(
+                    Batch(first_plane, part.shape[1], len(part), self._num_moves, num_moves, first_word)
+                )
                 self._num_moves += len(part) * num_moves
         self._writes.append(moves.writes.take(sites.members.take(by_shape.items).items))
         self._passes.append(len(self._batches))
@@ -143,7 +145,8 @@ class _Planes:
     def __init__(self) -> None:
         self.count = 0
         self._first_plane_of: dict[tuple[int, bytes], int] = {}
-        self._rows, self._bits = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
+        self._rows: list[Indices] = [np.zeros(0, np.int64)]
+        self._bits: list[Indices] = [np.zeros(0, np.int64)]
 
     def place(self, table: Indices) -> int:
         """The first of the planes that mirror a table of rows, of shape (sites, planes)."""

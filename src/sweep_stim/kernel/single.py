@@ -43,7 +43,7 @@ class SingleShots:
 
     def __init__(self, layout: SingleShotProgram, shots: int) -> None:
         self._layout = layout
-        self.rows: Bits = np.zeros((shots, layout.state_bytes), np.uint8)
+        self.rows = np.zeros((shots, layout.state_bytes), np.uint8)
         planes = np.zeros((shots, layout.plane_words), np.uint64)
         step_of_planes = np.zeros(shots, np.int64)  # While they are empty, they suit any step.
         scratch, listed = np.empty(layout.scratch_words, np.uint64), np.empty(layout.longest_list, np.uint32)
@@ -62,9 +62,8 @@ class SingleShots:
 
     def _run(self, rounds: tuple[PackedBits, Indices, Indices, int, int], final_steps: int) -> None:
         layout = self._layout
-        # Plain tuples are the quickest to pass.
         schedule = (*layout.schedule, final_steps, layout.first_spare)
-        _run_shots(self._memory, rounds, schedule, tuple(layout.steps), tuple(layout.pieces))
+        _run_shots(self._memory, rounds, schedule, layout.steps, layout.pieces)
 
 
 @jit_in_place
@@ -79,13 +78,12 @@ def _run_shots(
     all_rows, all_planes, step_of_planes, scratch, listed, quiet_since = memory
     packed, stored, offsets, first, last = rounds
     noisy, final, sweeps, final_steps, first_spare = schedule
-    mirror_starts, mirrors, row_of_event = sliced[6], sliced[7], pieces[4]
     for shot in range(len(all_rows)):
         rows, planes, step = all_rows[shot], all_planes[shot], step_of_planes[shot]
         for i in range(len(stored)):
-            starts = mirror_starts[step]
+            starts = sliced.mirror_starts[step]
             for event in range(_list_events(packed[shot], pieces, stored[i], offsets[i], listed)):
-                _toggle(rows, planes, starts, mirrors, row_of_event[listed[event]])
+                _toggle(rows, planes, starts, sliced.mirrors, pieces.rows[listed[event]])
             for sweep in range((first + i) * sweeps, (first + i + (first + i != last)) * sweeps):
                 previous, step = step, noisy[sweep % len(noisy)]
                 _sweep(rows, planes, sliced, previous, step, _NOISY_END, scratch, listed)
