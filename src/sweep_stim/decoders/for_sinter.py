@@ -8,6 +8,7 @@ import sinter
 import stim
 
 from sweep_stim.decoders.fused import FusedSampler
+from sweep_stim.decoders.sinter_files import PredictsFromFiles
 from sweep_stim.decoders.table import FUSABLE, FUSED, NAMES, parse_decoder, split_name
 
 
@@ -29,7 +30,7 @@ def entry_for(spelled: str) -> sinter.Decoder | sinter.Sampler:
     return FusedSampler(name, **options) if fused else SinterDecoder(name, **options)
 
 
-class SinterDecoder(sinter.Decoder):
+class SinterDecoder(PredictsFromFiles, sinter.Decoder):
     """A decoder with your own options. Register it under a new name: sinter tells results apart by name.
 
     Args:
@@ -43,17 +44,11 @@ class SinterDecoder(sinter.Decoder):
     def __init__(self, decoder: str = "greedy-sweep", *, discard_on_fail: bool = False, **options: Any) -> None:
         if discard_on_fail not in (False, True):
             raise ValueError(f"discard_on_fail must be True or False (1 or 0); got {discard_on_fail!r}.")
-        self._settings, self._discard_on_fail = parse_decoder(decoder, options), discard_on_fail
+        super().__init__(parse_decoder(decoder, options), discard_on_fail=discard_on_fail)
 
     def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> sinter.CompiledDecoder:
         """sinter's interface: finds the lattice in `dem`, and compiles a decoder for it."""
         from sweep_stim.decoders.compiled import CompiledDecoder
-        from sweep_stim.decoders.sinter_routes import DiscardingDecoder
+        from sweep_stim.decoders.discarding import DiscardingDecoder
 
         return (DiscardingDecoder if self._discard_on_fail else CompiledDecoder)(self._settings.compile(dem))
-
-    def decode_via_files(self, **files: Any) -> None:
-        """sinter's interface for `predict_observables` and `predict_on_disk`. These cannot discard a shot."""
-        from sweep_stim.decoders.sinter_routes import predict_from_files
-
-        predict_from_files(self._settings, discard_on_fail=self._discard_on_fail, **files)

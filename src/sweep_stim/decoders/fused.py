@@ -11,6 +11,7 @@ import numpy as np
 import sinter
 import stim
 
+from sweep_stim.decoders.sinter_files import PredictsFromFiles
 from sweep_stim.decoders.table import FUSABLE, FUSED, parse_decoder
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ def check_sampling_options(sampler: str, memory_budget: float) -> None:
         raise ValueError(f"memory_budget must be a number of bytes; got {memory_budget!r}.")
 
 
-class FusedSampler(sinter.Sampler):
+class FusedSampler(PredictsFromFiles, sinter.Sampler):
     """Samples straight into the kernel's rows and decodes there, which is far faster than sinter's own route.
 
     As in the paper, a FAIL is an error. `custom_counts["fail"]` counts them.
@@ -57,7 +58,8 @@ class FusedSampler(sinter.Sampler):
         if decoder not in FUSABLE:
             raise ValueError(f"Only automata can be fused: {', '.join(FUSABLE)}. Got {decoder!r}.")
         check_sampling_options(sampler, memory_budget)
-        self._settings, self._sampler, self._memory_budget = parse_decoder(decoder, options), sampler, memory_budget
+        super().__init__(parse_decoder(decoder, options))
+        self._sampler, self._memory_budget = sampler, memory_budget
 
     def compiled_sampler_for_task(self, task: sinter.Task) -> sinter.CompiledSampler:
         """sinter's interface: prepares to sample the task's circuit, and to decode it with the task's model."""
@@ -67,12 +69,6 @@ class FusedSampler(sinter.Sampler):
         circuit = stim.Circuit.from_file(task.circuit_path) if task.circuit is None else task.circuit
         trials = plan_trials(circuit, task.detector_error_model, self._settings, self._sampler, self._memory_budget)
         return _CompiledFusedSampler(trials, task.collection_options.max_batch_size or trials.batch)
-
-    def decode_via_files(self, **files: Any) -> None:
-        """sinter's interface for `predict_observables` and `predict_on_disk`: predicts as the plain decoder does."""
-        from sweep_stim.decoders.sinter_routes import predict_from_files
-
-        predict_from_files(self._settings, discard_on_fail=False, **files)
 
     def _refuse_postselection(self, task: sinter.Task) -> None:
         masks = (task.postselection_mask, task.postselected_observables_mask)
