@@ -17,6 +17,7 @@ from sweep_stim.automaton.options import Options, Rule
 from sweep_stim.automaton.run import Run
 from sweep_stim.kernel.assemble import Assembler, Layer
 from sweep_stim.kernel.events import Feed
+from sweep_stim.kernel.program import ALL
 from sweep_stim.kernel.rows import SHOTS
 from sweep_stim.lift import LoopSector
 
@@ -62,7 +63,11 @@ class Automaton:
         sweeps = int(options.sweeps_per_round)
         cycle = functools.partial(_cycle_of_steps, len(futures), variants)
         noisy = cycle(max(sweeps, 1))  # The direction changes every round.
-        final = np.concatenate([cycle(period) for period in _final_periods(size)])
+        cycles = [cycle(period) for period in _final_periods(size)]
+        if sector.bridges.num_rows:  # Not in noisy rounds, where they would pair the checks that are only misread.
+            assembler.add_step([_bridging_layer(sector)], [])
+            cycles = [np.append(each, len(futures) * variants) for each in cycles]
+        final = np.concatenate(cycles)
         self.program = assembler.program(noisy, final, sweeps)
         self.num_rows = assembler.num_rows
 
@@ -119,6 +124,12 @@ def _layers_around_sweep(sector: LoopSector, futures: list[Futures], rule: Rule)
         before += [layer for exceptions in rule.cell_passes_before for layer in one_pass(exceptions)]
         after += [layer for exceptions in rule.cell_passes_after for layer in one_pass(exceptions)]
     return before, after
+
+
+def _bridging_layer(sector: LoopSector) -> Layer:
+    """Pairs the set checks of a thin wall, the nearest first. As one site, each move sees those before it."""
+    triggers = sector.bridges.through(sector.skeleton.levels[0]).mod2()
+    return Layer(ALL, np.zeros(triggers.num_rows, np.int64), triggers, sector.bridges)
 
 
 def _default_t_max(diameter: int, num_directions: int) -> int:

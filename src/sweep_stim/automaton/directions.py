@@ -19,7 +19,7 @@ _LEVEL_IF_REGULAR, _LEVEL_IF_IRREGULAR = 1e-4, 1e-12
 def sweep_directions(sector: LoopSector, chosen: npt.ArrayLike | None) -> Floats:
     """The directions to cycle through: the user's, or the lattice's own.
 
-    A torus needs one. Boundaries trap walls that move one way only, so there all of them take turns
+    A torus needs one. Boundaries and defects trap walls that move one way only, so there all of them take turns
     (Vasmer, Browne and Kubica, arXiv:2004.07247).
 
     Args:
@@ -31,11 +31,11 @@ def sweep_directions(sector: LoopSector, chosen: npt.ArrayLike | None) -> Floats
     if chosen is not None:
         return _chosen_directions(sector, np.atleast_2d(np.asarray(chosen, float)))
     directions = _natural_directions(sector.embedding)
-    return directions if sector.has_boundaries else directions[:1]
+    return directions if sector.traps_walls else directions[:1]
 
 
 def _chosen_directions(sector: LoopSector, given: Floats) -> Floats:
-    frame = sector.embedding.frame
+    frame = sector.embedding.nearest_frame
     if frame is None:
         raise ValueError(
             "A direction is given in detector coordinates, and this model's are not its checks' positions. "

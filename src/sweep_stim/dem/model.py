@@ -30,6 +30,19 @@ class Errors(NamedTuple):
         """The errors picked by an index array or a mask."""
         return Errors(self.detectors.take(rows), self.observables.take(rows), self.probabilities[rows])
 
+    def followed_by(self, other: Errors) -> Errors:
+        """These errors and then the others."""
+        return Errors(
+            Ragged.stack([self.detectors, other.detectors]),
+            Ragged.stack([self.observables, other.observables]),
+            np.r_[self.probabilities, other.probabilities],
+        )
+
+    def plus(self, other: Errors) -> Errors:
+        """Each error's effect together with that of the same row of `other`, at this one's probability."""
+        detectors, observables = self.detectors.beside(other.detectors), self.observables.beside(other.observables)
+        return Errors(detectors.mod2(), observables.mod2(), self.probabilities)
+
     def hashes(self) -> Hashes:
         """64 bits for each error's effect. The hash of a sum of errors is the XOR of their hashes."""
         out: Hashes = np.bitwise_xor(

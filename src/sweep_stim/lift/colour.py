@@ -1,84 +1,158 @@
-"""Recognises a 3D colour code, and restricts it to three toric codes.
+"""The lattice of a 3D colour code: three toric codes, and with boundaries a 2D one.
 
-The method is the Restriction Decoder of Kubica and Delfosse, arXiv:1905.07393. Qubits are tetrahedra and
-checks are edges. One colour is kept, and each of the other three is dropped in turn.
+The method is the Restriction Decoder of Kubica and Delfosse, arXiv:1905.07393. One colour is kept, and each of the
+other three is dropped in turn. The triangles that the three sweeps flip then enclose tetrahedra around each vertex
+of the kept colour, and either side of them will do, since the two differ by a stabilizer.
+
+At the boundary of the kept colour they differ by a logical operator, so the smaller must be chosen. The triangles
+there are a domain wall on a 2D lattice, the facet, whose cells are that boundary's qubits. It is swept too.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from sweep_stim._base.arrays import Array, renumber
+from sweep_stim._base.arrays import Floats, Indices, Mask, mask_of, renumber
 from sweep_stim._base.graphs import breadth_first_forest, components
+from sweep_stim._base.grouping import group
 from sweep_stim._base.ragged import Ragged
+from sweep_stim.lift.descent import find_skeleton
+from sweep_stim.lift.embedding import Embedding, embed, generic
 from sweep_stim.lift.failure import NotALattice
-from sweep_stim.lift.skeleton import Skeleton, make_skeleton
+from sweep_stim.lift.harmonic import pinned_positions
+from sweep_stim.lift.lattice import Lattice
+from sweep_stim.lift.skeleton import with_ends
+from sweep_stim.lift.tetrahedra import Tetrahedra, find_tetrahedra
+
+_KEPT, _DROPPED = 0, (1, 2, 3)
+# The boundaries go at alternate corners of a cube, so that its diagonals, the sweep directions, point at them.
+_BOUNDARIES = np.array([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)], float)
+_TILT = 0.01  # Stretches the axes unequally, since by symmetry many edges would be level.
 
 
-class Triangles(NamedTuple):
-    """The checks of each triangle, and the two tetrahedra that share it."""
+class _Part(NamedTuple):
+    """One of the complexes that are swept side by side.
 
-    checks: Ragged
-    tetrahedra: Array
-
-
-class Restriction(NamedTuple):
-    """The three restricted lattices as one complex, each edge's check, and each triangle's qubits."""
-
-    skeleton: Skeleton
-    checks: Array
-    qubits: Ragged
-
-
-def find_triangles(cells: Ragged, num_checks: int) -> Triangles | None:
-    """The triangles, if each cell is a tetrahedron that shares three of its six checks with four others."""
-    if (cells.sizes != 6).any() or np.bincount(cells.items).max() > 64:
-        return None
-    matrix = cells.matrix(num_checks)
-    shared = scipy.sparse.triu(matrix @ matrix.T, 1).tocoo()
-    pairs = np.column_stack([shared.row, shared.col])[shared.data == 3].astype(np.int64)
-    if (np.bincount(pairs.ravel(), minlength=cells.num_rows) != 4).any():
-        return None
-    left, right = cells.table()[pairs[:, 0]], cells.table()[pairs[:, 1]]
-    checks = Ragged.from_table(left[(left[:, :, None] == right[:, None, :]).any(axis=2)].reshape(-1, 3))
-    order = checks.sort_order()
-    return Triangles(checks.take(order), pairs[order])
-
-
-def restrict(skeleton: Skeleton, cells: Ragged, triangles: Triangles) -> Restriction:
-    ends = skeleton.ends
-    corners = cells.through(skeleton.levels[1]).distinct()
-    if skeleton.k != 2 or (ends < 0).any() or (corners.sizes != 4).any():
-        raise NotALattice("each qubit has six checks, as in a colour code, but they are not a tetrahedron's edges")
-    faces = triangles.checks.through(skeleton.levels[1]).distinct().table()
-    opposite = corners.table().sum(axis=1)[triangles.tetrahedra] - faces.sum(axis=1)[:, None]
-    colour = components(skeleton.num_vertices, *opposite.T)
-    clash = corners.relabelled_mod2(colour).sizes != 4
-    if colour.max() != 3 or clash.any():
-        raise NotALattice("the tetrahedra's vertices cannot be four-coloured", cells.row(int(clash.argmax())))
-
-    kept_faces = [(colour[faces] != dropped).all(axis=1) for dropped in (1, 2, 3)]
-    kept_edges = np.stack([(colour[ends] != dropped).all(axis=1) for dropped in (1, 2, 3)])
-    edge_number = renumber(kept_edges.ravel()).reshape(3, -1)
-    vertex_number = renumber((colour != np.array([[1], [2], [3]])).ravel()).reshape(3, -1)
-    levels = [
-        Ragged.stack(
-            [triangles.checks.take(kept).relabelled_mod2(edge_number[i]) for i, kept in enumerate(kept_faces)]
-        ),
-        Ragged.from_table(np.vstack([vertex_number[i][ends[kept]] for i, kept in enumerate(kept_edges)])),
-    ]
-    chosen = np.concatenate([np.flatnonzero(kept) for kept in kept_faces])
-    qubits = _fill(triangles.tetrahedra[chosen], cells.num_rows)
-    return Restriction(make_skeleton(levels), np.nonzero(kept_edges)[1], qubits)
-
-
-def _fill(sides: Array, num_qubits: int) -> Ragged:
-    """The tetrahedra that each triangle flips, so that a closed set of triangles flips its inside.
-
-    Around each vertex of the kept colour, take a spanning tree of the tetrahedra. A tetrahedron is inside
-    when its path to the root crosses an odd number of the triangles.
+    Attributes:
+        faces: The rows of each of its cells.
+        edges: For each row, the edge of the whole lattice that it runs along.
+        ends: Shape (rows, 2), in the whole lattice's vertex numbers, with -1 for a boundary.
+        origins: The triangle or tetrahedron that each of its cells is.
     """
-    return breadth_first_forest(num_qubits, *sides.T).paths().transposed(len(sides))
+
+    faces: Ragged
+    edges: Indices
+    ends: Indices
+    origins: Indices
+
+
+def colour_lattice(qubits: Ragged, coordinates: Floats) -> Lattice:
+    """`coordinates` has a row for each check."""
+    num_checks = len(coordinates)
+    whole = find_tetrahedra(qubits, num_checks)
+    triangles, triangles_of = whole.triangles()
+    has_boundaries = bool(whole.is_boundary.any())
+    whole, embedding = _between_boundaries(whole) if has_boundaries else _on_a_torus(whole, triangles, coordinates)
+
+    restricted = [_restricted(whole, triangles, dropped, num_checks) for dropped in _DROPPED]
+    kept = np.concatenate([part.origins for part in restricted])
+    facet, facet_row = _facet(whole, triangles, triangles_of, kept)
+    parts = [*restricted, facet]
+    first_rows = np.cumsum([0, *(len(part.edges) for part in parts)])
+    faces = Ragged.stack([Ragged(p.faces.starts, p.faces.items + n) for p, n in zip(parts, first_rows, strict=False)])
+    ends = np.vstack([np.where(p.ends < 0, -1, p.ends + i * len(whole.colours)) for i, p in enumerate(parts)])
+    skeleton, signs = with_ends(faces, ends)
+    edges = np.concatenate([part.edges for part in parts])
+
+    handed_on = np.r_[
+        np.where(facet_row[kept] < 0, -1, first_rows[3] + facet_row[kept]), np.full(len(facet.origins), -1)
+    ]
+    tetrahedra_of_cell = Ragged.stack(
+        [_fill(triangles_of, kept, facet_row[kept] < 0), Ragged.from_table(facet.origins[:, None])]
+    )
+    cell_of_triangle = np.full(triangles.num_rows, -1)
+    cell_of_triangle[kept] = np.arange(len(kept))
+    facet_cell = np.full(len(triangles_of), -1)
+    facet_cell[facet.origins] = len(kept) + np.arange(len(facet.origins))
+    dead = whole.ends[num_checks:]
+    dead = dead[~whole.is_boundary[dead].all(axis=1)]
+    return Lattice(
+        skeleton=skeleton,
+        embedding=replace(embedding, vectors=embedding.vectors[edges] * signs[:, None]),
+        sources=np.where(np.arange(len(edges)) < first_rows[3], edges, -1),
+        rows_of_cell=faces.beside(Ragged.from_table(handed_on[:, None])),
+        qubits_of_cell=tetrahedra_of_cell.through(whole.qubits).mod2(),
+        cells_of_qubit=Ragged.from_table(np.c_[cell_of_triangle[triangles_of], facet_cell][: qubits.num_rows]),
+        bridges=Ragged.from_lists([]),
+        is_colour_code=True,
+        num_vertices=int(np.count_nonzero(~whole.is_boundary)) - len(dead),
+        num_merged_vertices=len(np.unique(components(len(whole.colours), *dead.T)[dead])),
+        has_boundaries=has_boundaries,
+        has_defects=len(dead) > 0,
+    )
+
+
+def _on_a_torus(whole: Tetrahedra, triangles: Ragged, coordinates: Floats) -> tuple[Tetrahedra, Embedding]:
+    """Lays out the triangles as those of a toric code, whose numbering of the vertices decides the kept colour."""
+    skeleton = find_skeleton(triangles, len(whole.ends))
+    if skeleton.k != 2 or (skeleton.ends < 0).any() or skeleton.num_vertices != len(whole.colours):
+        raise NotALattice("the colour code's tetrahedra do not close into a lattice")
+    # A vertex's colour is the one that all its edges have.
+    colour_bits = (1 << whole.colours[whole.ends]).sum(axis=1)
+    star = skeleton.levels[1].transposed(skeleton.num_vertices)
+    colours = group(star.reduce(np.bitwise_and, colour_bits[star.items], 0))[1]
+    unknown = np.full((len(whole.ends) - len(coordinates), coordinates.shape[1]), np.nan)
+    return whole._replace(ends=skeleton.ends, colours=colours), embed(skeleton, np.vstack([coordinates, unknown]))
+
+
+def _between_boundaries(whole: Tetrahedra) -> tuple[Tetrahedra, Embedding]:
+    """Stretches the lattice between its four boundaries."""
+    boundaries = np.flatnonzero(whole.is_boundary)
+    boundaries = boundaries[np.argsort(whole.colours[boundaries])]
+    if whole.colours[boundaries].tolist() != [0, 1, 2, 3]:
+        raise NotALattice(
+            f"the colour code has {len(boundaries)} boundaries, or a loop of checks with no detectors",
+            advice="Sweep decodes a 3D colour code on a torus, or with one boundary of each colour.",
+        )
+    positions = pinned_positions(whole.ends, boundaries, _BOUNDARIES)
+    vectors = positions[whole.ends[:, 1]] - positions[whole.ends[:, 0]]
+    vectors *= 1 + _TILT * generic(3)
+    return whole, Embedding(vectors / np.median(np.linalg.norm(vectors, axis=1)), vectors[:0], None, None)
+
+
+def _restricted(whole: Tetrahedra, triangles: Ragged, dropped: int, num_checks: int) -> _Part:
+    """What is left without one colour, with the edges that have no check contracted."""
+    is_left = (whole.colours[whole.ends] != dropped).all(axis=1)
+    is_row = is_left & (np.arange(len(is_left)) < num_checks)
+    faces = triangles.relabelled_mod2(renumber(is_row))
+    is_cell = triangles.reduce(np.logical_and, is_left[triangles.items], True) & (faces.sizes > 0)
+    vertex = components(len(whole.colours), *whole.ends[is_left & ~is_row].T)
+    vertex[np.isin(vertex, vertex[whole.is_boundary])] = -1
+    return _Part(faces.take(is_cell), np.flatnonzero(is_row), vertex[whole.ends[is_row]], np.flatnonzero(is_cell))
+
+
+def _facet(whole: Tetrahedra, triangles: Ragged, triangles_of: Indices, kept: Indices) -> tuple[_Part, Indices]:
+    """The 2D lattice at the kept colour's boundary, which a torus lacks; and each triangle's row in it, or -1."""
+    is_on_facet = (whole.is_boundary & (whole.colours == _KEPT))[whole.ends].any(axis=1)
+    is_row = mask_of(kept, triangles.num_rows) & triangles.reduce(np.logical_or, is_on_facet[triangles.items], False)
+    sides = triangles.take(is_row).items
+    edges = sides[~is_on_facet[sides]]  # Of each triangle, the edge that faces the boundary.
+    faces = Ragged.from_table(renumber(is_row)[triangles_of]).mod2()
+    ends = np.where(whole.is_boundary[whole.ends[edges]], -1, whole.ends[edges])
+    return _Part(faces.take(faces.sizes > 0), edges, ends, np.flatnonzero(faces.sizes > 0)), renumber(is_row)
+
+
+def _fill(triangles_of: Indices, kept: Indices, is_inner: Mask) -> Ragged:
+    """The tetrahedra that each of the kept triangles flips, so that a closed set of them flips its inside.
+
+    Around each vertex of the kept colour, take a spanning tree of the tetrahedra. A tetrahedron is inside when its
+    path to the root crosses an odd number of the triangles. Those of the facet flip none.
+    """
+    sides = Ragged.from_table(triangles_of).transposed(int(triangles_of.max()) + 1).take(kept[is_inner])
+    if (sides.sizes != 2).any():
+        raise NotALattice("the colour code has a hole: some of its triangles do not lie between two qubits")
+    paths = breadth_first_forest(len(triangles_of), *sides.items.reshape(-1, 2).T).paths()
+    return Ragged(paths.starts, np.flatnonzero(is_inner)[paths.items]).transposed(len(kept))

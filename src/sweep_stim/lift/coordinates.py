@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from sweep_stim._base.arrays import Array, ranks
+from sweep_stim._base.arrays import Floats, Indices, ranks
 from sweep_stim.lift.skeleton import Skeleton
 
 TOLERANCE = 1e-3  # Of an edge's length. Stim's circuit files keep six digits.
 
 
-def measure_edges(skeleton: Skeleton, coordinates: Array) -> Array:
+def measure_edges(skeleton: Skeleton, coordinates: Floats) -> Floats:
     """Each edge's vector, or NaN where no face reveals it. A column that is not a position is left at 0.
 
     The centres of an edge's two neighbours in a face differ by that edge in a parallelogram, and by half
@@ -39,7 +39,7 @@ def measure_edges(skeleton: Skeleton, coordinates: Array) -> Array:
             vector[edges[middle]] = estimates
             slack = TOLERANCE * np.abs(estimates).max()
             around = walks.edges.reduce(np.add, vector[edges] * sign, 0)[walks.closed]
-            if np.abs(vector[edges[middle]] - estimates).max() <= slack and np.abs(around).max() <= 2 * slack:
+            if np.abs(vector[edges[middle]] - estimates).max() <= slack and np.abs(around).max(initial=0) <= 2 * slack:
                 options.append((ranks(np.abs(estimates), slack).max(), period, vector))
         if options:
             _, period, vector = min(options, key=lambda option: option[0])
@@ -53,11 +53,35 @@ def measure_edges(skeleton: Skeleton, coordinates: Array) -> Array:
     return out
 
 
-def _wrap(differences: Array, period: float) -> Array:
+def fit_frame(skeleton: Skeleton, vectors: Floats, coordinates: Floats, dimension: int) -> Floats | None:
+    """The linear map, of shape (d, columns), that best takes the edges' vectors to detector coordinates.
+
+    At a corner of any face, the centres of the two edges differ by half their sum. Returns None unless that holds,
+    for the most part, in columns that span `dimension` directions. The other columns are left at 0.
+    """
+    if skeleton.k != 2:
+        return None
+    walks = skeleton.walks
+    here, there = walks.steps(1)
+    edges, along = walks.edges.items, vectors[walks.edges.items] * (2 * walks.forward - 1)[:, None]
+    expected = (along[here] + along[there]) / 2
+    frame = np.zeros((vectors.shape[1], coordinates.shape[1]))
+    for axis, column in enumerate(coordinates.T):
+        if not np.isfinite(column).any():
+            continue
+        seen = column[edges[there]] - column[edges[here]]
+        usable = np.abs(seen) < (np.nanmax(column) - np.nanmin(column)) / 2  # The others wrap around the torus.
+        fit = np.linalg.lstsq(expected[usable], seen[usable])[0]
+        if 2 * np.linalg.norm(expected[usable] @ fit - seen[usable]) < np.linalg.norm(seen[usable]):
+            frame[:, axis] = fit
+    return frame if frame.any() and np.linalg.matrix_rank(frame, rtol=TOLERANCE) == dimension else None
+
+
+def _wrap(differences: Floats, period: float) -> Floats:
     return differences - period * np.round(differences / period) if period else differences
 
 
-def _periods(centres: Array, edges: Array, estimates: Array) -> list[float]:
+def _periods(centres: Floats, edges: Indices, estimates: Floats) -> list[float]:
     """The lengths that the torus could have along this axis, and 0 for no torus."""
     span = float(np.ptp(centres))
     gaps = np.diff(np.sort(centres))
@@ -70,7 +94,7 @@ def _periods(centres: Array, edges: Array, estimates: Array) -> list[float]:
     return [0.0, *(span + gaps[:3]).tolist(), *np.sort(jumps[jumps > span])[:1].tolist()]
 
 
-def _edge_centres(skeleton: Skeleton, column: Array) -> Array:
+def _edge_centres(skeleton: Skeleton, column: Floats) -> Floats:
     """On a regular lattice an edge's centre is the mean of the checks around it."""
     if skeleton.k == 2:
         return column
@@ -78,5 +102,5 @@ def _edge_centres(skeleton: Skeleton, column: Array) -> Array:
     gaps = np.diff(np.sort(column))
     period = np.ptp(column) + gaps[gaps > 1e-5 * np.ptp(column)].min()
     turns = around.reduce(np.add, np.exp(2j * np.pi * column[around.items] / period), 0)
-    out: Array = np.round(np.angle(turns) / (2 * np.pi), 7) % 1 * period
+    out: Floats = np.round(np.angle(turns) / (2 * np.pi), 7) % 1 * period
     return out

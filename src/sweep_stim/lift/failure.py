@@ -2,9 +2,13 @@
 
 from collections.abc import Iterable
 
+WHAT_SWEEP_DECODES = (
+    "Sweep decodes the loop-like syndromes of toric and 3D colour codes, from size 3 (5 on the square lattice)."
+)
+
 
 class NotALattice(Exception):
     """Raised by the stages that know checks only by number; the lift turns it into a `Refusal`."""
 
-    def __init__(self, cause: str, checks: Iterable[int] = ()) -> None:
-        self.cause, self.checks = cause, [int(check) for check in checks]
+    def __init__(self, cause: str, checks: Iterable[int] = (), *, advice: str = WHAT_SWEEP_DECODES) -> None:
+        self.cause, self.checks, self.advice = cause, [int(check) for check in checks], advice

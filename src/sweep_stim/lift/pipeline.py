@@ -1,248 +1,262 @@
-"""Runs the stages in order, from a detector error model to the sectors that the decoders work on."""
+"""Runs the stages in order, from a detector error model to the sectors that the decoders work on.
+
+The lattice depends on which errors exist, and not on their probabilities. Those only choose between corrections
+that have the same syndrome.
+"""
 
 from __future__ import annotations
 
-import functools
 from collections import Counter
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 import stim
 
 from sweep_stim._base import limits
-from sweep_stim._base.arrays import Array, mask_of, renumber
+from sweep_stim._base.arrays import Floats, Indices, Integers, Mask, mask_of, renumber
 from sweep_stim._base.graphs import components
-from sweep_stim._base.grouping import group
-from sweep_stim._base.limits import PlainMatching, Refusal
-from sweep_stim._base.ragged import Ragged
+from sweep_stim._base.grouping import group, scramble
+from sweep_stim._base.limits import Refusal
 from sweep_stim.dem.model import Errors, Model, read_model
-from sweep_stim.lift.cells import KINDS, distinct_checks, find_cells
-from sweep_stim.lift.colour import find_triangles, restrict
-from sweep_stim.lift.embedding import Embedding, embed
+from sweep_stim.lift import reasons
+from sweep_stim.lift.cells import KINDS, UNMODELLED, Overlaps, find_cells, find_overlaps, spell, trimmed
+from sweep_stim.lift.certificate import certify
+from sweep_stim.lift.colour import colour_lattice
 from sweep_stim.lift.failure import NotALattice
-from sweep_stim.lift.rounds import find_rounds
-from sweep_stim.lift.sectors import by_sector, sector_of, split_sectors, without_heralds
-from sweep_stim.lift.skeleton import Skeleton, find_skeleton
+from sweep_stim.lift.heralds import without_heralds
+from sweep_stim.lift.patterns import Patterns, distinct_checks, find_patterns
+from sweep_stim.lift.result import Lift, LoopSector, PointSector
+from sweep_stim.lift.rounds import Rounds, find_rounds
+from sweep_stim.lift.sectors import by_sector, first_detectors, split_errors, split_sectors
+from sweep_stim.lift.ties import find_sides
 from sweep_stim.lift.timeline import NotPeriodic, Timeline, make_timeline
+from sweep_stim.lift.toric import toric_lattice
 
-_OTHER_CODES = (
-    "Sweep decodes the loop-like syndromes of toric and 3D colour codes, from size 3 (5 on the square lattice). "
-    "For a 2D colour code use chromobius; for a 3D colour code's point sector, a fracton code or any other, "
-    "BP+OSD from the ldpc package."
+_UNREAD, _MATCHED, _SWEPT = range(3)  # What becomes of a detector.
+_DOUBT_ABOUT_ROUNDS = (
+    "The rounds were inferred from the errors, which a logical gate or an unusual code can mislead: for a surer "
+    "answer, give each detector its check's label and then its round as coordinates."
 )
+_MAX_UNTYINGS = 2  # Between blocks, and then between the two types of check in each.
 
 
-@dataclass(frozen=True, eq=False)
-class LoopSector:
-    """Checks whose syndromes are domain walls, and the complex that they are swept on.
+class _Code(NamedTuple):
+    """A sector as far as its cells.
 
     Attributes:
-        errors: The model's errors, on detectors numbered `stored round * num_checks + check`.
-        qubits_of_error: The qubits that each of `errors` flips.
-        qubits: The checks and observables that each qubit's error flips.
-        skeleton: The complex. For a colour code, its three restricted lattices.
-        sources: The check behind each of the complex's (k-1)-cells.
-        qubits_of_cell: The qubits that each of the complex's k-cells flips.
-        kinds: How many errors there are of each kind.
+        detectors: Those that are read, as indices into the model's.
+        errors: On indices into `detectors`.
+        check, round: Of each of `detectors`.
+        coordinates: Of each check.
+        is_cell: Which of the patterns are cells.
+        unread: How many of its detectors are not read, by reason.
     """
 
+    detectors: Indices
+    errors: Errors
+    check: Indices
+    round: Indices
+    coordinates: Floats
     timeline: Timeline
-    errors: Errors
-    qubits_of_error: Ragged
-    qubits: Errors
-    skeleton: Skeleton
-    embedding: Embedding
-    sources: Array
-    qubits_of_cell: Ragged
-    is_colour_code: bool
-    kinds: dict[str, int]
-
-    @property
-    def num_checks(self) -> int:
-        return int(self.timeline.detectors.shape[1])
-
-    @functools.cached_property
-    def has_boundaries(self) -> bool:
-        """Whether walls can end, or some check has fewer cells than others of its direction."""
-        if (self.skeleton.ends < 0).any():
-            return True
-        degrees = np.bincount(self.skeleton.levels[0].items, minlength=len(self.sources))
-        if degrees.min() < 2 or self.skeleton.k > 2 or self.is_colour_code or not len(self.embedding.types):
-            return bool(degrees.min() < 2)
-        overlaps = np.abs(self.embedding.vectors @ self.embedding.types.T).round(4)
-        kind = np.unique(overlaps, axis=0, return_inverse=True)[1].ravel()
-        return bool(len(np.unique(kind * (degrees.max() + 1) + degrees)) > kind.max() + 1)
-
-    @property
-    def traps_walls(self) -> bool:
-        return self.has_boundaries
-
-    @property
-    def rows_of_cell(self) -> Ragged:
-        return self.skeleton.levels[0]
-
-    @property
-    def rows_of_check(self) -> Ragged:
-        return Ragged.from_pairs(self.sources, np.arange(len(self.sources)), self.num_checks)
-
-    @property
-    def detectors_of_rows(self) -> Array:
-        return self.timeline.detectors[:, self.sources]
-
-    @property
-    def num_vertices(self) -> int:
-        return self.skeleton.num_vertices * 4 // 9 if self.is_colour_code else self.skeleton.num_vertices
-
-    @property
-    def num_merged_vertices(self) -> int:
-        return 0
-
-    def refusal(self, cause: str, advice: str, rows: Array) -> Refusal:
-        """A refusal that names a detector of each of the given (k-1)-cells."""
-        return Refusal(cause, advice, _first_detectors(self.timeline, self.sources[rows]))
-
-
-@dataclass(frozen=True, eq=False)
-class PointSector:
-    """Detectors whose syndromes are points, and their errors on indices into `detectors`."""
-
-    detectors: Array
-    errors: Errors
-
-
-@dataclass(frozen=True, eq=False)
-class Lift:
-    """What a model holds. `unread` counts the detectors that no decoder reads, by reason."""
-
-    num_detectors: int
-    num_observables: int
-    loop_sectors: list[LoopSector]
-    point_sector: PointSector | None
-    unread: dict[str, int]
-    undetectable: int
-    rounds_apart: bool = False
+    patterns: Patterns
+    is_cell: Mask
+    overlaps: Overlaps
+    unread: Counter[str]
+    rounds_are_inferred: bool
 
 
 def lift(dem: stim.DetectorErrorModel, *, shorten: bool = True) -> Lift:
-    """Finds the lattice in a detector error model, or raises a `ValueError` that says why there is none.
+    """Finds the lattice in a detector error model, or raises a `Refusal` that says why there is none.
 
     With `shorten`, time and memory do not grow with the rounds of a `repeat` block.
     """
+    model = read_model(dem, shorten=shorten)
     try:
-        return _lift(read_model(dem, shorten=shorten))
+        return _lift(model)
     except NotPeriodic:
-        return _lift(read_model(dem, shorten=False))
+        return lift(dem, shorten=False)
+    except limits.PastLimit:
+        raise
+    except Refusal as refusal:
+        raise reasons.too_little_noise(model) or reasons.planar_colour_code(model) or refusal from None
 
 
 def _lift(model: Model) -> Lift:
     size = len(model.detectors)
-    weight = model.multiplicity(np.arange(size))
     errors = without_heralds(model.errors, size)
     undetectable = int(np.count_nonzero(errors.detectors.sizes == 0))
-    in_use = mask_of(errors.detectors.items, size)
-    errors, sector, is_points = split_sectors(errors, size)
-    matters = mask_of(sector_of(errors.take(errors.observables.sizes > 0), sector), len(is_points))
+    is_herald = ~mask_of(errors.detectors.items, size)
+
+    for untyings_left in range(_MAX_UNTYINGS, -1, -1):
+        errors, sector, is_points = split_sectors(errors, size)
+        role = _roles(model, errors, sector, is_points)
+        codes = _find_codes(model, errors, role, sector)
+        untied = _untied(errors, codes, size) if untyings_left else None
+        if untied is None:
+            break
+        errors = untied
+
+    points = _point_sector(model, errors, role)
+    loops = [_loop_sector(model, code) for code in codes]
+    weight = model.multiplicity(np.arange(size))
     unread = Counter(
         {
             "flipped by no error": model.num_detectors - int(weight.sum()),
-            "heralds or flags": int(weight[~in_use].sum()),
-            "in a sector that no observable depends on": int(weight[in_use & ~matters[sector]].sum()),
+            "heralds or flags": int(weight[is_herald].sum()),
+            "in a sector that no observable depends on": int(weight[~is_herald & (role == _UNREAD)].sum()),
         }
     )
+    unread = sum((code.unread for code in codes), +unread)
+    return Lift(
+        model.num_detectors, model.num_observables, loops, points, dict(unread), undetectable, _are_apart(loops)
+    )
+
+
+def _roles(model: Model, errors: Errors, sector: Indices, is_points: Mask) -> Integers:
+    """What becomes of each detector. With no error on any observable, nothing needs reading."""
+    matters = mask_of(sector[first_detectors(errors)[errors.observables.sizes > 0]], len(is_points))
     if not (matters & ~is_points).any() and model.errors.observables.items.size:
-        raise PlainMatching(
-            "No observable depends on loop-like syndromes: the errors that matter flip detectors in pairs, as "
-            "in a surface code, a repetition code or the point sector of a 3D toric code",
-            "Decode it with pymatching (sinter collect --decoders pymatching), or keep the other basis.",
-            model.real_detectors(np.flatnonzero(matters[sector])[:4]),
-        )
-    # 0: not needed. 1: to be matched. 2: to be swept.
-    role = np.where(matters, 2 - is_points, 0)[sector]
-    loops, points = [], None
-    for members, part in by_sector(errors, role, np.unique(role[role > 0])):
-        if role[members[0]] == 2:
-            loops = _lift_loops(model, members, part, sector[members], unread)
-        elif model.loops:
-            raise NotPeriodic
-        else:
-            points = PointSector(model.detectors[members], part)
-    return Lift(model.num_detectors, model.num_observables, loops, points, dict(+unread), undetectable)
+        raise reasons.plain_matching(model.real_detectors(np.flatnonzero(matters[sector])[:4]))
+    role: Integers = np.where(matters, np.where(is_points, _MATCHED, _SWEPT), _UNREAD)[sector]
+    return role
 
 
-def _lift_loops(model: Model, members: Array, errors: Errors, sector: Array, unread: Counter[str]) -> list[LoopSector]:
-    try:
-        check, round_, coordinates = find_rounds(errors, model.coordinates[members])
-    except NotALattice as failure:
-        advice = f"Give each detector its check's label and then its round as coordinates. {_OTHER_CODES}"
-        detectors = model.real_detectors(members[failure.checks])
-        raise Refusal(f"Found no rounds: {failure.cause}", advice, detectors) from None
+def _point_sector(model: Model, errors: Errors, role: Integers) -> PointSector | None:
+    if not (role == _MATCHED).any():
+        return None
+    if model.loops:  # Matching needs every round.
+        raise NotPeriodic
+    ((members, part),) = by_sector(errors, role, np.array([_MATCHED]))
+    return PointSector(model.detectors[members], part)
+
+
+def _find_codes(model: Model, errors: Errors, role: Integers, sector: Indices) -> list[_Code]:
+    if not (role == _SWEPT).any():
+        return []
+    ((members, errors),) = by_sector(errors, role, np.array([_SWEPT]))
+    rounds = find_rounds(errors, model.coordinates[members])
     # Rounds that no measurement error joins are still one sector.
-    leader = [first[index] for first, index in (group(sector), group(check))]
-    sector = components(len(members), np.tile(np.arange(len(members)), 2), np.concatenate(leader))
-    limits.enforce(sector.max() + 1, limits.MAX_SECTORS, "independent sectors")
+    leaders = [first[index] for first, index in (group(scramble(sector[members])), group(scramble(rounds.check)))]
+    code = components(len(members), np.tile(np.arange(len(members)), 2), np.concatenate(leaders))
+    limits.enforce(code.max() + 1, limits.MAX_SECTORS, "independent sectors")
     return [
-        _lift_sector(model, members[picked], part, check[picked], round_[picked], coordinates[picked], unread)
-        for picked, part in by_sector(errors, sector, np.arange(sector.max() + 1))
+        _find_code(model, members[picked], part, rounds.take(picked))
+        for picked, part in by_sector(errors, code, np.arange(code.max() + 1))
     ]
 
 
-def _lift_sector(
-    model: Model, members: Array, errors: Errors, check: Array, round_: Array, coordinates: Array, unread: Counter[str]
-) -> LoopSector:
-    first, check = group(check)
-    order = np.lexsort([first, *np.nan_to_num(coordinates[first] - coordinates[0]).astype(np.float32).T[::-1]])
-    check, coordinates = np.argsort(order)[check], coordinates[first[order]]
-    is_read, repeated = distinct_checks(errors, check, round_)
-    weight = model.multiplicity(members)
-    unread["repeats of another check"] += int(weight[repeated[check]].sum())
-    unread["metachecks"] += int(weight[~(is_read | repeated)[check]].sum())
-    read, num_checks = is_read[check], int(np.count_nonzero(is_read))
-    if not num_checks:
-        raise Refusal("No error stays within one round", _OTHER_CODES, model.real_detectors(members[:4]))
+def _find_code(model: Model, detectors: Indices, errors: Errors, rounds: Rounds) -> _Code:
+    check, coordinates = _in_order_of_position(rounds)
+    is_read, is_repeat = distinct_checks(errors, check, rounds.round)
+    weight, read = model.multiplicity(detectors), is_read[check]
+    unread = Counter(
+        {
+            "repeats of another check": int(weight[is_repeat[check]].sum()),
+            "metachecks": int(weight[~read & ~is_repeat[check]].sum()),
+        }
+    )
+    if not read.any():
+        advice = "Give each detector its check's label and then its round as coordinates."
+        raise Refusal("No error stays within one round", advice, model.real_detectors(detectors[:4]))
     if not read.all():
         errors = errors.relabelled(renumber(read)).merged()
         errors = errors.take(errors.detectors.sizes > 0)
-    members, check = members[read], renumber(is_read)[check[read]]
-    rounds, round_ = np.unique(round_[read], return_inverse=True)
-    limits.enforce(len(rounds) * num_checks, 4 * len(members) + 2**20, "checks times rounds")
-    table = np.full((len(rounds), num_checks), -1)
-    table[round_, check] = model.detectors[members]
-    timeline = make_timeline(table, model.loops)
-    limits.enforce(timeline.num_rounds, limits.MAX_ROUNDS, "rounds")
+    detectors, check, coordinates = detectors[read], renumber(is_read)[check[read]], coordinates[is_read]
+    round_ = np.unique(rounds.round[read], return_inverse=True)[1]
+    timeline = _timeline(model, detectors, check, round_)
 
-    try:
-        qubits, kinds, flipped = find_cells(errors, check, round_)
-        if not qubits.detectors.num_rows:
+    with _refusing(timeline, rounds.are_inferred):
+        patterns = find_patterns(errors, check, round_)
+        is_cell = find_cells(patterns, len(coordinates))
+        if not is_cell.any():
             raise NotALattice("no error flips a qubit's checks within one round")
-        triangles = find_triangles(qubits.detectors, num_checks)
-        skeleton = find_skeleton(triangles.checks if triangles else qubits.detectors, num_checks)
-        embedding = embed(skeleton, coordinates[is_read])
-        sources, flips = np.arange(num_checks), Ragged.identity(qubits.detectors.num_rows)
-        if triangles:
-            skeleton, sources, flips = restrict(skeleton, qubits.detectors, triangles)
-            embedding = replace(embedding, vectors=embedding.vectors[sources])
-    except NotALattice as failure:
-        detectors = _first_detectors(timeline, np.array(failure.checks, np.int64))
-        raise Refusal(f"Found no lattice to sweep: {failure.cause}", _OTHER_CODES, detectors) from None
-    counts = np.bincount(kinds, sector_of(errors, weight[read]), len(KINDS)).astype(int).tolist()
-    errors = errors.relabelled(round_ * num_checks + check)
-    return LoopSector(
-        timeline,
+        overlaps = find_overlaps(patterns.effects.detectors.take(is_cell), len(coordinates))
+    return _Code(
+        detectors,
         errors,
-        flipped,
-        qubits,
-        skeleton,
-        embedding,
-        sources,
-        flips,
-        bool(triangles),
-        dict(zip(KINDS, counts, strict=True)),
+        check,
+        round_,
+        coordinates,
+        timeline,
+        patterns,
+        is_cell,
+        overlaps,
+        unread,
+        rounds.are_inferred,
     )
 
 
-def _first_detectors(timeline: Timeline, checks: Array) -> Array:
-    table = timeline.detectors[:, checks[:64]]
-    offsets = np.concatenate([np.full(segment.length, segment.offset) for segment in timeline.segments])
-    first = (table >= 0).argmax(axis=0)
-    out: Array = table[first, np.arange(table.shape[1])] + offsets[first]
-    return out
+def _in_order_of_position(rounds: Rounds) -> tuple[Indices, Floats]:
+    """Each detector's check, numbered by coordinates and then by first detector; and each check's coordinates."""
+    first, check = group(scramble(rounds.check))
+    places = np.nan_to_num(rounds.coordinates[first] - rounds.coordinates[0]).astype(np.float32)
+    order = np.lexsort([first, *places.T[::-1]])
+    return np.argsort(order)[check], rounds.coordinates[first[order]]
+
+
+def _timeline(model: Model, detectors: Indices, check: Indices, round_: Indices) -> Timeline:
+    shape = (int(round_.max()) + 1, int(check.max()) + 1)
+    limits.enforce(shape[0] * shape[1], 4 * len(detectors) + 2**20, "checks times rounds")
+    table = np.full(shape, -1)
+    table[round_, check] = model.detectors[detectors]
+    timeline = make_timeline(table, model.loops)
+    limits.enforce(timeline.num_rounds, limits.MAX_ROUNDS, "rounds")
+    return timeline
+
+
+def _untied(errors: Errors, codes: list[_Code], size: int) -> Errors | None:
+    """The errors, split between the sides of each code that is really several; or None if no code is."""
+    untied = None
+    for code in codes:
+        cells = code.patterns.effects.take(code.is_cell)
+        is_seen_split = code.patterns.is_seen_split[code.is_cell]
+        side = find_sides(cells.detectors, code.overlaps, is_seen_split, len(code.coordinates))
+        if side.any():
+            side_of_detector = np.zeros(size, np.int64)
+            side_of_detector[code.detectors] = side[code.check]
+            untied = split_errors(errors if untied is None else untied, side_of_detector, cells, side)
+    return untied
+
+
+def _loop_sector(model: Model, code: _Code) -> LoopSector:
+    qubits, num_checks = code.patterns.effects.take(code.is_cell), len(code.coordinates)
+    with _refusing(code.timeline, code.rounds_are_inferred):
+        reasons.refuse_colour_code_points(qubits.detectors, code.overlaps)
+        reasons.refuse_changing_observables(code.patterns)
+        if code.overlaps.of_most_cells(qubits.detectors.num_rows) == 3:  # A triangle, between two tetrahedra.
+            qubits = qubits.take(qubits.detectors.sizes <= 6)
+            lattice = colour_lattice(qubits.detectors, code.coordinates)
+        else:
+            qubits = trimmed(qubits, code.overlaps, num_checks)
+            lattice = toric_lattice(qubits.detectors, code.coordinates)
+        kinds, qubits_of_error = spell(code.patterns, qubits, num_checks)
+        occurrences = model.multiplicity(code.detectors)[first_detectors(code.errors)]
+        sector = LoopSector(
+            **vars(lattice),
+            timeline=code.timeline,
+            errors=code.errors.relabelled(code.round * num_checks + code.check),
+            qubits_of_error=qubits_of_error,
+            qubits=qubits,
+            kinds=dict(zip(KINDS, np.bincount(kinds, occurrences, len(KINDS)).astype(int).tolist(), strict=True)),
+        )
+        certify(sector, kinds != UNMODELLED)
+    return sector
+
+
+def _are_apart(sectors: list[LoopSector]) -> bool:
+    """Whether two sectors of one round flip the same observables, as the rounds of one code do."""
+    single = [np.unique(each.qubits.observables.items).tobytes() for each in sectors if each.timeline.num_rounds == 1]
+    return len(set(single)) < len(single)
+
+
+@contextmanager
+def _refusing(timeline: Timeline, rounds_are_inferred: bool) -> Iterator[None]:
+    """Turns a stage's failure, which names checks, into a refusal that names detectors."""
+    try:
+        yield
+    except NotALattice as failure:
+        detectors = timeline.first_detectors(np.array(failure.checks, np.int64))
+        advice = f"{failure.advice} {_DOUBT_ABOUT_ROUNDS}" if rounds_are_inferred else failure.advice
+        raise Refusal(f"Found no lattice to sweep: {failure.cause}", advice, detectors) from None

@@ -1,4 +1,4 @@
-"""Stage 5: finds the cells one dimension below the checks: for checks on edges, the vertices.
+"""Finds the cells one dimension below the checks: for checks on edges, the vertices.
 
 The boundary of a boundary is empty, so each cell meets the checks around a ridge twice or not at all.
 A ridge is a smallest set of checks with that property.
@@ -9,26 +9,38 @@ from __future__ import annotations
 import numpy as np
 
 from sweep_stim._base import limits
-from sweep_stim._base.arrays import Array
+from sweep_stim._base.arrays import Indices, Integers
 from sweep_stim._base.jit import jit
 from sweep_stim._base.ragged import Ragged
 
 _PATIENCE = 400  # Choices to try before a search accepts its best. With none, it tries ten times as many.
+_WORK, _WORK_PER_CHECK = 1e8, 2e5  # Steps before it gives up on a model: a second, and more for each check placed.
 
 
-def find_ridges(cells: Ragged, num_checks: int, per_check: int) -> Ragged:
-    """The ridges of each check: at most `per_check`, and fewer at a rough boundary."""
+def find_ridges(cells: Ragged, num_checks: int, per_check: int, most_checks: int = limits.MAX_VERTEX_DEGREE) -> Ragged:
+    """The ridges of each check: at most `per_check`, and fewer at a rough boundary.
+
+    Ridges are numbered as they are found. None has more than `most_checks`.
+    """
+    # A slot is a place in `cells.items`: one check of one cell.
     slots = Ragged.from_pairs(cells.items, np.arange(len(cells.items)), num_checks)
     ridges = np.full((num_checks, per_check), -1)
     # Start in the bulk: at a check with the most cells, and the heaviest.
     bulk = np.argsort(-slots.reduce(np.add, cells.sizes[cells.owners[slots.items]], 0), kind="stable")
-    _find_all(*cells, *slots, cells.owners, bulk, ridges)
+    _find_all(*cells, *slots, cells.owners, bulk, most_checks, ridges)
     return Ragged.from_table(ridges)
 
 
 @jit
 def _find_all(
-    starts: Array, items: Array, slot_starts: Array, slots: Array, cell_of: Array, bulk: Array, ridges: Array
+    starts: Indices,
+    items: Indices,
+    slot_starts: Indices,
+    slots: Indices,
+    cell_of: Indices,
+    bulk: Indices,
+    most_checks: int,
+    ridges: Indices,
 ) -> None:
     """Grows outward from each ridge found, because known corners leave its neighbours few choices."""
     per_check, heaviest = ridges.shape[1], (starts[1:] - starts[:-1]).max()
@@ -50,10 +62,10 @@ def _find_all(
             check = queue[head]
             head += 1
             while room[check]:
-                if work[0] > 1e8 + 2e5 * done:
+                if work[0] > _WORK + _WORK_PER_CHECK * done:
                     return
                 # Only simplices make irregular lattices. Elsewhere a much larger set is a slice of the lattice.
-                limit = limits.MAX_VERTEX_DEGREE
+                limit = most_checks
                 if largest and heaviest > per_check + 1:
                     limit = min(limit, 2 * largest)
                 bound, size = max(largest, 2), 0
@@ -86,15 +98,15 @@ def _find_all(
 
 @jit
 def _search(
-    incidence: tuple[Array, Array, Array, Array, Array],
-    corners: Array,
-    member: Array,
-    blocked: Array,
+    incidence: tuple[Indices, Indices, Indices, Indices, Indices],
+    corners: Integers,
+    member: Indices,
+    blocked: Integers,
     seed: int,
     bound: int,
-    best: Array,
-    scratch: Array,
-    work: Array,
+    best: Indices,
+    scratch: Integers,
+    work: Integers,
 ) -> int:
     """Branch and bound for the smallest ridge through `seed`, of at most `bound` checks.
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep_stim._base.arrays import Array
+from sweep_stim._base.arrays import Indices
 from sweep_stim.dem.repeats import ShortenedRepeat
 
 
@@ -29,14 +29,22 @@ class Segment(NamedTuple):
 class Timeline:
     """`detectors[r, c]` is check c's detector in stored round r, or -1, before its segment's offset."""
 
-    detectors: Array
+    detectors: Indices
     segments: list[Segment]
 
     @property
     def num_rounds(self) -> int:
         return sum(segment.length * segment.repeats for segment in self.segments)
 
-    def rounds(self, start: int = 0, stop: int | None = None) -> tuple[Array, Array]:
+    def first_detectors(self, checks: Indices) -> Indices:
+        """The earliest detector of each of the first few checks, to name in a refusal."""
+        table = self.detectors[:, checks[:64]]
+        offsets = np.concatenate([np.full(segment.length, segment.offset) for segment in self.segments])
+        first = (table >= 0).argmax(axis=0)
+        detectors: Indices = table[first, np.arange(table.shape[1])] + offsets[first]
+        return detectors
+
+    def rounds(self, start: int = 0, stop: int | None = None) -> tuple[Indices, Indices]:
         """For each round in a range: the stored round that it repeats, and its detectors' offset."""
         stop = self.num_rounds if stop is None else stop
         stored, offsets = [], []
@@ -48,7 +56,7 @@ class Timeline:
         return np.concatenate(stored), np.concatenate(offsets)
 
 
-def make_timeline(detectors: Array, loops: list[ShortenedRepeat]) -> Timeline:
+def make_timeline(detectors: Indices, loops: list[ShortenedRepeat]) -> Timeline:
     """Puts the iterations that were cut from each loop back, after checking that its rounds repeat."""
     present = detectors >= 0
     lowest, highest = np.where(present, detectors, np.iinfo(np.int64).max).min(axis=1), detectors.max(axis=1)

@@ -12,7 +12,7 @@ from sweep_stim._base.grouping import group, scramble
 from sweep_stim._base.limits import Refusal
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.lift import LoopSector
-from sweep_stim.lift.embedding import sheets
+from sweep_stim.lift.parallelograms import sheets
 from sweep_stim.lift.skeleton import Walks
 
 _MAX_PLANES_TRIED = 50_000  # Choices of d - 1 edge types. The 5D Freudenthal lattice has 31,465.

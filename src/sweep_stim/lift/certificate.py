@@ -1,0 +1,72 @@
+"""The last stage: checks a finished sector against the model, with none of the logic that found it."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from sweep_stim._base.arrays import Mask
+from sweep_stim._base.ragged import Ragged
+from sweep_stim.lift.failure import NotALattice
+from sweep_stim.lift.result import LoopSector
+
+_FLAT = 1e-6  # The spread of a vertex's edges along an axis that they do not span, where edges are about 1 long.
+
+
+def certify(sector: LoopSector, is_modelled: Mask) -> None:
+    """Raises `NotALattice` unless sweeping this sector's complex corrects the errors of the model.
+
+    That each cell has one lowest vertex depends on the direction, and is checked with it.
+
+    Args:
+        is_modelled: Which of the sector's errors it claims to be sums of qubits' and measurements' errors.
+    """
+    levels, errors, qubits = sector.skeleton.levels, sector.errors, sector.qubits
+    num_checks, num_qubits, num_cells = sector.num_checks, qubits.detectors.num_rows, levels[0].num_rows
+    num_observables = 1 + max(errors.observables.items.max(initial=0), qubits.observables.items.max(initial=0))
+    checks_of_qubit = qubits.detectors.matrix(num_checks)
+    effects_of_qubit = qubits.detectors.beside(qubits.observables, num_checks).matrix(num_checks + num_observables)
+
+    for upper, lower in itertools.pairwise(levels):
+        product = upper.matrix(lower.num_rows) @ lower.matrix(int(lower.items.max()) + 1)
+        _require_even(product, "the boundary of a cell has a boundary")
+
+    claimed = errors.take(is_modelled)
+    in_space = Ragged(claimed.detectors.starts, claimed.detectors.items % num_checks)
+    effects = in_space.beside(claimed.observables, num_checks).matrix(num_checks + num_observables)
+    spelled = sector.qubits_of_error.take(is_modelled).matrix(num_qubits) @ effects_of_qubit
+    _require_even(spelled + effects, "an error is not the sum of its qubits' errors")
+    if 2 * np.count_nonzero(is_modelled) < len(is_modelled):
+        raise NotALattice("most errors are not sums of errors on qubits and measurements")
+
+    # The cells that stand for a qubit must clear just its syndrome, and flip qubits with just its effect.
+    cells = sector.cells_of_qubit.matrix(num_cells)
+    syndromes = checks_of_qubit @ sector.rows_of_check.matrix(len(sector.sources))
+    _require_even(
+        cells @ sector.rows_of_cell.matrix(len(sector.sources)) + syndromes, "a qubit's cells miss its checks"
+    )
+    corrections = cells @ sector.qubits_of_cell.matrix(num_qubits)
+    _require_even(
+        corrections @ effects_of_qubit + effects_of_qubit,
+        "the qubits around a vertex flip a check or an observable, where they should be a stabilizer",
+    )
+
+    if not _spans_its_dimension(sector):
+        raise NotALattice(f"it seems {sector.embedding.dimension}D, and no vertex has edges in so many directions")
+
+
+def _require_even(matrix: Any, fault: str) -> None:
+    if (matrix.data % 2).any():
+        raise NotALattice(fault)
+
+
+def _spans_its_dimension(sector: LoopSector) -> bool:
+    """Whether the edges of some vertex span the space. Those of pieces in different spaces do not."""
+    stars = sector.skeleton.levels[-1].transposed(sector.skeleton.num_vertices)
+    vectors = sector.embedding.vectors
+    return any(
+        np.linalg.matrix_rank(vectors[stars.row(vertex)], _FLAT) == vectors.shape[1]
+        for vertex in np.argsort(-stars.sizes, kind="stable")[:64]
+    )

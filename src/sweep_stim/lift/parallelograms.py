@@ -1,0 +1,162 @@
+"""Lays out a lattice of quadrilaterals, with or without boundaries, by taking each face for a parallelogram.
+
+Opposite edges of a face are equal, which sorts the edges into sheets. Sheets that touch and never cross are parallel,
+which sorts those into families. Each family gets an axis, and the edges at a vertex in the bulk must sum to zero.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sweep_stim._base import limits
+from sweep_stim._base.arrays import Floats, Indices, Integers, Mask, mask_of
+from sweep_stim._base.graphs import graph, signed_components
+from sweep_stim._base.ragged import Ragged
+from sweep_stim.lift.failure import NotALattice
+from sweep_stim.lift.skeleton import Skeleton
+
+_MAX_FAMILIES = 4 * limits.MAX_DIMENSION
+_MAX_TURNS = 4  # Faces to pass on the way around a vertex to the edge straight ahead. The rhombic lattice needs 3.
+_FAINT_VOTE = 0.01  # Less than any one way around a vertex, for two ends that no faces relate.
+_BALANCED = 1e-6  # The sums at vertices are whole numbers, so any less is rounding.
+
+
+class _Ends(NamedTuple):
+    """The ends of edges that are at a vertex. `outward` is 1 for an edge's first end and -1 for its second."""
+
+    edge: Indices
+    side: Indices
+    vertex: Indices
+    outward: Integers
+    at_vertex: Ragged
+
+    def sums(self, vectors: Floats) -> Floats:
+        """For each vertex, the sum of the edges' vectors, each pointing away from it."""
+        pulls = vectors[self.edge] * self.outward[:, None]
+        out: Floats = self.at_vertex.reduce(np.add, pulls[self.at_vertex.items], 0)
+        return out
+
+
+def sheets(skeleton: Skeleton) -> tuple[Indices, Integers]:
+    """The classes of edges that are opposite in quadrilaterals, and the signs that make them parallel."""
+    walks = skeleton.walks
+    here, there = walks.steps(2)
+    edges = walks.edges.items
+    return signed_components(len(skeleton.ends), edges[here], edges[there], walks.forward[here] != walks.forward[there])
+
+
+def parallelogram_vectors(skeleton: Skeleton) -> Floats:
+    """Shape (edges, d). An edge with no vertex gets 0."""
+    if not len(skeleton.walks.steps(1)[0]):
+        raise NotALattice("no face has a corner")
+    ends = _ends(skeleton)
+    family, sign, crossings = _families(skeleton, ends)
+    has_vertex = mask_of(family[ends.edge], int(family.max()) + 1)
+    count = int(np.count_nonzero(has_vertex))
+    if count > _MAX_FAMILIES:
+        raise NotALattice("the faces do not line up in a few directions, as those of a lattice do")
+    axes: Floats = np.zeros((len(has_vertex), count))
+    axes[has_vertex] = np.eye(count)
+
+    # Keep the directions along which every vertex in the bulk is balanced.
+    in_bulk = _in_bulk(skeleton, ends)
+    vectors: Floats = axes[family] * sign[:, None]
+    sums = ends.sums(vectors)[in_bulk]
+    weights, directions = np.linalg.eigh(sums.T @ sums)
+    basis: Floats = directions[:, weights < _BALANCED]
+    vectors = vectors @ basis
+    axes = axes @ basis
+
+    # A sheet in a corner can touch no parallel one. It joins the family that best balances its vertices.
+    main = np.unique(family[ends.edge[in_bulk[ends.vertex]]]).tolist()
+    for stray in np.setdiff1d(np.flatnonzero(has_vertex), main).tolist():
+        options = [way * axes[other] for other in main if (stray, other) not in crossings for way in (1, -1)]
+        imbalance, own = [], family == stray
+        for option in options:
+            vectors[own] = sign[own, None] * option
+            imbalance.append(np.square(ends.sums(vectors)).sum())
+        if options:
+            vectors[own] = sign[own, None] * options[int(np.argmin(imbalance))]
+    return vectors
+
+
+def _ends(skeleton: Skeleton) -> _Ends:
+    edge, side = np.nonzero(skeleton.ends >= 0)
+    vertex = skeleton.ends[edge, side]
+    return _Ends(edge, side, vertex, 1 - 2 * side, Ragged.from_pairs(vertex, np.arange(len(edge)), vertex.max() + 1))
+
+
+def _in_bulk(skeleton: Skeleton, ends: _Ends) -> Mask:
+    """The vertices whose edges all have as many faces as any edge has."""
+    num_faces = np.bincount(skeleton.levels[-2].items, minlength=len(skeleton.ends))
+    star = ends.at_vertex
+    in_bulk: Mask = star.reduce(np.logical_and, num_faces[ends.edge[star.items]] == num_faces.max(), False)
+    return in_bulk
+
+
+def _families(skeleton: Skeleton, ends: _Ends) -> tuple[Indices, Integers, set[tuple[int, int]]]:
+    """Each edge's family, the sign that makes it parallel to the rest, and the pairs of families that cross."""
+    sheet, sign = sheets(skeleton)
+    walks, size = skeleton.walks, int(sheet.max()) + 1
+    left, right, votes = _straight_on(skeleton, ends)
+    touching = sheet[ends.edge[left]] * size + sheet[ends.edge[right]]
+    a, b = (sheet[walks.edges.items[places]] for places in walks.steps(1))
+    crossings = np.unique(np.r_[a * size + b, b * size + a, touching[votes == 0]])
+
+    outward = sign[ends.edge] * ends.outward
+    contacts, index = np.unique(2 * touching + (outward[left] != outward[right]), return_inverse=True)
+    widest_first = contacts[np.argsort(-np.bincount(index, votes), kind="stable")]
+    family, parity = _merge_parallel(size, crossings, widest_first)
+    crossed = zip(*(family[each].tolist() for each in np.divmod(crossings, size)), strict=True)
+    return family[sheet], sign * parity[sheet], set(crossed)
+
+
+def _straight_on(skeleton: Skeleton, ends: _Ends) -> tuple[Indices, Indices, Floats]:
+    """Each pair of ends at a vertex, and how strongly it looks like one straight line: 0 if it is not.
+
+    Going around a vertex face by face, the edge straight ahead is the farthest, and has the most ways there.
+    """
+    number = np.full(skeleton.ends.size, -1)
+    number[2 * ends.edge + ends.side] = np.arange(len(ends.edge))
+    arriving, leaving = (number[each] for each in skeleton.walks.corners()[1:])
+    turn = graph(len(ends.edge), np.r_[arriving, leaving], np.r_[leaving, arriving])
+    others = ends.at_vertex.take(ends.vertex)
+    left, right = (each[others.owners != others.items] for each in (others.owners, others.items))
+    distance, ways, paths = np.zeros(len(left)), np.zeros(len(left)), turn
+    for steps in range(1, _MAX_TURNS + 1):
+        count = paths[left, right]
+        reached = (distance == 0) & (count > 0)
+        distance[reached], ways[reached] = steps, count[reached]
+        if distance.all():
+            break
+        paths = paths @ turn
+    # How far straight ahead is shows at the vertices with the most corners, which no boundary has cut.
+    corners = np.bincount(ends.vertex[left], distance == 1)
+    farthest = distance[corners[ends.vertex[left]] == corners.max()].max()
+    is_nearer = (distance > 0) & (distance < farthest)
+    return left, right, np.where(distance == farthest, ways, np.where(is_nearer, 0, _FAINT_VOTE))
+
+
+def _merge_parallel(size: int, crossings: Indices, contacts: Indices) -> tuple[Indices, Integers]:
+    """Joins touching sheets into families in turn, so that no two in a family cross.
+
+    A crossing of sheets a and b is `a * size + b`. A contact is twice that, plus 1 if their signs agree.
+    """
+    family, parity = list(range(size)), [1] * size
+    members = [[i] for i in range(size)]
+    crosses = [set(row) for row in Ragged.from_pairs(*np.divmod(crossings, size), size).lists()]
+    for contact in contacts.tolist():
+        a, b = sorted(divmod(contact // 2, size), key=lambda s: -len(members[family[s]]))
+        kept, joined = family[a], family[b]
+        if kept == joined or joined in crosses[kept]:
+            continue
+        flip = parity[a] * parity[b] * (1 if contact % 2 else -1)
+        for member in members[joined]:
+            family[member], parity[member] = kept, parity[member] * flip
+        members[kept] += members[joined]
+        for other in crosses[joined]:
+            crosses[other].add(kept)
+        crosses[kept] |= crosses[joined]
+    return np.unique(family, return_inverse=True)[1], np.array(parity)

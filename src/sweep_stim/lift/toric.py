@@ -1,0 +1,61 @@
+"""The lattice of a toric code, whose cells are its qubits."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sweep_stim._base.arrays import Floats, Mask
+from sweep_stim._base.ragged import Ragged
+from sweep_stim.lift.dead_checks import embed_contracted, find_merged_vertices
+from sweep_stim.lift.descent import find_skeleton
+from sweep_stim.lift.embedding import Embedding
+from sweep_stim.lift.lattice import Lattice
+from sweep_stim.lift.skeleton import Skeleton
+from sweep_stim.lift.thin_walls import find_bridges
+
+_BALANCED = 0.01  # Edges are about 1 long, so a vertex that lacks one is off by far more.
+
+
+def toric_lattice(qubits: Ragged, coordinates: Floats) -> Lattice:
+    """`coordinates` has a row for each check."""
+    skeleton = find_skeleton(qubits, len(coordinates))
+    is_merged = find_merged_vertices(skeleton)
+    embedding = embed_contracted(skeleton, is_merged, coordinates)
+    lacks_cells = _lacks_cells(skeleton, embedding)
+    has_boundaries = bool(skeleton.is_dangling.any()) or (
+        lacks_cells and not _is_closed(skeleton, embedding, is_merged)
+    )
+    return Lattice(
+        skeleton=skeleton,
+        embedding=embedding,
+        sources=np.arange(len(coordinates)),
+        rows_of_cell=skeleton.levels[0],
+        qubits_of_cell=Ragged.identity(qubits.num_rows),
+        cells_of_qubit=Ragged.identity(qubits.num_rows),
+        bridges=find_bridges(skeleton),
+        is_colour_code=False,
+        num_vertices=skeleton.num_vertices,
+        num_merged_vertices=int(np.count_nonzero(is_merged)),
+        has_boundaries=has_boundaries,
+        has_defects=bool(lacks_cells or is_merged.any() or (skeleton.ends < 0).any()),
+    )
+
+
+def _lacks_cells(skeleton: Skeleton, embedding: Embedding) -> bool:
+    """Whether some check has only one cell, or fewer than others of its direction."""
+    degrees = np.bincount(skeleton.levels[0].items)
+    if degrees.min() < 2 or skeleton.k > 2 or not len(embedding.types):
+        return bool(degrees.min() < 2)
+    overlaps = np.abs(embedding.vectors @ embedding.types.T).round(4)
+    kind = np.unique(overlaps, axis=0, return_inverse=True)[1].ravel()
+    return bool(len(np.unique(kind * (degrees.max() + 1) + degrees)) > kind.max() + 1)
+
+
+def _is_closed(skeleton: Skeleton, embedding: Embedding, is_merged: Mask) -> bool:
+    """Whether each vertex has edges all around it. A smooth boundary takes some away, and noiseless qubits do not."""
+    edges, sides = np.nonzero(skeleton.ends >= 0)
+    pulls = np.zeros((skeleton.num_vertices, embedding.dimension))
+    np.add.at(pulls, skeleton.ends[edges, sides], embedding.vectors[edges] * (1 - 2 * sides)[:, None])
+    is_balanced = bool(np.abs(pulls[~is_merged]).max(initial=0) < _BALANCED)
+    # Where the cells fill space, one that is missing leaves a real hole.
+    return is_balanced and skeleton.k < embedding.dimension
