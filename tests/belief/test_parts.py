@@ -45,18 +45,19 @@ def test_a_y_error_adds_to_the_chances_of_its_x_fault_and_its_z_fault():
     assert faults.effects.probabilities == pytest.approx([0.1 * 0.8 + 0.9 * 0.2])
 
 
-def test_a_search_keeps_the_lighter_explanation_and_counts_its_confirmations():
-    either = constraints_of(Ragged.from_lists([[0, 1]]), np.array([0]))
+def test_a_search_keeps_the_lighter_explanation_and_notes_dissent():
+    either, no_sums = constraints_of(Ragged.from_lists([[0, 1]]), np.array([0])), np.zeros((0, 2), np.int64)
 
     def favouring(*priors):
-        return Problem(either, either, np.zeros((0, 2), np.int64), np.array(priors, np.int8), np.array([2.0, 1.0]), 2)
+        return Problem(either, either, no_sums, np.array(priors, np.int8), np.array([2.0, 1.0]), np.array([7, 0]), 2)
 
     search = Search(words([[1], [0]]), 2, penalty=10.0)
-    for priors, expected, confirmed in [((5, 40), [1, 0], 1), ((40, 5), [0, 1], 1), ((5, 40), [0, 1], 1)]:
-        search.run(favouring(*priors), [Try(3)], search.everyone, confirmations=9)
-        assert bits(search.guesses.variables, 2) == [expected, [0, 0]] and search.guesses.confirmed[0] == confirmed
-    search.run(favouring(40, 5), [Try(3)] * 5, search.everyone, confirmations=3)
-    assert search.guesses.confirmed.tolist() == [3, 3]
+    for priors, expected, dissent in [((5, 40), [1, 0], False), ((40, 5), [0, 1], True), ((5, 40), [0, 1], True)]:
+        search.run(favouring(*priors), [Try(3)], search.everyone, votes=None)
+        assert bits(search.guesses.variables, 2) == [expected, [0, 0]]
+        assert search.guesses.dissent.tolist() == [dissent, False]
+    search.run(favouring(40, 5), [Try(3)] * 5, np.array([True, False]), votes=5)
+    assert search.guesses.votes.tolist() == [5, 3]
 
 
 @pytest.mark.parametrize("solver", [Elimination, lambda checks, n: LocalisedStatistics(checks, np.full(3, 0.1), n)])

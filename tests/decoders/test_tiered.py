@@ -147,7 +147,7 @@ def test_it_needs_no_lattice_and_says_so_once(source):
 
 @pytest.mark.filterwarnings(NO_LATTICE)
 def test_without_a_lattice_lsd_mends_what_belief_leaves(monkeypatch):
-    for name in ("_QUICK_BOTH_WAYS", "_SECOND_OPINIONS", "_RETRIES"):
+    for name in ("_QUICK_BOTH_WAYS", "_SECOND_OPINIONS", "_THOROUGH"):
         monkeypatch.setattr(effort, name, (Try(1),))
     compiled, (events, flips) = decoder(colour_code_in_2d(), TIERED), sample(colour_code_in_2d(), 300)
     predictions, corrections, tiers = compiled.decode_batch(events, return_correction=True, return_tiers=True)

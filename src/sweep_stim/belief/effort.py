@@ -16,10 +16,11 @@ _FEWEST_JOINT_ITERATIONS = 6  # News from a witness takes a few to arrive.
 _FOR_POINTS = Try(8)  # More gain little, since PyMatching mends what is left.
 
 _QUICK_BOTH_WAYS = (Try(2), Try(2, backwards=True))
-_SMALL_EDGES = 100_000  # On a larger graph, two tries seldom find the very same explanation.
-_FEW_FAULTS = 2  # In an average round. With more, nearly every shot needs a second opinion, which is slow.
-_SECOND_OPINIONS = [Try(16, backwards=True), Try(16), *(Try(16, seed % 2 == 1, seed) for seed in range(8))]
-_RETRIES = [Try(ITERATIONS, seed % 2 == 1, seed) for seed in range(8, 32)]  # In place of sweeping, with no lattice.
+_SECOND_OPINIONS = [Try(8), Try(8, backwards=True), *(Try(16, seed % 2 == 1, seed) for seed in range(6))]
+_ENOUGH_VOTES = 3
+_THOROUGH = [Try(ITERATIONS, seed % 2 == 1, seed) for seed in range(6, 26)]
+_FEW_FAULTS = 2  # In an average round. With more, nearly every shot needs second opinions, which is slow.
+_SMALL_EDGES = 100_000  # The same for a model with no rounds to go by.
 
 _PENALTY = 1.5  # The faults that sweeping adds for each broken constraint. From 0.5 to 4, the results are alike.
 _NO_LATTICE_PENALTY = 1000  # With nothing to sweep, any explanation is better than none.
@@ -35,19 +36,14 @@ def explain_slice(slice_: Slice, syndromes: Words, *, on_lattice: bool, is_narro
     separate = slice_.separate
     fault_weight = float(np.abs(separate.weights[separate.weights != 0]).min(initial=1e9))
     search = Search(syndromes, len(separate.priors), fault_weight * (_PENALTY if on_lattice else _NO_LATTICE_PENALTY))
-    is_quiet = not on_lattice or slice_.faults_per_round <= _FEW_FAULTS
-    if is_narrow and is_quiet and len(separate.heard.edges) <= _SMALL_EDGES:
-        is_hard = _with_second_opinions(search, slice_)
-    else:
-        is_hard = _until_explained(search, slice_)
-    if not on_lattice:
-        search.run(separate, _RETRIES, is_hard)
+    is_quiet = slice_.faults_per_round <= _FEW_FAULTS if on_lattice else len(separate.heard.edges) <= _SMALL_EDGES
+    is_hard = _by_consensus(search, slice_) if is_narrow and is_quiet else _until_explained(search, slice_, on_lattice)
     if slice_.points:
         _replace_point_faults(search.guesses, slice_.points, slice_.is_point_fault, syndromes, search.penalty)
     return search.guesses, is_hard
 
 
-def _until_explained(search: Search, slice_: Slice) -> Mask:
+def _until_explained(search: Search, slice_: Slice, on_lattice: bool) -> Mask:
     """The first explanation stands."""
     main = _main_problem(slice_)
     search.run(main, [_QUICK], search.everyone)
@@ -56,20 +52,23 @@ def _until_explained(search: Search, slice_: Slice) -> Mask:
         iterations = _JOINT_BUDGET * _work(main) // _work(slice_.joint)
         if iterations >= _FEWEST_JOINT_ITERATIONS:
             search.run(slice_.joint, [Try(iterations)], is_hard)
-    search.run(main, _BOTH_WAYS, is_hard)
+    search.run(main, _BOTH_WAYS if on_lattice else [*_BOTH_WAYS, *_THOROUGH], is_hard)
     return is_hard
 
 
-def _with_second_opinions(search: Search, slice_: Slice) -> Mask:
-    """An explanation stands once other tries find none lighter.
+def _by_consensus(search: Search, slice_: Slice) -> Mask:
+    """An explanation stands once other tries agree on its observables. Otherwise the lightest of many does.
 
     On a small code, most failures are explanations that were found at once, but are not the lightest.
     """
-    search.run(_main_problem(slice_), _QUICK_BOTH_WAYS, search.everyone, confirmations=2)
-    is_hard: Mask = search.guesses.confirmed < 2
-    if is_hard.any():
-        search.guesses.confirmed[is_hard] = 0
-        search.run(slice_.joint or slice_.separate, _SECOND_OPINIONS, is_hard, confirmations=2)
+    main, guesses = _main_problem(slice_), search.guesses
+    search.run(main, _QUICK_BOTH_WAYS, search.everyone, votes=None)
+    is_hard: Mask = guesses.dissent | (guesses.votes < len(_QUICK_BOTH_WAYS))
+    search.run(main, _SECOND_OPINIONS, is_hard, votes=None)
+    is_contested = is_hard & (guesses.dissent | (guesses.votes < _ENOUGH_VOTES))
+    if is_contested.any():
+        plain = _BOTH_WAYS if slice_.joint else ()
+        search.run(slice_.joint or main, [*plain, *_THOROUGH], is_contested, votes=None)
     return is_hard
 
 

@@ -73,7 +73,7 @@ def separate_problem(faults: Faults, is_weighed: Mask, needed: Constraints, runn
     """Each part on its own, with each fault's overall probability."""
     odds = log_odds(faults.effects.probabilities)
     priors = quantised(odds, message_unit(odds[is_weighed]))
-    return Problem(needed, needed, running, priors, odds * is_weighed, len(odds))
+    return Problem(needed, needed, running, priors, odds * is_weighed, faults.effects.observables.hashes() * is_weighed, len(odds))
 
 
 def joint_problem(
@@ -104,4 +104,5 @@ def joint_problem(
     saved = faults_of_error.reduce(np.add, fault_odds[faults_of_error.items], 0) - error_odds
     is_weighed = faults_of_error.reduce(np.logical_or, fault_weights[faults_of_error.items] != 0, False)
     weights = np.r_[fault_weights, -saved * is_weighed]
-    return Problem(heard, separate.needed, separate.running, priors, weights, num_faults)
+    effects = np.pad(separate.effects, (0, len(weights) - len(separate.effects)))
+    return Problem(heard, separate.needed, separate.running, priors, weights, effects, num_faults)

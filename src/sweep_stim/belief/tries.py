@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep_stim._base.arrays import Floats, Indices, Integers, Mask, Words
+from sweep_stim._base.arrays import Floats, Hashes, Indices, Integers, Mask, Words
 from sweep_stim._base.grouping import scramble
 from sweep_stim._base.jit import jit
 from sweep_stim.belief import lanes
@@ -18,7 +18,6 @@ from sweep_stim.kernel.rows import WORDS, every_byte, load, new_rows, store
 # The range of a seeded try's doubts, in eighths. It is the range of Relay-BP's disordered memory strengths,
 # -0.24 to 0.66 (Mueller et al., arXiv:2506.01779), which count the other way.
 _DOUBTS = (-5, 2)
-_SAME_COST = 1e-6  # Sums of the same weights in another order differ by less.
 
 
 class Constraints(NamedTuple):
@@ -38,6 +37,7 @@ class Problem(NamedTuple):
         running: Shape (nodes, 2): pairs of nodes, the first of which is added to the second, in turn, before
             anything else. That turns the changes of a metacheck into its values.
         priors, weights: Each error's log-likelihood ratio, in message units and for weighing a guess.
+        effects: A hash of the observables that each variable flips. That of a guess is the XOR of its variables'.
         num_doubted: Only the variables before this one are doubted.
     """
 
@@ -46,6 +46,7 @@ class Problem(NamedTuple):
     running: Indices
     priors: Integers
     weights: Floats
+    effects: Hashes
     num_doubted: int
 
 
@@ -64,13 +65,17 @@ class Guesses(NamedTuple):
         variables: Shape (shots, words): the first variables of the problem, which all its forms share.
         broken: Shape (shots,): how many needed constraints it breaks.
         cost: Shape (shots,): its weight, and a penalty for each of those.
-        confirmed: Shape (shots,): how many tries have explained the shot at this cost.
+        effect: Shape (shots,): the hash of its observables.
+        votes: Shape (shots,): how many tries have explained the shot.
+        dissent: Shape (shots,): whether any of those flipped other observables than the cheapest before it.
     """
 
     variables: Words
     broken: Integers
     cost: Floats
-    confirmed: Integers
+    effect: Hashes
+    votes: Integers
+    dissent: Mask
 
 
 class _Scratch(NamedTuple):
@@ -96,16 +101,22 @@ class Search:
 
     def __init__(self, syndromes: Words, num_variables: int, penalty: float) -> None:
         self.syndromes, self.penalty, shots = syndromes, penalty, len(syndromes)
-        broken, confirmed = np.ones(shots, np.int64), np.zeros(shots, np.int64)
-        self.guesses = Guesses(new_shots(shots, num_variables), broken, np.full(shots, np.inf), confirmed)
+        self.guesses = Guesses(
+            variables=new_shots(shots, num_variables),
+            broken=np.ones(shots, np.int64),
+            cost=np.full(shots, np.inf),
+            effect=np.zeros(shots, np.int64),
+            votes=np.zeros(shots, np.int64),
+            dissent=np.zeros(shots, np.bool_),
+        )
         self.everyone = np.ones(shots, np.bool_)
         self._scratch: dict[int, _Scratch] = {}
 
-    def run(self, problem: Problem, tries: Sequence[Try], among: Mask, *, confirmations: int = 1) -> None:
-        """Makes the tries in turn on the picked shots, each until its guess has been confirmed that often."""
+    def run(self, problem: Problem, tries: Sequence[Try], among: Mask, *, votes: int | None = 1) -> None:
+        """Makes the tries in turn on the picked shots, each until `votes` tries, if given, have explained it."""
         guesses = self.guesses
         for each in tries:
-            shots = np.flatnonzero(among & (guesses.confirmed < confirmations))
+            shots = np.flatnonzero(among if votes is None else among & (guesses.votes < votes))
             if not len(shots):
                 return
             if id(problem) not in self._scratch:
@@ -149,7 +160,7 @@ def _try_groups(
         for i in range(len(running)):
             syndrome[running[i, 1]] ^= syndrome[running[i, 0]]
         fewest = _propagate(problem, scratch, strengths, iterations, backwards)
-        _keep_cheaper(problem.weights, penalty, scratch.best, fewest, shots[first : first + LANES], guesses)
+        _keep_cheaper(problem, penalty, scratch.best, fewest, shots[first : first + LANES], guesses)
 
 
 @jit
@@ -169,7 +180,8 @@ def _propagate(problem: Problem, scratch: _Scratch, strengths: Integers, iterati
         update_constraints(
             beliefs, zero, messages, heard.starts, heard.edges, heard.nodes, syndrome, zero, len(heard.nodes), backwards
         )
-        if 4 < iteration < iterations and iteration % 4:  # Judging a guess costs about half an iteration.
+        is_power_of_two = not iteration & (iteration - 1)
+        if not is_power_of_two and 4 < iteration < iterations:  # Judging a guess costs about one iteration.
             continue
         for error in range(len(priors)):
             guess[error] = lanes.negative_bits(load(beliefs, error * WORDS))
@@ -182,21 +194,25 @@ def _propagate(problem: Problem, scratch: _Scratch, strengths: Integers, iterati
 
 @jit
 def _keep_cheaper(
-    weights: Floats, penalty: float, best: Words, fewest: Integers, shots: Indices, guesses: Guesses
+    problem: Problem, penalty: float, best: Words, fewest: Integers, shots: Indices, guesses: Guesses
 ) -> None:
     """Replaces each shot's guess by this try's, if that costs less."""
+    weights, effects = problem.weights, problem.effects
     for first in range(0, len(best), 64):
         transpose_block(best[first : first + 64])  # Word `64 * w + lane` then holds that shot's word w.
     for lane, shot in enumerate(shots):
-        cost = penalty * fewest[lane]
+        cost, effect = penalty * fewest[lane], 0
         for word in range(len(best) // 64):
             bits = best[64 * word + lane]
             while bits:
-                cost += weights[64 * word + lowest_bit(bits)]
+                variable = np.uint64(64 * word + lowest_bit(bits))
+                cost += weights[variable]
+                effect ^= effects[variable]
                 bits &= bits - np.uint64(1)
-        if cost < guesses.cost[shot] - _SAME_COST:
-            guesses.confirmed[shot] = 0
-            guesses.broken[shot], guesses.cost[shot] = fewest[lane], cost
+        if fewest[lane] == 0:
+            guesses.dissent[shot] |= guesses.votes[shot] > 0 and effect != guesses.effect[shot]
+            guesses.votes[shot] += 1
+        if cost < guesses.cost[shot]:
+            guesses.broken[shot], guesses.cost[shot], guesses.effect[shot] = fewest[lane], cost, effect
             for word in range(guesses.variables.shape[1]):
                 guesses.variables[shot, word] = best[64 * word + lane]
-        guesses.confirmed[shot] += fewest[lane] == 0 and cost < guesses.cost[shot] + _SAME_COST

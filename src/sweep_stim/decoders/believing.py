@@ -87,10 +87,8 @@ class OnLattice:
     def decode(self, events: Words, with_correction: bool) -> Answers:
         """`events` is used up: it ends as what belief propagation leaves unexplained."""
         answers = Answers.blank(len(events), self._lift.num_observables, self.columns.size * with_correction)
-        unexplained = np.flatnonzero(self._propagate(events, answers))
-        stuck = self._sweep(events, unexplained, answers) if len(unexplained) else unexplained
-        if len(stuck):
-            self._fill_in(events, stuck, answers)
+        if len(unexplained := np.flatnonzero(self._propagate(events, answers))):
+            self._sweep(events[unexplained], unexplained, answers)
         return answers
 
     def _propagate(self, events: Words, answers: Answers) -> Mask:
@@ -114,26 +112,24 @@ class OnLattice:
                 add_product(answers.correction, 0, self._qubits_of_decided[slice_], guesses.variables)
         return unexplained
 
-    def _sweep(self, events: Words, shots: Indices, answers: Answers) -> Indices:
-        """Sweeps what is left in these shots, and matches it in a point sector. Returns those that FAIL."""
-        swept = self._swept(events[shots], with_correction=bool(answers.correction.size))
+    def _sweep(self, left: Words, shots: Indices, answers: Answers) -> None:
+        """Sweeps what is left in these shots, and matches it in a point sector."""
+        packed = left.view(np.uint8)[:, : (self._lift.num_detectors + 7) // 8]
+        swept = self._sweeper.decode(packed, len(shots), by_shot=True, with_correction=True)
+        qubits = _by_shot(swept.correction, len(shots))
         answers.observables[shots] ^= _by_shot(swept.predictions, len(shots))
-        answers.correction[shots] ^= _by_shot(swept.correction, len(shots))
-        return shots.compress(unpack(swept.failed, len(shots)))
+        answers.correction[shots] ^= qubits[:, : answers.correction.shape[1]]
+        if len(stuck := np.flatnonzero(unpack(swept.failed, len(shots)))):
+            self._fill_in(left[stuck], qubits[stuck], shots[stuck], answers)
 
-    def _fill_in(self, events: Words, shots: Indices, answers: Answers) -> None:
-        """Removes the walls that sweeping leaves in these shots."""
+    def _fill_in(self, left: Words, swept: Words, shots: Indices, answers: Answers) -> None:
+        """Removes the walls that remain in these shots, where sweeping has flipped the qubits `swept`."""
         walls = new_shots(len(shots), self.columns.num_checks)
-        add_product(walls, 0, Ragged.from_table(detector_checks(self._lift)[:, None]), events[shots])
-        swept = self._swept(events[shots], with_correction=True)  # The first time, it may not have tracked its qubits.
-        add_product(walls, 0, self.columns.checks, _by_shot(swept.correction, len(shots)))
+        add_product(walls, 0, Ragged.from_table(detector_checks(self._lift)[:, None]), left)
+        add_product(walls, 0, self.columns.checks, swept)
         qubits, answers.failed[shots] = self._last_tier.solve(walls)
         answers.add(shots, qubits, self.columns)
         answers.tiers[shots] = LAST_TIER
-
-    def _swept(self, events: Words, *, with_correction: bool) -> Outcomes:
-        packed = events.view(np.uint8)[:, : (self._lift.num_detectors + 7) // 8]
-        return self._sweeper.decode(packed, len(events), by_shot=True, with_correction=with_correction)
 
     @functools.cached_property
     def _last_tier(self) -> Elimination:
