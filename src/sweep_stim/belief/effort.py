@@ -11,9 +11,9 @@ from sweep_stim.belief.window import ITERATIONS
 
 _QUICK = Try(4)  # At low noise, as accurate as any longer try.
 _BOTH_WAYS = (Try(ITERATIONS), Try(ITERATIONS, backwards=True))  # `belief-sweep`'s own two tries.
-_JOINT_BUDGET = 20  # In iterations on the separate parts. It keeps the time near threshold close to `belief-sweep`'s.
-_FEWEST_JOINT_ITERATIONS = 6  # News from a witness takes a few to arrive.
-_FOR_POINTS = Try(8)  # More gain little, since PyMatching mends what is left.
+_JOINT = Try(8)  # News from a witness takes a few iterations to arrive. More gain little.
+# Near threshold more of the detectors fire. The other basis then tells little, and hearing it doubles the time.
+_MOST_FIRING_FOR_JOINT = 0.25
 
 _QUICK_BOTH_WAYS = (Try(2), Try(2, backwards=True))
 _SECOND_OPINIONS = [Try(8), Try(8, backwards=True), *(Try(16, seed % 2 == 1, seed) for seed in range(6))]
@@ -48,10 +48,8 @@ def _until_explained(search: Search, slice_: Slice, on_lattice: bool) -> Mask:
     main = _main_problem(slice_)
     search.run(main, [_QUICK], search.everyone)
     is_hard: Mask = search.guesses.broken > 0
-    if is_hard.any() and main is slice_.separate and slice_.joint:
-        iterations = _JOINT_BUDGET * _work(main) // _work(slice_.joint)
-        if iterations >= _FEWEST_JOINT_ITERATIONS:
-            search.run(slice_.joint, [Try(iterations)], is_hard)
+    if is_hard.any() and main is slice_.separate and slice_.firing_share < _MOST_FIRING_FOR_JOINT and slice_.joint:
+        search.run(slice_.joint, [_JOINT], is_hard)
     search.run(main, _BOTH_WAYS if on_lattice else [*_BOTH_WAYS, *_THOROUGH], is_hard)
     return is_hard
 
@@ -75,15 +73,10 @@ def _by_consensus(search: Search, slice_: Slice) -> Mask:
 def _replace_point_faults(guesses: Guesses, points: Problem, is_point: Words, syndromes: Words, penalty: float) -> None:
     """A point sector is seldom explained in full, so it gets one short try of its own, which hears the other parts."""
     search = Search(syndromes, 64 * len(is_point), penalty)
-    search.run(points, [_FOR_POINTS], search.everyone)
+    search.run(points, [_JOINT], search.everyone)
     guesses.variables[:] ^= (guesses.variables ^ search.guesses.variables) & is_point
 
 
 def _main_problem(slice_: Slice) -> Problem:
     """Without its herald an erased qubit looks reliable, and a wrong explanation looks good."""
     return slice_.joint if slice_.heralded and slice_.joint else slice_.separate
-
-
-def _work(problem: Problem) -> int:
-    """What one iteration costs, in edges."""
-    return len(problem.heard.edges) + len(problem.priors) + 1

@@ -40,11 +40,11 @@ def faults_in(errors: Errors, detectors: Mask, observables: Mask) -> Faults:
     examples, fault = group(effects.hashes()[touching])
     causes = Ragged.from_pairs(fault, touching, len(examples))
     return Faults(
-        effects.take(touching[examples])._replace(probabilities=_odd_number(causes, errors.probabilities)), causes
+        effects.take(touching[examples])._replace(probabilities=odd_number(causes, errors.probabilities)), causes
     )
 
 
-def _odd_number(events: Ragged, probabilities: Probabilities) -> Probabilities:
+def odd_number(events: Ragged, probabilities: Probabilities) -> Probabilities:
     """For each row of independent events, the chance that an odd number of them occur."""
     chance: Probabilities = (1 - events.reduce(np.multiply, 1 - 2 * probabilities[events.items], 1)) / 2
     return chance
@@ -73,7 +73,9 @@ def separate_problem(faults: Faults, is_weighed: Mask, needed: Constraints, runn
     """Each part on its own, with each fault's overall probability."""
     odds = log_odds(faults.effects.probabilities)
     priors = quantised(odds, message_unit(odds[is_weighed]))
-    return Problem(needed, needed, running, priors, odds * is_weighed, faults.effects.observables.hashes() * is_weighed, len(odds))
+    return Problem(
+        needed, needed, running, priors, odds * is_weighed, faults.effects.observables.hashes() * is_weighed, len(odds)
+    )
 
 
 def joint_problem(

@@ -19,6 +19,7 @@ from sweep_stim.belief.faults import (
     faults_in,
     joined,
     joint_problem,
+    odd_number,
     separate_problem,
     stacked,
 )
@@ -100,6 +101,7 @@ class Slice:
         is_point_fault: A bit for each fault, set for those of a point sector.
         heralded: Whether some witnesses are heralds or flags.
         faults_per_round: How many faults `separate` has to find in an average round.
+        firing_share: The share of its detectors that fire in an average shot.
         check_of_detector: The check of each detector, or -1.
         nodes_of_detector: The nodes that each detector adds to.
         nodes_of_metacheck: The node that each metacheck's sum over the earlier slices adds to.
@@ -130,9 +132,11 @@ class Slice:
         needed = constraints_of(faults_of_node, in_time_order[is_needed[in_time_order]])
         self.separate = separate_problem(self._faults, ~self._is_point_fault, needed, metachecks.running() + size)
         self._point_constraints = constraints_of(faults_of_node, np.flatnonzero(is_point))
-        chances = self._faults.effects.probabilities[~self._is_point_fault]
-        num_rounds = len(np.unique(located.round[is_own & ~is_point]))
-        self.faults_per_round = float(np.minimum(chances, 1 - chances).sum()) / max(num_rounds, 1)
+        # A fault that occurs as a rule counts when it does not.
+        chances = np.minimum(self._faults.effects.probabilities, 1 - self._faults.effects.probabilities)
+        swept = np.flatnonzero(is_needed[:size])
+        self.faults_per_round = float(chances[~self._is_point_fault].sum()) / max(len(np.unique(located.round[swept])), 1)
+        self.firing_share = float(odd_number(faults_of_node.take(swept), chances).sum()) / max(len(swept), 1)
 
         counted = metachecks.first_including.keep(is_own[metachecks.first_including.owners])
         self.nodes_of_detector = Ragged.identity(size).beside(counted, size).take(np.arange(stop - base))

@@ -19,7 +19,6 @@ from sweep_stim.decoders.columns import Columns, detector_checks, qubit_columns
 from sweep_stim.decoders.sweeping import SweepEngine
 from sweep_stim.decoders.table import TIERS
 from sweep_stim.dem.model import Model
-from sweep_stim.kernel.outcomes import Outcomes
 from sweep_stim.kernel.repack import add_product, as_words, new_shots, transposed
 from sweep_stim.lift import Lift
 
