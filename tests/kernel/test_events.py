@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from sweep_stim.kernel.events import NO_TILE, Feed, add_round, block_of, by_detector
+from sweep_stim.kernel.events import NO_TILE, Feed, add_round, block_of, by_detector, rows_of_bits
 from sweep_stim.kernel.outcomes import Outcomes
 from sweep_stim.kernel.planes import Pieces
 from sweep_stim.kernel.rows import new_rows
@@ -66,3 +66,10 @@ def test_outcomes_add_up_the_sectors_of_each_block():
     assert outcomes.by_shot(outcomes.predictions).tolist() == [[0, 0, 0]] * 8 + [[1, 0, 0], [0, 0, 1], [1, 0, 1]]
     assert outcomes.by_shot(outcomes.correction)[8:].tolist() == [[0, 0], [0, 1], [0, 1]]
     assert outcomes.failed.tolist() == [0, 0b110]
+
+
+@pytest.mark.parametrize("shots", [0, 1, 8, 21])
+def test_bits_are_packed_into_a_row_for_each_detector(shots):
+    bits = np.random.default_rng(1).integers(0, 2, (shots, 26), np.uint8)
+    for given in (bits[:, ::2], bits.astype(bool)[:, ::2]):
+        assert np.array_equal(rows_of_bits(given), pack(given.T))

@@ -6,29 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep_stim._base.arrays import Array
+from sweep_stim._base.arrays import Bits, Indices, PackedBits, Words
 from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.kernel.rows import (
-    SHOTS,
-    WORDS,
-    every_byte,
-    load,
-    new_rows,
-    prefetch,
-    store,
-    toggle,
-    transpose_bits,
-    transpose_bytes,
-    transpose_words,
-)
+from sweep_stim.kernel.rows import ROW_BYTES, SHOTS, WORDS, Row, every_byte, load, new_rows, prefetch, store, toggle
+from sweep_stim.kernel.transposes import transpose_bits, transpose_bytes, transpose_words, transposed_row
 
 # A tile is 512 detectors of 512 shots, in 8 groups of 64 rows. A spare row in each keeps the groups out
-# of one another's cache sets. After them come a mask of the shots in use and a row to copy through.
+# of one another's cache sets. Before them come a mask of the shots in use and a row to copy through.
+_MASK, _SPARE, _TILE = 0, WORDS, 2 * WORDS
 _GROUP = 65 * WORDS
-_MASK, _SPARE = 8 * _GROUP, 8 * _GROUP + WORDS
+_PLACE_IN_TILE = np.array([_TILE + (row + row // 64) * WORDS for row in map(transposed_row, range(SHOTS))], np.uint16)
 NO_TILE = -SHOTS  # What `add_round` is first told that the tile holds.
-_AHEAD = 32  # Shots between a prefetch and its use.
+_AHEAD = 96  # Shots between a prefetch and its use: the fewest that hid the memory's delay, as measured.
 
 
 class Events(NamedTuple):
@@ -40,23 +30,23 @@ class Events(NamedTuple):
         tile: Working memory.
     """
 
-    data: Array
+    data: PackedBits
     stride: int
     by_shot: bool
     shots: int
     first: int
-    tile: Array
+    tile: Words
 
 
 class Feed(NamedTuple):
-    """For each stored round, its detectors in increasing order, and the row that each is added to."""
+    """For each stored round, its detectors in increasing order, and each one's row as an offset in words."""
 
-    starts: Array
-    detectors: Array
-    rows: Array
+    starts: Indices
+    detectors: Indices
+    rows: Indices
 
     @staticmethod
-    def of(table: Array) -> Feed:
+    def of(table: Indices) -> Feed:
         """From a table of the detector, or -1, for each round and row."""
         order = np.argsort(table, axis=1, kind="stable")
         table = np.take_along_axis(table, order, axis=1)
@@ -70,15 +60,28 @@ class Feed(NamedTuple):
         return bool(np.count_nonzero(np.diff(tiles)) > 2 * len(np.unique(tiles)) + 8)
 
 
-def block_of(packed: Array, start: int, shots: int, *, by_shot: bool, first: int = 0) -> Events:
+def rows_of_bits(bits: Bits) -> PackedBits:
+    """Turns shape (shots, detectors) into (detectors, ceil(shots / 8)), many times faster than `np.packbits`."""
+    packed = np.zeros(((len(bits) + 7) // 8, bits.shape[1]), np.uint8)
+    for place in range(min(len(bits), 8)):
+        every_eighth = bits[place::8].view(np.uint8)
+        packed[: len(every_eighth)] |= every_eighth * np.uint8(1 << place)
+    return np.ascontiguousarray(packed.T)
+
+
+def block_of(packed: PackedBits, start: int, shots: int, *, by_shot: bool, first: int = 0) -> Events:
     """The shots from `start`, a multiple of 8, of a 2D byte array with a row for each shot or detector."""
     part = packed[start : start + shots] if by_shot else packed[:, start // 8 : (start + shots + 7) // 8]
     if part.strides[1] != 1 or part.strides[0] < part.shape[1]:
         part = np.array(part, order="C")
-    length = (len(part) - 1) * part.strides[0] + part.shape[1] if part.size else 0
-    data = np.lib.stride_tricks.as_strided(part, (length,), (1,), writeable=False)
-    tile = new_rows(_SPARE // WORDS + 1)
-    tile[_MASK:_SPARE] = np.packbits(np.arange(SHOTS) < shots, bitorder="little").view(np.uint64)
+    if part.flags.c_contiguous:  # The same as below, and quicker.
+        data = part.reshape(-1)
+        data.flags.writeable = False
+    else:
+        length = (len(part) - 1) * part.strides[0] + part.shape[1]
+        data = np.lib.stride_tricks.as_strided(part, (length,), (1,), writeable=False)
+    tile = new_rows((_TILE + 8 * _GROUP * by_shot) // WORDS)
+    tile[_MASK:_SPARE] = np.frombuffer(((1 << int(shots)) - 1).to_bytes(ROW_BYTES, "little"), np.uint64)
     return Events(data, part.strides[0], by_shot, shots, first, tile)
 
 
@@ -87,69 +90,64 @@ def by_detector(events: Events, num_detectors: int) -> Events:
     rows = new_rows(num_detectors)
     feed = Feed.of(np.arange(num_detectors)[None])
     add_round(rows, events, feed, 0, events.first, NO_TILE)
-    return block_of(rows.view(np.uint8).reshape(-1, 64), 0, events.shots, by_shot=False, first=events.first)
+    return block_of(rows.view(np.uint8).reshape(-1, ROW_BYTES), 0, events.shots, by_shot=False, first=events.first)
 
 
 @jit_in_place
-def add_round(state: Array, events: Events, feed: Feed, stored: int, offset: int, held: int) -> int:
+def add_round(state: Words, events: Events, feed: Feed, stored: int, offset: int, held: int) -> int:
     """XORs one round into `state`. `held` is the first detector in the tile; returns its new value."""
-    data, stride, tile = events.data, events.stride, events.tile
-    detectors, rows = feed.detectors, feed.rows
-    offset -= events.first
-    if events.by_shot:
-        for i in range(np.uint64(feed.starts[stored]), np.uint64(feed.starts[stored + 1])):
-            place = detectors[i] + offset - held
-            if not 0 <= place < SHOTS:
-                held = (detectors[i] + offset) & -SHOTS
-                place = detectors[i] + offset - held
-                _transpose_tile(data, held // 8, stride, events.shots, tile)
-            toggle(state, rows[i], load(tile, (place + (place >> 6)) * WORDS))
+    data, stride, by_shot, shots, first, tile = events
+    starts, detectors, rows = feed
+    offset -= first
+    # Unsigned indices spare Numba's check for negative ones.
+    entries = range(np.uint64(starts[stored]), np.uint64(starts[stored + 1]))
+    if by_shot:
+        for i in entries:
+            detector = detectors[i] + offset
+            if detector & -SHOTS != held:
+                held = detector & -SHOTS
+                _transpose_tile(data, held // 8, stride, shots, tile)
+            toggle(state, rows[i], load(tile, _PLACE_IN_TILE[detector & SHOTS - 1]))
     else:
         mask = load(tile, _MASK)
-        for i in range(np.uint64(feed.starts[stored]), np.uint64(feed.starts[stored + 1])):
-            start = (detectors[i] + offset) * stride
-            if start + 64 <= len(data):
-                toggle(state, rows[i], load(data, start) & mask)
-            else:
-                _copy_row(data, start, tile, _SPARE)
-                toggle(state, rows[i], load(tile, _SPARE) & mask)
+        for i in entries:
+            toggle(state, rows[i], _row_at(data, (detectors[i] + offset) * stride, tile) & mask)
     return held
 
 
 @jit_in_place
-def _copy_row(data: Array, start: int, tile: Array, to: int) -> None:
-    """Copies 64 bytes, with zeros for those past the end of `data`."""
-    if start + 64 <= len(data):
-        store(tile, to, load(data, start))
-    else:
-        store(tile, to, every_byte(0))
-        for i in range(len(data) - start):
-            tile[to + i // 8] |= np.uint64(data[start + i]) << np.uint64(i % 8 * 8)
+def _row_at(data: PackedBits, start: int, tile: Words) -> Row:
+    """64 bytes, with zeros for those past the end of `data`."""
+    if start + ROW_BYTES <= len(data):
+        return load(data, start)
+    store(tile, _SPARE, every_byte(0))
+    for i in range(len(data) - start):
+        tile[_SPARE + i // 8] |= np.uint64(data[start + i]) << np.uint64(i % 8 * 8)
+    return load(tile, _SPARE)
 
 
 @jit_in_place
-def _transpose_tile(data: Array, byte: int, stride: int, shots: int, tile: Array) -> None:
-    """A 512 x 512 bit transpose, as three passes of 8 x 8: on bits, on bytes and on words."""
+def _transpose_tile(data: PackedBits, byte: int, stride: int, shots: int, tile: Words) -> None:
+    """Fills the tile from the 64 bytes of each shot that start at `byte`."""
     for group in range(8):
-        base = group * _GROUP
-        if 64 * group >= shots:
-            for row in range(64):
-                store(tile, base + row * WORDS, every_byte(0))
-            continue
+        base = _TILE + group * _GROUP
         for shot in range(64 * group, 64 * group + 64, 8):
             start, to = shot * stride + byte, base + shot % 64 * WORDS
-            if shot + 8 <= shots and start + 7 * stride + 64 <= len(data):
-                ahead = (
-                    start + _AHEAD * stride if shot + _AHEAD < shots else (shot + _AHEAD - shots) * stride + byte + 64
-                )
+            if shot + 8 <= shots and start + 7 * stride + ROW_BYTES <= len(data):
+                ahead = start + _AHEAD * stride
+                if shot + _AHEAD >= shots:  # Wraps around to the first shots of the next tile.
+                    ahead += ROW_BYTES - shots * stride
                 for i in range(8):
-                    prefetch(data, ahead + i * stride + 63)
+                    prefetch(data, ahead + i * stride + ROW_BYTES - 1)
                 transpose_bits(data, start, stride, tile, to, WORDS)
             else:
                 for i in range(8):
-                    _copy_row(data, start + i * stride if shot + i < shots else len(data), tile, to + i * WORDS)
-                transpose_bits(tile, to, WORDS, tile, to, WORDS)
-        for at in range(base, base + 8 * WORDS, WORDS):
-            transpose_bytes(tile, at, 8 * WORDS, tile, at, 8 * WORDS)
-    for at in range(0, 64 * WORDS, WORDS):
+                    row = _row_at(data, start + i * stride, tile) if shot + i < shots else every_byte(0)
+                    store(tile, to + i * WORDS, row)
+                if shot < shots:
+                    transpose_bits(tile, to, WORDS, tile, to, WORDS)
+        if 64 * group < shots:
+            for at in range(base, base + 8 * WORDS, WORDS):
+                transpose_bytes(tile, at, 8 * WORDS, tile, at, 8 * WORDS)
+    for at in range(_TILE, _TILE + 64 * WORDS, WORDS):
         transpose_words(tile, at, _GROUP, tile, at, _GROUP)

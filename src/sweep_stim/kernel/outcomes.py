@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sweep_stim._base.arrays import Array, Indices, PackedBits, pack, unpack
+from sweep_stim._base.arrays import Bits, Indices, PackedBits, pack, unpack
 
 
 class Outcomes:
@@ -40,11 +40,11 @@ class Outcomes:
         if failed is not None:
             self.failed[columns] |= failed[:width]
 
-    def add_predictions(self, observables: Indices, flips: Array) -> None:
+    def add_predictions(self, observables: Indices, flips: Bits) -> None:
         """Adds bits of shape (shots, len(observables))."""
         self.predictions[observables] ^= pack(flips.T)
 
-    def by_shot(self, rows: PackedBits, bit_packed: bool = False) -> Array:
-        """`predictions` or `correction` with a row for each shot."""
+    def by_shot(self, rows: PackedBits, bit_packed: bool = False) -> PackedBits:
+        """`predictions` or `correction` with a row for each shot: a byte for each bit, unless `bit_packed`."""
         bits = np.ascontiguousarray(unpack(rows, self.shots).T)
         return pack(bits) if bit_packed else bits

@@ -158,37 +158,3 @@ def _bitwise(function: Any, in_place: Any, instruction: str) -> None:
 _bitwise(operator.and_, operator.iand, "and_")
 _bitwise(operator.or_, operator.ior, "or_")
 _bitwise(operator.xor, operator.ixor, "xor")
-
-
-def _transposer(unit: int) -> Any:
-    """Transposes every 8 x 8 block of `unit`-bit fields in eight rows, each a stride after the last."""
-
-    def transpose(builder: Any, source: Any, start: Any, stride: Any, target: Any, to: Any, step: Any) -> None:
-        def address(data: Any, base: Any, gap: Any, i: int) -> Any:
-            return _address(builder, data, builder.add(base, builder.mul(gap, _I64(i))))
-
-        rows = [builder.load(address(source, start, stride, i), align=1) for i in range(8)]
-        for apart in (1, 2, 4):
-            for i in range(8):
-                if not i & apart:
-                    rows[i], rows[i + apart] = _exchange(builder, rows[i], rows[i + apart], unit * apart)
-        for i, row in enumerate(rows):
-            builder.store(row, address(target, to, step, i), align=1)
-
-    return operation(types.none)(transpose)
-
-
-def _exchange(builder: Any, a: Any, b: Any, width: int) -> tuple[Any, Any]:
-    """Swaps the odd `width`-bit fields of a with the even ones of b."""
-    if width >= 64:
-        n = width // 64
-        low = [i + WORDS - n if i & n else i for i in range(WORDS)]
-        lanes = ir.VectorType(_I32, WORDS)
-        return builder.shuffle_vector(a, b, lanes(low)), builder.shuffle_vector(a, b, lanes([i + n for i in low]))
-    even = AS_WORDS([sum(1 << bit for bit in range(64) if not bit & width)] * WORDS)
-    shift = AS_WORDS([width] * WORDS)
-    differing = builder.and_(builder.xor(builder.lshr(a, shift), b), even)
-    return builder.xor(a, builder.shl(differing, shift)), builder.xor(b, differing)
-
-
-transpose_bits, transpose_bytes, transpose_words = (_transposer(unit) for unit in (1, 8, 64))

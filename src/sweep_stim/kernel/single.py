@@ -181,10 +181,9 @@ def _list_events(packed: PackedBits, pieces: Pieces, stored: int, offset: int, l
 def _list_bits(word: int, first: int, listed: Indices, count: int) -> int:
     """Appends the place of each set bit, counted from `first`, to a list of `count`. Returns its new length."""
     total = count + count_bits(word)
-    while True:
+    while word:
         for i in range(_BITS_AT_ONCE):
             listed[np.uint64(count + i)] = first + lowest_bit(word)
             word &= word - 1
         count += _BITS_AT_ONCE
-        if not word:
-            return total
+    return total
