@@ -4,7 +4,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import sweep_stim
+from sweep_stim._base.jit import jit, jit_in_place
 
 KERNEL = """
 from sweep_stim._base.jit import jit
@@ -47,6 +50,57 @@ import numba.core.caching as caching
 def refuse(self): raise PermissionError
 caching._CacheLocator.ensure_cache_path = refuse
 from sweep_stim._base.ragged import Ragged, _cancel
+import sys; sys.stderr.isatty = lambda: True
 assert Ragged.from_lists([[2, 1, 2]]).mod2().lists() == [[1]] and _cancel.stats.cache_path is None
 """
-    subprocess.run([sys.executable, "-c", script], check=True)
+    said = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stderr
+    assert "every run will wait: set NUMBA_CACHE_DIR" in said
+
+
+WORKER = """
+import sys, time
+from pathlib import Path
+from sweep_stim._base.jit import jit
+
+@jit
+def double(x):
+    return 2 * x
+
+@jit
+def triple(x):
+    return 3 * x
+
+sys.stderr.isatty = lambda: True
+Path(f"ready{sys.argv[1]}").touch()
+while len(list(Path().glob("ready*"))) < 2:
+    time.sleep(0.005)
+assert (double(1), triple(1)) == (2, 3)
+print(len(double.stats.cache_misses) + len(triple.stats.cache_misses))
+"""
+
+
+def test_workers_that_start_together_compile_each_kernel_once_and_say_so_once(tmp_path):
+    (tmp_path / "worker.py").write_text(WORKER)
+    options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}, "cwd": tmp_path, "text": True}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    workers = [subprocess.Popen([sys.executable, "worker.py", name], **options, **pipes) for name in "ab"]
+    compiled, said = zip(*(worker.communicate(timeout=100) for worker in workers), strict=True)
+    assert sum(map(int, compiled)) == 2
+    (notice,) = "".join(said).splitlines()
+    assert "compiling" in notice and "happens once" in notice
+
+
+def test_a_function_that_kernels_call_is_compiled_once_and_still_raises(capsys):
+    @jit
+    def quotient(a, b=2):
+        return a // b
+
+    @jit_in_place
+    def both(x):
+        return quotient(8, b=x) + quotient(9, 3) + quotient(x, 1)
+
+    assert (both(2), quotient(8)) == (9, 4)
+    with pytest.raises(ZeroDivisionError):
+        both(0)
+    assert len(quotient._subroutine.overloads) <= 1  # It is 0 if `both` came from the cache.
+    assert capsys.readouterr().err == ""  # Nobody watches a pipe.

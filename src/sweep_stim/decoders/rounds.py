@@ -17,9 +17,9 @@ from sweep_stim.lift import Lift
 from sweep_stim.matching.matchers import Matcher
 
 # What one shot alone costs for each event, and for each detector, where a block costs 1 for each. As measured.
-_EVENT_COST = 1.0
+_EVENT_COST = 1.2
 _SCAN_COST = 1 / 100
-_MAX_STREAMED_SINGLY = 4  # A stream's events are not known in advance. Near threshold, this many cost a block.
+_MAX_STREAMED_SINGLY = 8  # A stream's events are not known in advance. Near threshold, this many cost a block.
 MIN_DETECTORS_SINGLY = 4096  # On fewer, a whole block takes no longer than the calls from Python.
 
 

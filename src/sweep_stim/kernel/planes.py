@@ -49,8 +49,8 @@ class SlicedSteps(NamedTuple):
         batches: Shape (batches, 6): the fields of `Batch`.
         words: The instructions of each shape, on its own planes.
         write_starts, writes: The rows of the state that each move toggles.
-        mirror_starts: Shape (steps, rows + 1): where each row's entries start in `mirrors`.
-        mirrors: The bits of a step's planes that mirror each row.
+        mirrors: Shape (steps, rows, most for one row): the bits of a step's planes that mirror each row. Bit 0
+            fills the rest, so the first plane is not used.
     """
 
     steps: Indices
@@ -59,7 +59,6 @@ class SlicedSteps(NamedTuple):
     words: Indices
     write_starts: Indices
     writes: Indices
-    mirror_starts: Indices
     mirrors: Indices
 
 
@@ -86,8 +85,7 @@ class Slicer:
             self._mirrors.append(planes.mirrors(self._num_rows))
 
     def sliced_steps(self) -> SlicedSteps:
-        writes, mirrors = Ragged.stack(self._writes), Ragged.stack(self._mirrors)
-        rows_of_steps = np.arange(len(self._steps))[:, None] * self._num_rows + np.arange(self._num_rows + 1)
+        writes, mirrors = Ragged.stack(self._writes), np.maximum(Ragged.stack(self._mirrors).table(), 0)
         return SlicedSteps(
             steps=np.array(self._steps, np.int64),
             passes=np.array(self._passes, np.int64),
@@ -95,8 +93,7 @@ class Slicer:
             words=np.array(self._words, np.uint32),
             write_starts=writes.starts.astype(np.uint32),
             writes=writes.items.astype(np.uint32),
-            mirror_starts=mirrors.starts[rows_of_steps].astype(np.uint32),
-            mirrors=mirrors.items.astype(np.uint32),
+            mirrors=mirrors.reshape(len(self._steps), self._num_rows, -1).astype(np.uint32),
         )
 
     def _add_pass(self, moves: Moves, planes: _Planes) -> None:
@@ -143,7 +140,7 @@ class _Planes:
     """The planes of one step. Passes over the same cells share theirs."""
 
     def __init__(self) -> None:
-        self.count = 0
+        self.count = 1
         self._first_plane_of: dict[tuple[int, bytes], int] = {}
         self._rows: list[Indices] = [np.zeros(0, np.int64)]
         self._bits: list[Indices] = [np.zeros(0, np.int64)]

@@ -81,9 +81,9 @@ def _run_shots(
     for shot in range(len(all_rows)):
         rows, planes, step = all_rows[shot], all_planes[shot], step_of_planes[shot]
         for i in range(len(stored)):
-            starts = sliced.mirror_starts[step]
+            mirrors = sliced.mirrors[step]
             for event in range(_list_events(packed[shot], pieces, stored[i], offsets[i], listed)):
-                _toggle(rows, planes, starts, sliced.mirrors, pieces.rows[listed[event]])
+                _toggle(rows, planes, mirrors, pieces.rows[listed[event]])
             for sweep in range((first + i) * sweeps, (first + i + (first + i != last)) * sweeps):
                 previous, step = step, noisy[sweep % len(noisy)]
                 _sweep(rows, planes, sliced, previous, step, _NOISY_END, scratch, listed)
@@ -109,8 +109,8 @@ def _sweep(
     rows: Bits, planes: Words, sliced: SlicedSteps, previous: int, step: int, end: int, scratch: Words, listed: Indices
 ) -> int:
     """Makes a step's moves, up to column `end` of its bounds. Returns the lowest row that it toggled."""
-    steps, passes, batches, words, write_starts, writes, mirror_starts, mirrors = sliced
-    starts, lowest = mirror_starts[step], len(rows)
+    steps, passes, batches, words, write_starts, writes, all_mirrors = sliced
+    mirrors, lowest = all_mirrors[step], len(rows)
     if step != previous:  # Each step has its own planes.
         for at in range(0, steps[step, _NUM_PLANES] * WORDS, WORDS):
             store(planes, at, every_byte(0))
@@ -119,7 +119,7 @@ def _sweep(
             count = _list_bits(nonzero_bytes(load(rows, at)), at, listed, count)
         for i in range(count):
             rows[listed[i]] = 0
-            _toggle(rows, planes, starts, mirrors, listed[i])
+            _toggle(rows, planes, mirrors, listed[i])
 
     for each in range(steps[step, 0], steps[step, end]):
         count = 0
@@ -128,7 +128,7 @@ def _sweep(
         # Nothing is toggled until every site has seen the old syndrome.
         for i in range(count):
             for j in range(write_starts[listed[i]], write_starts[listed[i] + np.uint32(1)]):
-                _toggle(rows, planes, starts, mirrors, writes[j])
+                _toggle(rows, planes, mirrors, writes[j])
                 lowest = writes[j] if writes[j] < lowest else lowest
     return lowest
 
@@ -159,10 +159,10 @@ def _list_moves(planes: Words, batch: Indices, words: Indices, scratch: Words, l
 
 
 @jit_in_place
-def _toggle(rows: Bits, planes: Words, mirror_starts: Indices, mirrors: Indices, row: int) -> None:
+def _toggle(rows: Bits, planes: Words, mirrors: Indices, row: int) -> None:
     rows[row] ^= 1
-    for i in range(mirror_starts[row], mirror_starts[row + np.uint32(1)]):
-        toggle_bit(planes, mirrors[i])
+    for i in range(mirrors.shape[1]):
+        toggle_bit(planes, mirrors[row, i])
 
 
 @jit_in_place
