@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Collects the CSV files in this folder, resuming from what they hold. From nothing it takes about three hours on two
+# Collects the CSV files in this folder, resuming from what they hold. From nothing it takes a few hours on two
 # cores. Name some of them to collect only those: results/collect.sh paper matching
 set -u
 cd "$(dirname "$0")"
@@ -40,6 +40,43 @@ belief() {
     run belief --lattice cubic --sizes 8 12 16 --decoders belief-sweep --rounds 1 --shots 4096
     run belief --lattice cubic --sizes 6 8 10 --decoders belief-sweep-fused --rounds 16 128 --shots 512
     run belief $bcc --decoders belief-sweep-fused --rounds 1 16 --shots 512
+    run belief --lattice hypercubic --sizes 4 5 6 --decoders {belief,tiered}-sweep-fused --rounds 1 16 --shots 512
+    run belief --lattice cubic --sizes 6 8 10 --decoders tiered-sweep-fused --rounds 16 --shots 512
+}
+
+long() {
+    run long --lattice cubic --sizes 8 12 16 --decoders belief-sweep-fused --rounds 128 --shots 256
+}
+
+local_belief() {
+    decoder="--decoders local-belief-sweep-fused"
+    run local_belief $cubic $decoder --rounds 256 --shots 256
+    run local_belief --lattice cubic --sizes 6 8 10 $decoder --rounds 1024 --shots 128
+    run local_belief $bcc $decoder --rounds 64 --shots 256
+    run local_belief --lattice hypercubic --sizes 4 5 6 $decoder --rounds 64 --shots 256
+    run local_belief --code colour --sizes 4 6 8 $decoder --rounds 64 --shots 256
+}
+
+tetrahedral() {
+    code="--lattice tetrahedral --code colour --sizes 7 11 15"
+    run tetrahedral $code --decoders {greedy,majority,tiered}-sweep-fused --rounds 1 16 --shots 2048
+}
+
+# Larger lattices, for the crossings that drift at the sizes above.
+larger() {
+    run larger --lattice cubic --sizes 16 20 24 --decoders majority-sweep-fused --rounds 128 --shots 1024
+    run larger --lattice cubic --sizes 12 16 20 --decoders $greedy sweep-fused --rounds 1024 --shots 512
+    run larger --lattice bcc --sizes 8 10 12 --decoders sweep-fused majority-sweep-fused --rounds 256 --shots 512
+    run larger --lattice bcc --sizes 8 10 12 --decoders $greedy sweep-fused --rounds 1024 --shots 512
+    run larger --lattice hypercubic --sizes 6 7 8 --decoders majority-sweep-fused --rounds 16 --shots 1024
+    run larger --code colour --sizes 8 10 12 --decoders {sweep,greedy-sweep,belief-sweep}-fused --rounds 1 --shots 2048
+}
+
+hadamard() {
+    for noise in circuit circuit-no-idle; do
+        command=compare run hadamard --lattice hadamard-4d --noise $noise --rounds 8 --p 0.001 \
+            --max_shots 4000000 --max_errors 1000 --decoders tiered-sweep-fused belief-sweep-fused
+    done
 }
 
 sublattices() {
@@ -88,6 +125,8 @@ colour() {
     run colour $code --decoders belief-sweep-fused --rounds 64 --shots 256
 }
 
-for name in ${@:-paper options sizes sublattices majority belief matching below floor circuit hypercubic rhombic colour}; do
+all="paper options sizes sublattices majority belief long local_belief matching below floor circuit hypercubic rhombic"
+all="$all colour tetrahedral larger hadamard"
+for name in ${@:-$all}; do
     "$name"
 done

@@ -17,7 +17,7 @@ from sweep_stim.automaton.options import Options, Rule
 from sweep_stim.automaton.run import Run
 from sweep_stim.kernel.assemble import Assembler, Layer
 from sweep_stim.kernel.events import Feed
-from sweep_stim.kernel.program import ALL
+from sweep_stim.kernel.moves import ALL
 from sweep_stim.kernel.rows import SHOTS
 from sweep_stim.lift import LoopSector
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from sweep_stim._base.arrays import Integers, PackedBits, Words, pack
 from sweep_stim._base.graphs import breadth_first_forest, components
-from sweep_stim._base.jit import jit
+from sweep_stim._base.jit import jit_in_place
 from sweep_stim.automaton.automaton import Automaton
 from sweep_stim.automaton.options import Options
 from sweep_stim.automaton.run import Run
@@ -76,13 +76,17 @@ class Twins:
         return first, pack(drifted) | unsettled | np.bitwise_or.reduce(predictions ^ second.outputs(), axis=0)
 
 
-@jit
 def count_differences(a: Words, b: Words, num_rows: int) -> Integers:
-    """For each of the 512 shots, in how many of the first rows two states differ. They seldom do."""
+    """For each of the 512 shots, in how many of the first rows two states differ."""
     counts = np.zeros(SHOTS, np.int64)
-    for i in range(num_rows * WORDS):
+    _count_bits(a, b, num_rows * WORDS, counts)
+    return counts
+
+
+@jit_in_place
+def _count_bits(a: Words, b: Words, num_words: int, counts: Integers) -> None:
+    for i in range(num_words):
         differing = a[i] ^ b[i]
-        while differing:
+        while differing:  # Seldom, at the noise at which the automaton is of use.
             counts[i % WORDS * 64 + lowest_bit(differing)] += 1
             differing &= differing - np.uint64(1)
-    return counts

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from sweep_stim._base.arrays import Indices, Words
-from sweep_stim._base.jit import jit
+from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.automaton.futures import Futures
 from sweep_stim.automaton.stars import places_in_rows
 from sweep_stim.kernel.assemble import Layer
-from sweep_stim.kernel.program import ALL, ALL_BUT_ONE
+from sweep_stim.kernel.moves import ALL, ALL_BUT_ONE
 from sweep_stim.lift import LoopSector
 
 _KIND_OF_EXCEPTIONS = {0: ALL, 1: ALL_BUT_ONE}
@@ -48,12 +48,13 @@ def colour_greedily(rows: Ragged, order: Indices) -> Indices:
     sharing = np.bincount(rows.items, minlength=1)
     most_colours = min(int(rows.reduce(np.add, sharing[rows.items], 0).max(initial=0)), rows.num_rows) + 1
     taken = np.zeros((len(sharing), most_colours // 64 + 1), np.uint64)  # For each item, a bit for each colour.
-    return _colour(rows.starts, rows.items, order, taken)
+    colours = np.zeros(rows.num_rows, np.int64)
+    _colour(rows.starts, rows.items, order, taken, colours)
+    return colours
 
 
-@jit
-def _colour(starts: Indices, items: Indices, order: Indices, taken: Words) -> Indices:
-    colours = np.zeros(len(order), np.int64)
+@jit_in_place
+def _colour(starts: Indices, items: Indices, order: Indices, taken: Words, colours: Indices) -> None:
     for row in order:
         colour, i = 0, starts[row]
         while i < starts[row + 1]:
@@ -64,4 +65,3 @@ def _colour(starts: Indices, items: Indices, order: Indices, taken: Words) -> In
         colours[row] = colour
         for i in range(starts[row], starts[row + 1]):
             taken[items[i], colour // 64] |= np.uint64(1) << np.uint64(colour % 64)
-    return colours

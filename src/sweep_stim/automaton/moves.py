@@ -16,7 +16,7 @@ from sweep_stim.automaton.local_rule import HIGHEST_FIRST, LOWEST_FIRST, LocalRu
 from sweep_stim.automaton.options import RULES, SUBLATTICES_OF_UPDATE_ORDER, Options
 from sweep_stim.automaton.stars import Stars, distinct_shapes, future_stars
 from sweep_stim.kernel.assemble import Layer
-from sweep_stim.kernel.program import ALL, SET_IF_ALL, SET_IF_EVEN, SET_IF_NONE
+from sweep_stim.kernel.moves import ALL, SET_IF_ALL, SET_IF_EVEN, SET_IF_NONE
 from sweep_stim.lift import LoopSector
 
 _SHUFFLES = 24  # Orders of preference for the scattered tie-break. Each costs one more rule for each shape.

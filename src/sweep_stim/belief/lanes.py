@@ -46,6 +46,15 @@ def eighths(builder: Any, row: Any, factor: Any) -> Any:
     return builder.bitcast(builder.trunc(builder.ashr(product, wide([3] * 64)), AS_BYTES), AS_WORDS)
 
 
+@operation(types.none)
+def add_to(builder: Any, totals: Any, row: Any) -> None:
+    """Adds each byte to its own one of 64 totals, which are int64."""
+    wide = ir.VectorType(_I64, 64)
+    address = builder.bitcast(totals, wide.as_pointer())
+    added = builder.add(builder.load(address, align=8), builder.sext(builder.bitcast(row, AS_BYTES), wide))
+    builder.store(added, address, align=8)
+
+
 @operation(types.uint64)
 def negative_bits(builder: Any, row: Any) -> Any:
     """One bit for each byte, set where it is negative."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from sweep_stim._base.arrays import Array, Floats, Indices, Integers, Probabilities, Words
-from sweep_stim._base.jit import jit
+from sweep_stim._base.jit import jit_in_place
 from sweep_stim.belief import lanes
 from sweep_stim.kernel.rows import WORDS, every_byte, load, store
 
@@ -40,7 +40,7 @@ def quantised(odds: Floats, unit: float) -> Integers:
     return priors
 
 
-@jit
+@jit_in_place
 def update_constraints(
     beliefs: Words,
     base: int,
@@ -101,7 +101,7 @@ def update_constraints(
             _send(beliefs, at, messages, to, incoming, lanes.with_sign(strength, sign ^ incoming))
 
 
-@jit
+@jit_in_place
 def doubt(beliefs: Words, doubts: Words, priors: Integers, strengths: Integers, base: int) -> None:
     """Moves each prior against the evidence, so that wrong domains dissolve.
 
@@ -121,7 +121,7 @@ def doubt(beliefs: Words, doubts: Words, priors: Integers, strengths: Integers, 
         store(doubts, at, lanes.subtract(earlier, lanes.subtract(updated, belief)))
 
 
-@jit
+@jit_in_place
 def count_broken(
     guess: Words,
     base: int,
@@ -137,7 +137,6 @@ def count_broken(
 
     `guess` is a ring with a word for each error, in which `edges` count from `base`.
     """
-    partial = np.zeros(LANES, np.int8)
     for first in range(low, high, CERTAIN):  # As many as a byte can count.
         counts = every_byte(0)
         for constraint in range(first, min(first + CERTAIN, high)):
@@ -145,38 +144,39 @@ def count_broken(
             for edge in range(np.uint64(starts[constraint]), np.uint64(starts[constraint + 1])):
                 parity ^= guess[base + edges[edge]]  # A negative index wraps around the ring.
             counts = lanes.subtract(counts, lanes.bits_to_bytes(parity))
-        store(partial, 0, counts)
-        for shot in range(LANES):
-            total[shot] += partial[shot]
+        lanes.add_to(total, counts)
 
 
-@jit
+@jit_in_place
 def keep_better(guess: Words, broken: Integers, best: Words, fewest: Integers) -> bool:
-    """Copies `guess` to `best` in the shots where it breaks fewer than `fewest`. Returns whether all break none."""
+    """Copies `guess` to `best` in the shots where it breaks fewer than `fewest`. Returns whether all break none.
+
+    It clears `broken` for the next count.
+    """
     better, all_explained = np.uint64(0), True
     for shot in range(LANES):
         better |= np.uint64(broken[shot] < fewest[shot]) << np.uint64(shot)
-        fewest[shot] = min(fewest[shot], broken[shot])
+        fewest[shot], broken[shot] = min(fewest[shot], broken[shot]), 0
         all_explained &= fewest[shot] == 0
     for i in range(len(guess)):
         best[i] ^= (best[i] ^ guess[i]) & better
     return all_explained
 
 
-@jit
+@jit_in_place
 def three_quarters(row: Array) -> Array:
     scaled: Array = lanes.subtract(row, lanes.quarter(lanes.add(row, every_byte(2))))
     return scaled
 
 
-@jit
+@jit_in_place
 def _send(beliefs: Words, at: int, messages: Words, to: int, incoming: Array, message: Array) -> None:
     belief = lanes.add(incoming, message)
     store(beliefs, at, belief)
     store(messages, to, lanes.subtract(belief, incoming))  # Only the part that fitted is taken back out next time.
 
 
-@jit
+@jit_in_place
 def _place(edge: int, base: int, size: int) -> int:
     """Where an edge's error is in the ring of beliefs."""
     at = base + edge * WORDS

@@ -135,7 +135,9 @@ class Slice:
         # A fault that occurs as a rule counts when it does not.
         chances = np.minimum(self._faults.effects.probabilities, 1 - self._faults.effects.probabilities)
         swept = np.flatnonzero(is_needed[:size])
-        self.faults_per_round = float(chances[~self._is_point_fault].sum()) / max(len(np.unique(located.round[swept])), 1)
+        self.faults_per_round = float(chances[~self._is_point_fault].sum()) / max(
+            len(np.unique(located.round[swept])), 1
+        )
         self.firing_share = float(odd_number(faults_of_node.take(swept), chances).sum()) / max(len(swept), 1)
 
         counted = metachecks.first_including.keep(is_own[metachecks.first_including.owners])

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sweep_stim._base.arrays import Indices, Integers, Words
-from sweep_stim._base.jit import jit
+from sweep_stim._base.jit import jit_in_place
 from sweep_stim.belief import lanes
 from sweep_stim.belief.graph import Graph
 from sweep_stim.belief.min_sum import CERTAIN, LANES, PLAIN_DOUBT, count_broken, doubt, keep_better, update_constraints
-from sweep_stim.kernel.rows import WORDS, every_byte, load, store
+from sweep_stim.kernel.rows import WORDS, every_byte, load, new_rows, store
 
 
 class Window(NamedTuple):
@@ -22,6 +22,8 @@ class Window(NamedTuple):
         decisions: A word for each of those variables, with a bit for each shot.
         messages, syndromes, stored: For each round: a row for each edge, a word for each node, and the
             stored round that it repeats.
+        strengths: How much each variable is doubted.
+        guess, broken, fewest: The latest guess, and for each shot the constraints that it and the best one break.
     """
 
     beliefs: Words
@@ -30,9 +32,34 @@ class Window(NamedTuple):
     messages: Words
     syndromes: Words
     stored: Indices
+    strengths: Integers
+    guess: Words
+    broken: Integers
+    fewest: Integers
+
+    @staticmethod
+    def empty(graph: Graph, rounds: int, reach: int) -> Window:
+        """Room for `rounds` rounds of errors that touch up to `reach` each."""
+        per_round = graph.priors.shape[1]
+        num_variables, edges_per_round = (
+            (rounds + reach - 1) * per_round,
+            int(np.diff(graph.starts[graph.rounds]).max()),
+        )
+        return Window(
+            beliefs=new_rows(num_variables),
+            doubts=new_rows(num_variables),
+            decisions=np.zeros(num_variables, np.uint64),
+            messages=new_rows(rounds * edges_per_round).reshape(rounds, -1),
+            syndromes=np.zeros((rounds, 0), np.uint64),
+            stored=np.zeros(rounds, np.int64),
+            strengths=np.full(per_round, PLAIN_DOUBT, np.int8),
+            guess=np.zeros(num_variables, np.uint64),
+            broken=np.zeros(LANES, np.int64),
+            fewest=np.zeros(LANES, np.int64),
+        )
 
 
-@jit
+@jit_in_place
 def solve(graph: Graph, window: Window, start: int, stop: int, iterations: int) -> None:
     """Decides the errors of rounds `start` to `stop`.
 
@@ -40,7 +67,10 @@ def solve(graph: Graph, window: Window, start: int, stop: int, iterations: int) 
     tries the constraints forwards and then backwards, which seldom go wrong together. Each shot keeps the
     guess that breaks the fewest, so its result is the same whether or not the others let the loop end early.
     """
-    guess, fewest = window.decisions.copy(), np.full(LANES, len(graph.nodes) * (stop - start) + 1)
+    for i in range(len(window.guess)):
+        window.guess[i] = window.decisions[i]
+    for shot in range(LANES):
+        window.fewest[shot] = len(graph.nodes) * (stop - start) + 1
     for backwards in range(2):
         _reset(graph, window, start, stop)
         for iteration in range(iterations + 1):
@@ -48,12 +78,12 @@ def solve(graph: Graph, window: Window, start: int, stop: int, iterations: int) 
                 _iterate(graph, window, start, stop, backwards)
             is_power_of_two = not iteration & (iteration - 1)
             if is_power_of_two or iteration == iterations:  # Judging a guess costs about one iteration.
-                all_explained = _keep_better_guesses(graph, window, start, stop, guess, fewest)
+                all_explained = _keep_better_guesses(graph, window, start, stop)
                 if all_explained:
                     return
 
 
-@jit
+@jit_in_place
 def iterate_and_decide(graph: Graph, window: Window, start: int, stop: int, iterations: int) -> None:
     """Like `solve`, but with one try of a fixed length, whose last guess stands."""
     _reset(graph, window, start, stop)
@@ -63,7 +93,7 @@ def iterate_and_decide(graph: Graph, window: Window, start: int, stop: int, iter
     _read_signs(graph, window, start, stop, window.decisions)
 
 
-@jit
+@jit_in_place
 def _reset(graph: Graph, window: Window, start: int, stop: int) -> None:
     """Clears the messages. Errors that are already decided become certain, and the rest get their priors."""
     beliefs, per_round = window.beliefs, graph.priors.shape[1]
@@ -79,21 +109,20 @@ def _reset(graph: Graph, window: Window, start: int, stop: int) -> None:
             store(messages, i, every_byte(0))
 
 
-@jit
+@jit_in_place
 def _iterate(graph: Graph, window: Window, start: int, stop: int, backwards: int) -> None:
     """One pass over the window, round by round."""
-    beliefs, doubts, _, messages, syndromes, stored = window
+    beliefs, messages, syndromes, stored = window.beliefs, window.messages, window.syndromes, window.stored
     rounds, nodes, starts, edges, priors = graph
-    strengths = np.full(priors.shape[1], PLAIN_DOUBT, np.int8)
     for turn in range(start, stop):
         round_ = start + stop - 1 - turn if backwards else turn
         slot, base = round_ % len(stored), round_ * priors.shape[1] * WORDS % len(beliefs)
         low, high = rounds[stored[slot]], rounds[stored[slot] + 1]
-        doubt(beliefs, doubts, priors[stored[slot]], strengths, base)
+        doubt(beliefs, window.doubts, priors[stored[slot]], window.strengths, base)
         update_constraints(beliefs, base, messages[slot], starts, edges, nodes, syndromes[slot], low, high, backwards)
 
 
-@jit
+@jit_in_place
 def _read_signs(graph: Graph, window: Window, start: int, stop: int, guess: Words) -> None:
     """Guesses that the errors with negative beliefs have occurred."""
     per_round = graph.priors.shape[1]
@@ -103,18 +132,17 @@ def _read_signs(graph: Graph, window: Window, start: int, stop: int, guess: Word
             guess[i] = lanes.negative_bits(load(window.beliefs, i * WORDS))
 
 
-@jit
-def _keep_better_guesses(graph: Graph, window: Window, start: int, stop: int, guess: Words, fewest: Integers) -> bool:
+@jit_in_place
+def _keep_better_guesses(graph: Graph, window: Window, start: int, stop: int) -> bool:
     """Takes the beliefs' signs for the shots in which they break fewer constraints than any before.
 
     Returns whether every shot is explained.
     """
     rounds, nodes, starts, edges, priors = graph
-    decisions, per_round = window.decisions, priors.shape[1]
+    guess, broken, per_round = window.guess, window.broken, priors.shape[1]
     _read_signs(graph, window, start, stop, guess)
-    broken = np.zeros(LANES, np.int64)
     for round_ in range(start, stop):
         slot, base = round_ % len(window.stored), round_ * per_round % len(guess)
         low, high = rounds[window.stored[slot]], rounds[window.stored[slot] + 1]
         count_broken(guess, base, starts, edges, nodes, window.syndromes[slot], low, high, broken)
-    return keep_better(guess, broken, decisions, fewest)
+    return keep_better(guess, broken, window.decisions, window.fewest)

@@ -9,7 +9,7 @@ import numpy as np
 
 from sweep_stim._base.arrays import Floats, Hashes, Indices, Integers, Mask, Words
 from sweep_stim._base.grouping import scramble
-from sweep_stim._base.jit import jit
+from sweep_stim._base.jit import jit_in_place
 from sweep_stim.belief import lanes
 from sweep_stim.belief.min_sum import LANES, PLAIN_DOUBT, count_broken, doubt, keep_better, update_constraints
 from sweep_stim.kernel.repack import lowest_bit, new_shots, transpose_block, transpose_group
@@ -87,6 +87,8 @@ class _Scratch(NamedTuple):
     syndrome: Words
     guess: Words
     best: Words
+    broken: Integers
+    fewest: Integers
 
 
 class Search:
@@ -131,7 +133,8 @@ def _new_scratch(problem: Problem, syndrome_words: int) -> _Scratch:
     num_variables = len(problem.priors)
     beliefs, doubts, messages = (new_rows(n) for n in (num_variables, num_variables, len(problem.heard.edges)))
     guess, best = np.zeros((2, -(-num_variables // 64) * 64), np.uint64)
-    return _Scratch(beliefs, doubts, messages, np.zeros(64 * syndrome_words, np.uint64), guess, best)
+    broken, fewest = np.zeros((2, LANES), np.int64)
+    return _Scratch(beliefs, doubts, messages, np.zeros(64 * syndrome_words, np.uint64), guess, best, broken, fewest)
 
 
 def _doubt_strengths(num_errors: int, seed: int | None) -> Integers:
@@ -142,7 +145,7 @@ def _doubt_strengths(num_errors: int, seed: int | None) -> Integers:
     return strengths
 
 
-@jit
+@jit_in_place
 def _try_groups(
     problem: Problem,
     scratch: _Scratch,
@@ -159,14 +162,14 @@ def _try_groups(
         transpose_group(syndromes[first : first + LANES], syndrome)
         for i in range(len(running)):
             syndrome[running[i, 1]] ^= syndrome[running[i, 0]]
-        fewest = _propagate(problem, scratch, strengths, iterations, backwards)
-        _keep_cheaper(problem, penalty, scratch.best, fewest, shots[first : first + LANES], guesses)
+        _propagate(problem, scratch, strengths, iterations, backwards)
+        _keep_cheaper(problem, penalty, scratch.best, scratch.fewest, shots[first : first + LANES], guesses)
 
 
-@jit
-def _propagate(problem: Problem, scratch: _Scratch, strengths: Integers, iterations: int, backwards: int) -> Integers:
-    """Leaves in `scratch.best` each shot's first guess that breaks the fewest constraints, and returns how many."""
-    beliefs, doubts, messages, syndrome, guess, best = scratch
+@jit_in_place
+def _propagate(problem: Problem, scratch: _Scratch, strengths: Integers, iterations: int, backwards: int) -> None:
+    """Leaves in `scratch.best` each shot's first guess that breaks the fewest constraints, and in `fewest` how many."""
+    beliefs, doubts, messages, syndrome, guess, best, broken, fewest = scratch
     heard, needed, priors = problem.heard, problem.needed, problem.priors
     for error in range(len(priors)):
         store(beliefs, error * WORDS, every_byte(priors[error]))
@@ -174,7 +177,8 @@ def _propagate(problem: Problem, scratch: _Scratch, strengths: Integers, iterati
     for at in range(0, len(messages), WORDS):
         store(messages, at, every_byte(0))
     zero = iterations - iterations  # Not a literal 0, for which Numba would compile the steps once more.
-    fewest = np.full(LANES, len(needed.nodes) + 1)
+    for lane in range(LANES):
+        fewest[lane] = len(needed.nodes) + 1
     for iteration in range(1, iterations + 1):
         doubt(beliefs, doubts, priors, strengths, zero)
         update_constraints(
@@ -185,14 +189,12 @@ def _propagate(problem: Problem, scratch: _Scratch, strengths: Integers, iterati
             continue
         for error in range(len(priors)):
             guess[error] = lanes.negative_bits(load(beliefs, error * WORDS))
-        broken = np.zeros(LANES, np.int64)
         count_broken(guess, zero, needed.starts, needed.edges, needed.nodes, syndrome, zero, len(needed.nodes), broken)
         if keep_better(guess, broken, best, fewest):
-            break
-    return fewest
+            return
 
 
-@jit
+@jit_in_place
 def _keep_cheaper(
     problem: Problem, penalty: float, best: Words, fewest: Integers, shots: Indices, guesses: Guesses
 ) -> None:
@@ -200,7 +202,8 @@ def _keep_cheaper(
     weights, effects = problem.weights, problem.effects
     for first in range(0, len(best), 64):
         transpose_block(best[first : first + 64])  # Word `64 * w + lane` then holds that shot's word w.
-    for lane, shot in enumerate(shots):
+    for lane in range(len(shots)):
+        shot = shots[lane]
         cost, effect = penalty * fewest[lane], 0
         for word in range(len(best) // 64):
             bits = best[64 * word + lane]

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from sweep_stim._base.arrays import Indices, PackedBits, Words
-from sweep_stim._base.jit import jit
+from sweep_stim._base.jit import jit_in_place
 from sweep_stim.automaton.automaton import Automaton
 from sweep_stim.automaton.options import Options
 from sweep_stim.automaton.run import Run
@@ -18,11 +18,10 @@ from sweep_stim.belief.min_sum import LANES
 from sweep_stim.belief.solve import Window, solve
 from sweep_stim.kernel.events import Events, Feed, add_round
 from sweep_stim.kernel.program import sweep_round
-from sweep_stim.kernel.rows import SHOTS, WORDS, load, new_rows, toggle
+from sweep_stim.kernel.rows import ROW_BYTES, SHOTS, WORDS, load, new_rows, toggle
 from sweep_stim.lift import LoopSector
 
 WINDOW, ITERATIONS = 16, 32  # The released defaults, which the name `belief-sweep` stands for.
-ROW_BYTES = SHOTS // 8
 
 
 class BeliefAutomaton(Automaton):
@@ -105,11 +104,10 @@ class WindowRun(Run):
 
     def propagate(self) -> None:
         """Fills in `decisions` for the rounds in the window."""
-        automaton = self.automaton
-        beliefs, doubts = (new_rows(self.slots * automaton.variables.count) for _ in range(2))
-        messages = new_rows(automaton.window * automaton.edges_per_round).reshape(automaton.window, -1)
+        shared = Window.empty(self.automaton.graph, self.automaton.window, self.automaton.variables.reach)
         for group in range(self.groups):
-            self.solve(Window(beliefs, doubts, self.decisions[group], messages, self.syndromes[group], self.stored))
+            decisions, syndromes = self.decisions[group], self.syndromes[group]
+            self.solve(shared._replace(decisions=decisions, syndromes=syndromes, stored=self.stored))
 
     def solve(self, window: Window) -> None:
         solve(self.automaton.graph, window, self.decided, self.entered, self.automaton.iterations)
@@ -140,7 +138,7 @@ class WindowRun(Run):
         self.entered += 1
 
 
-@jit
+@jit_in_place
 def _toggle_each(sources: Words, starts: Indices, items: Indices, targets: Words) -> None:
     """XORs each source row into the target rows that are listed for it."""
     for source in range(len(starts) - 1):

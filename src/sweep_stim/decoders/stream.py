@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import numpy.typing as npt
 
-from sweep_stim._base.arrays import Bits, pack
+from sweep_stim._base.arrays import Bits
 from sweep_stim.decoders.rounds import RoundByRound
 from sweep_stim.decoders.shots import as_bits, results
+from sweep_stim.kernel.events import rows_of_bits
 
 
 class Stream:
@@ -45,7 +45,7 @@ class Stream:
                 f"Expected {batch.shots} shots of at most the {remaining} detectors that remain; got shape "
                 f"{bits.shape}. The next round has {len(self.next_round)} detectors."
             )
-        batch.feed(pack(np.ascontiguousarray(bits.T)))
+        batch.feed(rows_of_bits(bits))
 
     def predictions(self) -> Bits:
         """The observables that the correction so far flips, of shape (shots, observables)."""

@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba import types
 
 from sweep_stim._base.arrays import Indices, PackedBits, Words
-from sweep_stim._base.jit import jit
+from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.kernel.rows import operation
 
@@ -50,7 +50,7 @@ def lowest_bit(builder: Any, word: Any) -> Any:
     return builder.cttz(word, ir.IntType(1)(1))
 
 
-@jit
+@jit_in_place
 def transpose_group(shots: Words, out: Words) -> None:
     """Writes a word for each bit of up to 64 shots, with a bit for each shot. `out` has 64 for each word of a shot."""
     for word in range(shots.shape[1]):
@@ -60,7 +60,7 @@ def transpose_group(shots: Words, out: Words) -> None:
         transpose_block(block)
 
 
-@jit
+@jit_in_place
 def transpose_block(block: Words) -> None:
     """Transposes 64 x 64 bits in place, by swapping the off-diagonal quarters of ever smaller squares."""
     width, low_halves = 32, np.uint64(0xFFFFFFFF)
@@ -75,7 +75,7 @@ def transpose_block(block: Words) -> None:
         low_halves ^= low_halves << np.uint64(width)
 
 
-@jit
+@jit_in_place
 def _add_product(target: Words, to: int, starts: Indices, items: Indices, source: Words, start: int) -> None:
     stop, one = start + len(starts) - 1, np.uint64(1)
     for shot in range(len(source)):
