@@ -48,13 +48,17 @@ def planar_colour_code(model: Model) -> Refusal | None:
     differ by a measurement error.
     """
     flips = model.errors.detectors
-    triples = flips.take(flips.sizes == 3)
+    triples, lighter = flips.take(flips.sizes == 3), flips.take(flips.sizes < 3).hashes()
+    # Those of a surface code are two lighter errors side by side.
+    alone = scramble(triples.items)
+    is_split = np.isin(alone, lighter) & np.isin(triples.hashes()[triples.owners] ^ alone, lighter)
+    triples = triples.take(~triples.reduce(np.logical_or, is_split, False))
     if 2 * len(np.unique(triples.items)) <= len(model.detectors):
         return None
     third = scramble(triples.items)
     first, index = group(triples.hashes()[triples.owners] ^ third)
     difference = third ^ third[first[index]]
-    has_neighbour = (difference != 0) & ~np.isin(difference, flips.take(flips.sizes == 2).hashes())
+    has_neighbour = (difference != 0) & ~np.isin(difference, lighter)
     if 2 * len(np.unique(triples.owners[has_neighbour])) <= triples.num_rows:
         return None
     return Refusal(
