@@ -24,7 +24,7 @@ def test_cubes_have_three_families_of_planes_and_bcc_has_six():
 def test_an_observable_moves_along_a_ring_of_faces_to_the_cut():
     """Face i lies between checks i and i + 1, each of which crosses the ring from boundary to boundary."""
     faces, masks = Ragged.from_lists([[0, 1], [1, 2], [2, 3], [3, 4], [0, 4]]), np.array([0, 0, 1, 0, 0])
-    (cut,) = cuts_along([np.array([0])], faces, masks, np.full((5, 2), -1))
+    (cut,) = cuts_along([np.array([0])], faces, masks, np.full((5, 2), -1), np.zeros(5, bool))
     assert cut.carries(1)
     assert gauged(masks, faces, cut.gauge).tolist() == [0, 0, 0, 0, 1]
 

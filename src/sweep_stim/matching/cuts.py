@@ -40,7 +40,7 @@ class Cut(NamedTuple):
         return not any(gf2.is_odd(observables & mask) for mask in self.obstructions)
 
 
-def cuts_along(planes: list[Indices], faces: Ragged, masks: Integers, ends: Indices) -> list[Cut]:
+def cuts_along(planes: list[Indices], faces: Ragged, masks: Integers, ends: Indices, has_gaps: Mask) -> list[Cut]:
     """The cut along each plane.
 
     Args:
@@ -48,13 +48,14 @@ def cuts_along(planes: list[Indices], faces: Ragged, masks: Integers, ends: Indi
         faces: The checks of each face.
         masks: Shape (faces,): the observables that each face flips.
         ends: Shape (checks, 2): each check's vertices, with -1 beyond a rough boundary.
+        has_gaps: Shape (checks,): those with no detector in some round. The observables avoid them where they can.
     """
     faces_of_check = faces.transposed(len(ends))
     cuts = []
     for checks in planes:
         crossing = mask_of(faces_of_check.take(checks).items, faces.num_rows)
         gauge = np.zeros(len(ends), np.int64)
-        _push_onto_cut(*faces, *faces_of_check, masks, crossing, _free_checks(ends, checks), gauge)
+        _push_onto_cut(*faces, *faces_of_check, masks, crossing, _free_checks(ends, checks, has_gaps), gauge)
         left_over = gauged(masks, faces, gauge)[~crossing]
         cuts.append(Cut(checks, gauge, tuple(np.unique(left_over[left_over != 0]).tolist())))
     return cuts
@@ -85,10 +86,10 @@ def best_sums(cuts: list[Cut], num_observables: int) -> gf2.Span:
     return sums
 
 
-def _free_checks(ends: Indices, cut: Indices) -> Mask:
+def _free_checks(ends: Indices, cut: Indices, has_gaps: Mask) -> Mask:
     """The checks whose gauge can be 0: the cut's, and a spanning forest of the others, since a vertex's sum to 0."""
     is_free = mask_of(cut, len(ends))
-    others = np.flatnonzero(~is_free)
+    others = np.r_[np.flatnonzero(~is_free & has_gaps), np.flatnonzero(~is_free & ~has_gaps)]
     left, right = ends[others].T + 1  # All that is beyond the rough boundaries counts as one vertex.
     is_free[others] = spanning_edges(int(ends.max()) + 2, left, right)
     return is_free

@@ -97,7 +97,8 @@ def loop_matcher(sector: LoopSector, *, correlated: bool) -> Matcher:
     bit_of, own_bit = _observable_bits(errors, len(observables))
 
     face_masks = _masks(sector.qubits.observables, _spread(own_bit, observables))
-    cuts = cuts_along(lattice_planes(sector), sector.qubits.detectors, face_masks, sector.skeleton.ends)
+    has_gaps = np.asarray((table < 0).any(axis=0))
+    cuts = cuts_along(lattice_planes(sector), sector.qubits.detectors, face_masks, sector.skeleton.ends, has_gaps)
     sums = best_sums(cuts, int(np.count_nonzero(own_bit)))
     # Correlated matching also learns from the cuts that have no vote.
     cuts = [cut for cut in cuts if correlated or any(map(cut.carries, sums.basis))]
