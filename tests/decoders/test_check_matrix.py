@@ -5,6 +5,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 from helpers import AUTOMATA
+from ldpc import mod2
 
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.circuits import colour_code, toric_code
@@ -46,7 +47,7 @@ def assert_corrects(decoder, checks, logicals, p, rounds=1):
     assert ((corrections ^ errors) @ logicals.T % 2).any(axis=1).mean() < 0.04
 
 
-@pytest.mark.parametrize("name", AUTOMATA)
+@pytest.mark.parametrize("name", [*AUTOMATA, "tiered-sweep"])
 @pytest.mark.parametrize("rounds", [1, 4])
 def test_corrections_are_in_the_matrixs_own_order(name, rounds):
     assert_corrects(from_check_matrix(H, name, rounds=rounds), H, LOGICALS, 0.03 / rounds**1.3, rounds)
@@ -66,6 +67,13 @@ def test_repeated_and_empty_rows_and_columns(rounds):
     checks = np.pad(H[np.r_[np.arange(192), 3, 9]][:, columns], 1)
     logicals = np.pad(LOGICALS[:, columns], ((0, 0), (1, 1)))
     assert_corrects(from_check_matrix(checks, rounds=rounds), checks, logicals, 0.02, rounds)
+
+
+@pytest.mark.filterwarnings("ignore:.*skips its automaton")
+@pytest.mark.parametrize("rounds", [1, 3])
+def test_a_matrix_with_no_lattice(rounds):
+    independent = H[mod2.pivot_rows(H.astype(np.uint8))]
+    assert_corrects(from_check_matrix(independent, rounds=rounds), independent, LOGICALS, 0.012 / rounds, rounds)
 
 
 def test_the_likeliest_of_equal_columns_is_flipped():

@@ -27,7 +27,7 @@ from sweep_stim.dem.model import Errors
 
 def from_check_matrix(
     check_matrix: Any,
-    decoder: str = "belief-sweep",
+    decoder: str = "tiered-sweep",
     *,
     error_rates: npt.ArrayLike = 0.01,
     logicals: Any = None,
@@ -43,9 +43,10 @@ def from_check_matrix(
 
     Args:
         check_matrix: H, dense or sparse, of 0s and 1s and of shape (checks, qubits).
-        decoder: Any decoder but the matching ones, which give no correction.
+        decoder: Any decoder but the matching ones, which give no correction. The default needs no lattice.
         error_rates: The chance of each qubit's error in one round, up to 0.5: one number, or shape (qubits,).
         logicals: Dense or sparse, of shape (observables, qubits): the logical operators that errors can flip.
+            "tiered-sweep" needs them to trust its automaton, and is slower without.
         rounds: Rounds of errors. Each ends with a noisy measurement, except the last, whose measurement is perfect.
         measurement_error_rates: One number, or shape (checks,). Defaults to the mean error rate.
         coordinates: The checks' centres, shape (checks, d), to which the `direction` option refers.
@@ -61,9 +62,9 @@ def from_check_matrix(
     >>> np.flatnonzero(from_check_matrix(H).decode(H @ error % 2)).tolist()
     [17]
     """
-    parse_decoder(decoder, options)
+    settings = parse_decoder(decoder, options)
     if DECODERS[decoder].rule is None:
-        raise ValueError(f"{decoder} predicts observables only. For a correction, use majority-sweep or belief-sweep.")
+        raise ValueError(f"{decoder} predicts observables only. For a correction, use tiered-sweep or an automaton.")
     if not isinstance(rounds, int | np.integer) or not 1 <= rounds <= limits.MAX_ROUNDS:
         raise ValueError(f"rounds must be a whole number from 1 to {limits.MAX_ROUNDS:,}; got {rounds!r}.")
     if rounds == 1 and measurement_error_rates is not None:
@@ -85,7 +86,7 @@ def from_check_matrix(
         rounds=int(rounds),
     )
     loops, points = split_blocks(distinct_columns(whole))
-    parts: list[SweptBlock | MatchedBlocks] = [SweptBlock(block, decoder, options) for block in loops]
+    parts: list[SweptBlock | MatchedBlocks] = [SweptBlock(block, settings) for block in loops]
     if len(points.qubits):
         parts.append(MatchedBlocks(points))
     return CheckMatrixDecoder(matrix, logical_matrix, int(rounds), parts)

@@ -12,10 +12,11 @@ import stim
 from sweep_stim._base import gf2, limits
 from sweep_stim._base.arrays import Bits, Floats, Indices, Probabilities, mask_of, renumber
 from sweep_stim._base.graphs import row_components
-from sweep_stim._base.grouping import group
+from sweep_stim._base.grouping import group, scramble
 from sweep_stim._base.limits import Refusal
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.decoders.compiled import compile_decoder_for_dem
+from sweep_stim.decoders.compiled import CompiledDecoder
+from sweep_stim.decoders.table import Settings
 from sweep_stim.dem.model import Errors
 
 NEVER = 1e-12  # Stands for an error rate of 0, so that the qubit stays in the lattice.
@@ -71,13 +72,16 @@ def split_blocks(problem: Problem) -> tuple[list[Problem], Problem]:
 class SweptBlock:
     """One block, decoded through a detector error model in which detector `round * checks + i` is check i."""
 
-    def __init__(self, problem: Problem, decoder: str, options: dict[str, Any]) -> None:
+    def __init__(self, problem: Problem, settings: Settings) -> None:
         self.checks, self.qubits = problem.checks, problem.qubits
         try:
-            self._compiled = compile_decoder_for_dem(_model(problem), decoder, **options)
+            engine = settings.compile(_model(problem))
         except Refusal as refusal:
             rows = self.checks[np.array(refusal.detectors, np.int64) % len(self.checks)]
             raise Refusal(refusal.cause, f"{refusal.advice} (Di stands for row i of H.)", rows) from None
+        if engine.has_tiers and not len(problem.errors.observables.items):
+            engine.why_no_automaton = "With no logical operators, it cannot tell when two corrections differ"
+        self._compiled = CompiledDecoder(engine)
 
         # The compiled decoder has rows and columns of its own, and may leave out checks that repeat others.
         detectors = np.flatnonzero(self._compiled.detector_checks >= 0)
@@ -127,10 +131,10 @@ class MatchedBlocks:
 def _model(problem: Problem) -> stim.DetectorErrorModel:
     """Phenomenological noise on one block."""
     errors, count = problem.errors, len(problem.checks)
-    observables = errors.observables
-    if not len(observables.items):
-        # A sector that no observable depends on is not decoded. The first check serves as one, and is always valid.
-        observables = errors.detectors.keep(errors.detectors.items == 0)
+    # A sector that no observable depends on is not decoded. Any product of checks is a valid observable, and that
+    # of a pseudo-random half of them depends on every sector.
+    product = errors.detectors.relabelled_mod2(np.where(scramble(np.arange(count)) < 0, 0, -1))
+    observables = product.beside(errors.observables, 1)
     effects = zip(errors.probabilities.tolist(), errors.detectors.lists(), observables.lists(), strict=True)
     one_round = [
         f"error({p!r}) {' '.join([*(f'D{check}' for check in checks), *(f'L{each}' for each in flipped)])}"
