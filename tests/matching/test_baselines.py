@@ -45,3 +45,25 @@ def test_perfectly_measured_rounds_are_as_easy_together_as_apart(name, labels, l
     apart = (each.reshape(300, rounds, -1).sum(axis=1) % 2 != flips).any(axis=1).sum()
     together = (decoder(labels(whole), name).decode_batch(events) != flips).any(axis=1).sum()
     assert together <= apart + 3 * np.sqrt(apart + 1)
+
+
+def without_detectors(built, checks, rounds):
+    """The circuit with no detector for some checks in some rounds. Also, which detectors are left."""
+    lines = str(built.flattened()).splitlines()
+    detectors = np.array([i for i, line in enumerate(lines) if line.startswith("DETECTOR")]).reshape(3, -1)
+    dead = set(detectors[rounds][:, checks].ravel().tolist())
+    kept = stim.Circuit("\n".join(line for i, line in enumerate(lines) if i not in dead))
+    return kept, ~np.isin(detectors.ravel(), list(dead))
+
+
+@pytest.mark.parametrize(("labels", "rounds"), [(model, [0, 1, 2]), (stripped, [0, 1, 2]), (model, [1])])
+@pytest.mark.parametrize(
+    ("lattice", "size", "p"), [("cubic", 4, 0.03), ("bcc", 3, 0.025), ("rhombic", 4, 0.06), ("open-cubic", 5, 0.04)]
+)
+def test_a_check_with_no_detector_costs_little(labels, rounds, lattice, size, p):
+    intact = circuit(lattice, size, 3, p)
+    damaged, is_left = without_detectors(intact, [50, 131], rounds)
+    events, flips = sample(intact, 600)
+    before = (decoder(labels(intact), "mwpm").decode_batch(events) != flips).any(axis=1).sum()
+    after = (decoder(labels(damaged), "mwpm").decode_batch(events[:, is_left]) != flips).any(axis=1).sum()
+    assert after <= before + 3 * np.sqrt(before + 2)

@@ -12,7 +12,6 @@ from sweep_stim._base.grouping import group, scramble
 from sweep_stim._base.limits import Refusal
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.lift import LoopSector
-from sweep_stim.lift.parallelograms import sheets
 from sweep_stim.lift.skeleton import Walks
 
 _MAX_PLANES_TRIED = 50_000  # Choices of d - 1 edge types. The 5D Freudenthal lattice has 31,465.
@@ -28,9 +27,10 @@ def lattice_planes(sector: LoopSector) -> list[Indices]:
             "Use majority-sweep or belief-sweep, and compare with BP+OSD from the ldpc package.",
         )
     walks, size = sector.skeleton.walks, sector.num_checks
-    labellings = [sheets(sector.skeleton)[0]] if walks.are_quadrilaterals else []
+    vectors = sector.embedding.vectors
+    labellings = [_sheets(walks, vectors)] if _are_parallelograms(walks, vectors) else []
     for normal in plane_normals(sector.embedding.types):
-        labellings.append(_parallel_planes(walks, np.round(sector.embedding.vectors @ normal).astype(np.int64)))
+        labellings.append(_parallel_planes(walks, np.round(vectors @ normal).astype(np.int64)))
     planes = Ragged.stack(
         [Ragged.from_lists([])]
         + [Ragged.from_pairs(each[each >= 0], np.flatnonzero(each >= 0), size) for each in labellings]
@@ -56,10 +56,33 @@ def _are_parallel(a: Floats, b: Floats) -> bool:
     return bool(abs(a @ b) >= _PARALLEL * np.linalg.norm(a) * np.linalg.norm(b))
 
 
+def _steps(walks: Walks, vectors: Floats) -> Floats:
+    """The vector of each edge of each walk, pointing the way that the walk goes."""
+    return np.asarray(vectors[walks.edges.items] * np.where(walks.forward, 1, -1)[:, None])
+
+
+def _are_parallelograms(walks: Walks, vectors: Floats) -> bool:
+    """Whether every face has four edges, apart from those that have lost some to a boundary or a dead check."""
+    gaps = walks.edges.reduce(np.add, _steps(walks, vectors), 0)
+    is_whole = walks.closed & (np.abs(gaps).max(axis=1) < _TOLERANCE) & (walks.edges.sizes > 2)
+    return bool(walks.edges.sizes.max() <= 4 and (walks.edges.sizes[is_whole] == 4).all())
+
+
+def _sheets(walks: Walks, vectors: Floats) -> Indices:
+    """The class of each edge, where each face joins its opposite edges. Past a dead check, those are adjacent."""
+    edges, steps = walks.edges.items, _steps(walks, vectors)
+    here, there = np.hstack([walks.steps(1), walks.steps(2)])
+    is_opposite = np.abs(steps[here] + steps[there]).max(axis=1) < _TOLERANCE
+    return components(len(vectors), edges[here[is_opposite]], edges[there[is_opposite]])
+
+
 def _parallel_planes(walks: Walks, climbs: Integers) -> Indices:
     """The plane that each edge crosses, given how far it climbs, or -1 if it is level."""
     edges, walk = walks.edges.items, walks.edges.owners
     steps = climbs[edges] * (2 * walks.forward - 1)
+    # A face that does not close has lost a climbing edge to a dead check, so the heights around it are unknown.
+    is_broken = walks.closed & (walks.edges.reduce(np.add, steps, 0) != 0)
+    steps = np.where(is_broken[walk], 0, steps)
     # Within a face, edges cross the same plane when their middles are at the same height.
     middles = (2 * np.cumsum(steps) - steps)[steps != 0]
     first, index = group(scramble(scramble(walk[steps != 0]) + middles))
