@@ -5,6 +5,7 @@ import operator
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from ldpc import mod2
 
 from sweep_stim._base import gf2
 from sweep_stim._base.ragged import Ragged
@@ -46,3 +47,10 @@ def test_reducing_clears_the_pivots_from_a_column_up():
     echelon, last = gf2.Echelon(Ragged.from_lists([[0, 1], [1, 2], [2, 3]]), 4), np.array([[False, False, False, True]])
     assert np.flatnonzero(echelon.reduce(last, down_to=0)).tolist() == [0]
     assert np.flatnonzero(echelon.reduce(last, down_to=2)).tolist() == [1]
+
+
+def test_rows_that_fill_in_as_they_are_reduced():
+    matrix = np.random.default_rng(1).random((400, 400)) < 0.015
+    echelon = gf2.Echelon(Ragged.from_lists(np.flatnonzero(row) for row in matrix), 400)
+    assert echelon.is_pivot.sum() == mod2.rank(matrix.astype(np.uint8)) < 400
+    assert not echelon.reduce(matrix, down_to=0).any()

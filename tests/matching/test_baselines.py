@@ -56,6 +56,7 @@ def without_detectors(built, checks, rounds):
     return kept, ~np.isin(detectors.ravel(), list(dead))
 
 
+@pytest.mark.filterwarnings("ignore:.*heralds or flags")
 @pytest.mark.parametrize(("labels", "rounds"), [(model, [0, 1, 2]), (stripped, [0, 1, 2]), (model, [1])])
 @pytest.mark.parametrize(
     ("lattice", "size", "p"), [("cubic", 4, 0.03), ("bcc", 3, 0.025), ("rhombic", 4, 0.06), ("open-cubic", 5, 0.04)]

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from sweep_stim._base.arrays import Indices, Integers, Mask
-from sweep_stim._base.jit import jit
+from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 
 
@@ -85,27 +85,43 @@ class Echelon:
     """
 
     def __init__(self, rows: Ragged, num_columns: int) -> None:
-        self._reduced = _echelon(rows.starts, rows.items, num_columns)
-        self.is_pivot: Mask = self._reduced[1] > 0
+        # The reduced row that ends at column c is pool[first[c] : first[c] + length[c]].
+        first, length, row, merged = (np.zeros(num_columns, np.int64) for _ in range(4))
+        pool, done, used = np.zeros(0, np.int64), 0, 0
+        while done < rows.num_rows:
+            pool = np.pad(pool, (0, len(pool) + len(rows.items) + num_columns))
+            done, used = _add_rows(rows.starts, rows.items, done, first, length, pool, used, row, merged)
+        self._reduced = (first, length, pool)
+        self.is_pivot: Mask = length > 0
 
     def reduce(self, vectors: Mask, *, down_to: int) -> Mask:
         """Adds rows to each vector, of shape (vectors, columns), to clear its pivots from column `down_to` up."""
-        return _reduce(*self._reduced, vectors.copy(), down_to)
+        reduced = vectors.copy()
+        _clear_pivots(*self._reduced, reduced, down_to)
+        return reduced
 
     def null_vector(self, free_column: int) -> Indices:
         """The columns of the one vector that meets every row evenly, and is otherwise set only at pivots."""
         support = np.zeros(len(self.is_pivot), np.bool_)
         support[free_column] = True
-        return np.flatnonzero(_complete(*self._reduced, support))
+        _set_pivots(*self._reduced, support)
+        return np.flatnonzero(support)
 
 
-@jit
-def _echelon(starts: Indices, items: Indices, size: int) -> tuple[Indices, Integers, Indices]:
-    """For each column, the start and length in a pool of the reduced row that ends there."""
-    first, length = np.zeros(size, np.int64), np.zeros(size, np.int64)
-    pool, used = np.zeros(len(items) + size, np.int64), 0
-    row, merged = np.zeros(size, np.int64), np.zeros(size, np.int64)
-    for r in range(len(starts) - 1):
+@jit_in_place
+def _add_rows(
+    starts: Indices,
+    items: Indices,
+    done: int,
+    first: Indices,
+    length: Integers,
+    pool: Indices,
+    used: int,
+    row: Indices,
+    merged: Indices,
+) -> tuple[int, int]:
+    """Reduces the rows from `done` on, until the pool is full. Returns how far it got in the rows and in the pool."""
+    for r in range(done, len(starts) - 1):
         n = starts[r + 1] - starts[r]
         for i in range(n):
             row[i] = items[starts[r] + i]
@@ -119,33 +135,28 @@ def _echelon(starts: Indices, items: Indices, size: int) -> tuple[Indices, Integ
                 i += a <= b
                 j = min(j + (b <= a), end - 1)
             row, merged, n = merged, row, m
+        if used + n > len(pool):
+            return r, used
         if n:
-            if used + n > len(pool):
-                grown = np.zeros(2 * len(pool), np.int64)
-                for i in range(used):
-                    grown[i] = pool[i]
-                pool = grown
             for i in range(n):
                 pool[used + i] = row[i]
             first[row[n - 1]], length[row[n - 1]] = used, n
             used += n
-    return first, length, pool
+    return len(starts) - 1, used
 
 
-@jit
-def _complete(first: Indices, length: Integers, pool: Indices, support: Mask) -> Mask:
+@jit_in_place
+def _set_pivots(first: Indices, length: Integers, pool: Indices, support: Mask) -> None:
     """Sets each pivot so that the support meets its row evenly."""
     for column in range(len(first)):
         for i in range(first[column], first[column] + length[column] - 1):
             support[column] ^= support[pool[i]]
-    return support
 
 
-@jit
-def _reduce(first: Indices, length: Integers, pool: Indices, vectors: Mask, down_to: int) -> Mask:
+@jit_in_place
+def _clear_pivots(first: Indices, length: Integers, pool: Indices, vectors: Mask, down_to: int) -> None:
     for vector in range(len(vectors)):
         for column in range(len(first) - 1, down_to - 1, -1):
             if vectors[vector, column]:
                 for i in range(first[column], first[column] + length[column]):
                     vectors[vector, pool[i]] ^= True
-    return vectors

@@ -15,7 +15,7 @@ import numpy as np
 from sweep_stim._base import gf2
 from sweep_stim._base.arrays import Indices, Integers, Mask, mask_of
 from sweep_stim._base.graphs import spanning_edges
-from sweep_stim._base.jit import jit
+from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.limits import Refusal
 from sweep_stim._base.ragged import Ragged
 
@@ -55,7 +55,8 @@ def cuts_along(planes: list[Indices], faces: Ragged, masks: Integers, ends: Indi
     for checks in planes:
         crossing = mask_of(faces_of_check.take(checks).items, faces.num_rows)
         gauge = np.zeros(len(ends), np.int64)
-        _push_onto_cut(*faces, *faces_of_check, masks, crossing, _free_checks(ends, checks, has_gaps), gauge)
+        known = _free_checks(ends, checks, has_gaps)
+        _push_onto_cut(*faces, *faces_of_check, masks, crossing, known, gauge, faces.sizes, np.zeros_like(gauge))
         left_over = gauged(masks, faces, gauge)[~crossing]
         cuts.append(Cut(checks, gauge, tuple(np.unique(left_over[left_over != 0]).tolist())))
     return cuts
@@ -95,7 +96,7 @@ def _free_checks(ends: Indices, cut: Indices, has_gaps: Mask) -> Mask:
     return is_free
 
 
-@jit
+@jit_in_place
 def _push_onto_cut(
     starts: Indices,
     items: Indices,
@@ -105,10 +106,14 @@ def _push_onto_cut(
     crossing: Mask,
     known: Mask,
     gauge: Integers,
+    unknown: Integers,
+    stack: Indices,
 ) -> None:
-    """Solves for the checks to add to the observables, one face with a single unknown check at a time."""
-    unknown = starts[1:] - starts[:-1]
-    stack, depth = np.zeros(len(gauge), np.int64), 0
+    """Solves for the checks to add to the observables, one face with a single unknown check at a time.
+
+    `unknown` counts each face's checks that are still to be visited, and `stack` has room for every check.
+    """
+    depth = 0
     for check in range(len(gauge)):
         if known[check]:
             stack[depth] = check
