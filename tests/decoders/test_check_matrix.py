@@ -76,6 +76,13 @@ def test_a_matrix_with_no_lattice(rounds):
     assert_corrects(from_check_matrix(independent, rounds=rounds), independent, LOGICALS, 0.012 / rounds, rounds)
 
 
+@pytest.mark.filterwarnings("ignore:.*skips its automaton")
+def test_a_check_that_one_column_flips_alone_is_satisfied_too():
+    """Each of eight faces also has a check of its own, which one more column flips alone."""
+    checks = np.block([[H, np.zeros((192, 8), int)], [np.eye(8, 192, dtype=int), np.eye(8, dtype=int)]])
+    assert from_check_matrix(checks).decode_batch(checks.T, return_converged=True)[1].all()
+
+
 def test_the_likeliest_of_equal_columns_is_flipped():
     checks = np.column_stack([H, H[:, 7]])
     rates = np.r_[np.full(192, 0.01), 0.1]

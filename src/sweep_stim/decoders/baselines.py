@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import stim
 
 from sweep_stim._base.arrays import PackedBits
@@ -25,7 +27,7 @@ class MatchingEngine(Engine):
         self.matchers = [loop_matcher(sector, correlated=self.correlated) for sector in self.lift.loop_sectors]
         if self.lift.point_sector is not None:
             self.matchers.append(point_matcher(self.lift.point_sector, correlated=self.correlated))
-        self.cautions = cautions_about(self.lift)
+        self.cautions = cautions_about(replace(self.lift, rounds_apart=False))  # Matching loses nothing by that.
 
     def decode(self, packed: PackedBits, shots: int, *, by_shot: bool, with_correction: bool = False) -> Outcomes:
         if with_correction:

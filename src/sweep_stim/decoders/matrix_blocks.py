@@ -133,7 +133,10 @@ def _model(problem: Problem) -> stim.DetectorErrorModel:
     errors, count = problem.errors, len(problem.checks)
     # A sector that no observable depends on is not decoded. Any product of checks is a valid observable, and that
     # of a pseudo-random half of them depends on every sector.
-    product = errors.detectors.relabelled_mod2(np.where(scramble(np.arange(count)) < 0, 0, -1))
+    in_product = scramble(np.arange(count)) < 0
+    # A check that one column flips alone, and with no observable, could be taken for a herald and left unread.
+    in_product[errors.detectors.take(errors.detectors.sizes == 1).items] = True
+    product = errors.detectors.relabelled_mod2(np.where(in_product, 0, -1))
     observables = product.beside(errors.observables, 1)
     effects = zip(errors.probabilities.tolist(), errors.detectors.lists(), observables.lists(), strict=True)
     one_round = [
