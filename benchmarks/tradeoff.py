@@ -1,50 +1,76 @@
-"""Failure rate against decoding time for every decoder and BP+OSD, and the README's speed figure.
+"""Failure rate against decoding time for every decoder and its peers, and the README's speed figure.
 
-    python benchmarks/tradeoff.py
+    python benchmarks/tradeoff.py [collect] [tradeoff] [speed]
 
 It resumes from results/tradeoff.csv, prints a table (times in microseconds) and draws in docs/figures.
-Run it on an idle machine.
+Run the last two on an idle machine.
 """
 
+import sys
 import time
 from pathlib import Path
 
 import sinter
-from bposd import BpOsd
 from matplotlib.figure import Figure
+from peers import BpLsd, BpOsd, RelayBp
 
 import sweep_stim
-from sweep_stim.analysis import Experiment
-from sweep_stim.analysis.comparison import seconds_per_shot
-from sweep_stim.collection import collect
+from sweep_stim.analysis import Experiment, decoder_style
+from sweep_stim.collection import collect as collect_tasks
+from sweep_stim.collection import read_stats
 
 ROOT = Path(__file__).resolve().parent.parent
-DECODERS = {name: entry for name, entry in sweep_stim.sinter_decoders().items() if "fused" not in name} | {
-    "bp+osd": BpOsd()
-}
+CSV = ROOT / "results/tradeoff.csv"
+OURS = {name: entry for name, entry in sweep_stim.sinter_decoders().items() if "fused" not in name}
+PEERS = {"bp+osd": BpOsd(), "bp+lsd": BpLsd(), "relay-bp": RelayBp()}
+PEER_STYLES = {name: {"color": "0.35", "marker": marker} for name, marker in zip(PEERS, "x+1", strict=True)}
+# The experiment, size, rounds and p, and the shots that a peer gets: it takes up to seconds for each.
 CASES = {
-    "3D, phenomenological": (Experiment("cubic"), 4, 4, 0.05),
-    "3D, circuit-level": (Experiment("cubic", noise="circuit"), 4, 4, 0.006),
-    "4D, phenomenological": (Experiment("hypercubic"), 3, 3, 0.04),
-    "4D, circuit-level": (Experiment("hypercubic", noise="circuit"), 3, 3, 0.004),
+    "3D, phenomenological": (Experiment("cubic"), 4, 4, 0.05, 3000),
+    "3D, circuit-level": (Experiment("cubic", noise="circuit"), 4, 4, 0.006, 300),
+    "4D, phenomenological": (Experiment("hypercubic"), 3, 3, 0.04, 3000),
+    "4D, circuit-level": (Experiment("hypercubic", noise="circuit"), 3, 3, 0.004, 30),
 }
+
+
+def collect():
+    options = {"custom_decoders": OURS | PEERS, "save_resume_filepath": CSV}
+    for experiment, *point, peer_shots in CASES.values():
+        tasks = [experiment.task(*point)]
+        collect_tasks(tasks=tasks, decoders=list(OURS), max_shots=50_000, max_errors=500, **options)
+        collect_tasks(tasks=tasks, decoders=list(PEERS), max_shots=peer_shots, max_errors=25, **options)
+
+
+def microseconds(entry, circuit):
+    """The time for a shot, in the largest batch of up to 1,024 that takes about a second or less."""
+    decode = entry.compile_decoder_for_dem(dem=circuit.detector_error_model()).decode_shots_bit_packed
+    events = circuit.compile_detector_sampler(seed=1).sample(1024, bit_packed=True)
+    is_peer, times = entry in PEERS.values(), []
+    for shots in (2, 16, 128, 1024) if is_peer else (64, 1024, 1024, 1024):
+        start = time.perf_counter()
+        decode(bit_packed_detection_event_data=events[:shots])
+        times.append((time.perf_counter() - start) / shots)
+        if times[-1] * shots > 1 and (is_peer or len(times) > 1):
+            break
+    return 1e6 * (times[-1] if is_peer else min(times))
 
 
 def tradeoff():
-    tasks = [experiment.task(*point) for experiment, *point in CASES.values()]
-    options = {"tasks": tasks, "custom_decoders": DECODERS, "save_resume_filepath": ROOT / "results/tradeoff.csv"}
-    collect(decoders=["bp+osd"], max_shots=3000, max_errors=25, **options)  # It takes up to seconds a shot.
-    stats = collect(decoders=list(DECODERS)[:-1], max_shots=50_000, max_errors=500, **options)
+    stats, tasks = read_stats(CSV), [experiment.task(*point) for experiment, *point, _ in CASES.values()]
     figure = Figure(figsize=(9, 6.5), layout="constrained")
-    rows = {name: [] for name in DECODERS}
+    rows = {name: [] for name in OURS | PEERS}
     for axes, title, task in zip(figure.subplots(2, 2, sharex=True, sharey=True).flat, CASES, tasks, strict=True):
-        for i, (name, entry) in enumerate(DECODERS.items()):
+        for name, entry in (OURS | PEERS).items():
             (stat,) = (s for s in stats if (s.decoder, s.json_metadata) == (name, task.json_metadata))
-            micros = 1e6 * (stat.seconds / stat.shots if name == "bp+osd" else seconds_per_shot(entry, task.circuit))
+            micros, style = microseconds(entry, task.circuit), PEER_STYLES.get(name) or decoder_style(name)
             fit = sinter.fit_binomial(num_shots=stat.shots, num_hits=stat.errors, max_likelihood_factor=7)
-            bars = [[fit.best - fit.low], [fit.high - fit.best]]
-            axes.errorbar(micros, fit.best, bars, fmt="os^Dv<>"[i], color=f"C{i}", capsize=3, label=name)
-            rows[name].append(f"{100 * fit.best:.2g}%, {float(f'{micros:.2g}'):,.7g}")
+            if stat.errors:
+                bars = [[fit.best - fit.low], [fit.high - fit.best]]
+                axes.errorbar(micros, fit.best, bars, linestyle="", capsize=3, label=name, **style)
+            else:  # The 95% upper bound.
+                axes.errorbar(micros, 3 / stat.shots, 1.5 / stat.shots, uplims=True, linestyle="", label=name, **style)
+            rate = f"{100 * fit.best:.2g}%" if stat.errors >= 10 else f"{stat.errors} in {stat.shots:,}"
+            rows[name].append(f"{rate}, {float(f'{micros:.2g}'):,.7g}")
         title += f": L = {task.json_metadata['L']}, p = {task.json_metadata['p']:.1%}"
         axes.set(xscale="log", yscale="log", title=title, ylim=(1e-5, 1.5))
         axes.grid(alpha=0.3)
@@ -62,10 +88,8 @@ def speed():
     circuits = [Experiment().task(size, size, 0.01).circuit for size in sizes]
     figure = Figure(figsize=(7, 4.2), layout="constrained")
     axes, sampling = figure.add_subplot(), []
-    for i, (name, entry) in enumerate(DECODERS.items()):
-        if name not in ("sweep", "bp+osd"):
-            micros = [1e6 * seconds_per_shot(entry, circuit, patience=0.1) for circuit in circuits]
-            axes.plot(sizes, micros, marker="os^Dv<>"[i], color=f"C{i}", label=name)
+    for name in ("greedy-sweep", "majority-sweep", "tiered-sweep", "belief-sweep", "mwpm"):
+        axes.plot(sizes, [microseconds(OURS[name], each) for each in circuits], label=name, **decoder_style(name))
     for circuit in circuits:
         sampler, start = circuit.compile_detector_sampler(), time.perf_counter()
         sampler.sample(1024, bit_packed=True, separate_observables=True)
@@ -83,5 +107,6 @@ def speed():
 
 
 if __name__ == "__main__":
-    tradeoff()
-    speed()
+    steps = {each.__name__: each for each in (collect, tradeoff, speed)}
+    for step in sys.argv[1:] or steps:
+        steps[step]()

@@ -11,7 +11,7 @@ from sweep_stim._base.ragged import Ragged
 from sweep_stim.kernel.repack import as_words
 
 _LSD_ITERATIONS = 30  # Of `ldpc`'s own min-sum, whose beliefs tell LSD where to grow.
-_LSD_SCALING = 0.625  # As in the examples of LSD's authors (Hillmann et al., arXiv:2406.18655).
+_LSD_SCALING = 0.625  # As in `ldpc`'s own sinter decoder.
 _NEVER = 1e-30  # The probability of a detector firing with no error at all.
 
 

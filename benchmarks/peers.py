@@ -1,0 +1,58 @@
+"""Other people's decoders for sinter. Each gets the plain model, with all its detectors."""
+
+import numpy as np
+import scipy.sparse
+import sinter
+from ldpc import BpLsdDecoder, BpOsdDecoder
+from ldpc.ckt_noise.dem_matrices import detector_error_model_to_check_matrices
+
+
+class Peer(sinter.Decoder):
+    def compile_decoder_for_dem(self, *, dem):
+        matrices = detector_error_model_to_check_matrices(dem, allow_undecomposed_hyperedges=True)
+        decoder = self.build(matrices.check_matrix, matrices.priors)
+        return _Compiled(decoder, matrices.observables_matrix, dem.num_detectors)
+
+
+class BpOsd(Peer):
+    """OSD-0 after 30 iterations of min-sum scaled by 0.625."""
+
+    def build(self, checks, priors):
+        settings = {"max_iter": 30, "bp_method": "minimum_sum", "ms_scaling_factor": 0.625, "osd_method": "osd0"}
+        return BpOsdDecoder(checks, error_channel=list(priors), **settings)
+
+
+class BpLsd(Peer):
+    """The settings of ldpc's own sinter decoder, with 30 iterations and the serial order of its README."""
+
+    def build(self, checks, priors):
+        settings = {"max_iter": 30, "bp_method": "minimum_sum", "ms_scaling_factor": 0.625, "schedule": "serial"}
+        return BpLsdDecoder(checks, error_channel=list(priors), lsd_order=0, **settings)
+
+
+class RelayBp(Peer):
+    """Relay-BP-5, with the settings of its README's sinter example. Its authors advise tuning them for each code."""
+
+    def build(self, checks, priors):
+        from relay_bp import RelayDecoderF32
+
+        return RelayDecoderF32(
+            scipy.sparse.csr_matrix(checks),
+            error_priors=np.asarray(priors, float),
+            gamma0=0.1,
+            pre_iter=80,
+            num_sets=60,
+            set_max_iter=60,
+            gamma_dist_interval=(-0.24, 0.66),
+            stop_nconv=5,
+        )
+
+
+class _Compiled(sinter.CompiledDecoder):
+    def __init__(self, decoder, observables, num_detectors):
+        self.decoder, self.observables, self.num_detectors = decoder, observables, num_detectors
+
+    def decode_shots_bit_packed(self, *, bit_packed_detection_event_data):
+        shots = np.unpackbits(bit_packed_detection_event_data, axis=1, count=self.num_detectors, bitorder="little")
+        flips = [self.observables @ self.decoder.decode(shot) % 2 for shot in shots]
+        return np.packbits(np.array(flips, np.uint8), axis=1, bitorder="little")
