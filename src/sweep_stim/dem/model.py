@@ -11,7 +11,7 @@ import stim
 from sweep_stim._base import limits
 from sweep_stim._base.arrays import Floats, Hashes, Indices, Integers, Mask, Probabilities
 from sweep_stim._base.grouping import group, scramble
-from sweep_stim._base.jit import jit
+from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.parse import DETECTOR, ERROR, SHIFT, Instructions, parse
 from sweep_stim.dem.repeats import ShortenedRepeat, unroll
@@ -61,7 +61,8 @@ class Errors(NamedTuple):
         """
         hashes = self.hashes()
         first, index = group(hashes)
-        probabilities = _combine(index, self.probabilities, len(first))
+        probabilities: Probabilities = np.zeros(len(first))
+        _combine(index, self.probabilities, probabilities)
         if not exact:
             probabilities = probabilities.astype(np.float32).astype(float)
         real = (hashes[first] != 0) & (probabilities > 0)
@@ -177,10 +178,8 @@ def _check_sparse(model: Model) -> None:
         limits.enforce(degrees.max(), limits.MAX_DETECTOR_DEGREE, "errors on one detector", busiest)
 
 
-@jit
-def _combine(index: Indices, probabilities: Probabilities, size: int) -> Probabilities:
+@jit_in_place
+def _combine(index: Indices, probabilities: Probabilities, out: Probabilities) -> None:
     """For each value of `index`, the chance that an odd number of its errors happen."""
-    out = np.zeros(size)
     for i in range(len(index)):
         out[index[i]] += probabilities[i] * (1 - 2 * out[index[i]])
-    return out

@@ -10,7 +10,7 @@ import numpy as np
 import stim
 
 from sweep_stim._base.arrays import Floats, Integers
-from sweep_stim._base.jit import jit
+from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 
 # An instruction's kind is its first character.
@@ -44,7 +44,7 @@ def parse(dem: stim.DetectorErrorModel) -> Instructions:
     )
 
 
-@jit
+@jit_in_place
 def _scan(
     text: Integers,
     kinds: Integers,
@@ -80,7 +80,7 @@ def _scan(
         argument_starts[line + 1], target_starts[line + 1] = a, t
 
 
-@jit
+@jit_in_place
 def _decimal(text: Integers, i: int) -> tuple[float, int]:
     """The number that starts at byte `i`, and the byte after it."""
     digits, sign, places, point = 0.0, 1.0, 0, 0

@@ -14,7 +14,7 @@ import scipy.sparse
 from sweep_stim._base import limits
 from sweep_stim._base.arrays import Hashes, Indices, Integers, Mask, mask_of, renumber
 from sweep_stim._base.grouping import group, hash_table, slot_of
-from sweep_stim._base.jit import jit
+from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors
 from sweep_stim.lift.failure import NotALattice
@@ -60,7 +60,8 @@ def find_cells(patterns: Patterns, num_checks: int) -> Mask:
     is_cell = patterns.can_be_cell.copy()
     if len(order) and rank[order[0]] < rank[order[-1]]:
         is_cell[:] = False
-        _choose((*flips, *at, hashes, hash_table(hashes)[0]), order, rank, _is_rare(patterns), is_cell)
+        tables, search = (*flips, *at, hashes, hash_table(hashes)[0]), _new_search(len(rank), num_checks)
+        _choose(tables, search, order, rank, is_rare(patterns), np.zeros(_MAX_PEELED, np.int64), is_cell)
     return is_cell
 
 
@@ -71,18 +72,21 @@ def _ranks(patterns: Patterns) -> Integers:
     """
     weight = patterns.effects.detectors.sizes
     is_never_split = ~patterns.is_seen_split & (weight > 1)
-    most = int(patterns.num_errors.max(initial=0)) + 1
-    rank: Integers = (is_never_split * (limits.MAX_ERROR_WEIGHT + 1) + weight) * most + most - patterns.num_errors
+    rank: Integers = is_never_split * (limits.MAX_ERROR_WEIGHT + 1) + weight
+    most = np.zeros(rank.max() + 1, np.int64)
+    np.maximum.at(most, rank, patterns.num_errors * patterns.can_be_cell)
+    # Only a halving counts, so that a few missing lines do not set one qubit behind the others.
+    rank = 2 * rank + (2 * patterns.num_errors <= most[rank])
     return rank
 
 
-def _is_rare(patterns: Patterns) -> Mask:
+def is_rare(patterns: Patterns) -> Mask:
     """The patterns with fewer errors than a qubit has. At a boundary a hook can share just one check with each cell."""
     if patterns.is_seen_split.any():
         return ~patterns.is_seen_split & (patterns.effects.detectors.sizes > 1)
     usual = np.median(patterns.num_errors[patterns.can_be_cell])
-    is_rare: Mask = (patterns.effects.detectors.sizes == 2) & (2 * patterns.num_errors <= usual)
-    return is_rare
+    is_rare_pair: Mask = (patterns.effects.detectors.sizes == 2) & (2 * patterns.num_errors <= usual)
+    return is_rare_pair
 
 
 def find_overlaps(cells: Ragged, num_checks: int) -> Overlaps:
@@ -130,17 +134,13 @@ def spell(patterns: Patterns, cells: Errors, num_checks: int) -> Spelling:
     flips, hashes = effects.detectors, effects.hashes()
     is_cell = mask_of(pattern_of_cell, len(first))
     kinds = np.where(is_cell, DATA, np.where(hashes == 0, MEASUREMENT, UNMODELLED))
-    terms = np.where(is_cell, np.arange(len(first)), -1)[:, None]
 
     others = np.flatnonzero(kinds == UNMODELLED)
-    sums = Ragged.from_table(terms)
+    sums = Ragged.from_sizes(is_cell, np.flatnonzero(is_cell))
     if len(others):
         likeliest_first = pattern_of_cell[np.lexsort((cells.detectors.sizes, -cells.probabilities))]
         tables = (*flips, *flips.transposed(num_checks), hashes, hash_table(hashes)[0])
-        parts, peeled = np.full((len(first), 2), -1), np.full((len(others), _MAX_PEELED), -1, np.int32)
-        _explain(tables, likeliest_first, is_cell, others, parts, peeled)
-        sums = Ragged.from_table(np.hstack([terms, parts]))
-        sums = sums.beside(Ragged.from_pairs(others[np.nonzero(peeled >= 0)[0]], peeled[peeled >= 0], len(first)))
+        sums = sums.beside(_as_sums(tables, likeliest_first, others))
         kinds[others[sums.sizes[others] > 0]] = HOOK
         while not is_cell[sums.items].all():
             sums = sums.through(sums).mod2()
@@ -151,52 +151,65 @@ def spell(patterns: Patterns, cells: Errors, num_checks: int) -> Spelling:
 
 # Each pattern's checks, each check's patterns, the patterns' hashes, and a table to look those up in.
 _Tables = tuple[Indices, Indices, Indices, Indices, Hashes, Indices]
+# For each pattern: the worst rank among the cells that it is known to be a sum of, and its two parts. Then scratch
+# space: a stack of patterns, a mark for each pattern, and one for each check.
+_Search = tuple[Integers, Indices, Indices, Indices, Mask]
 
 
-@jit
-def _choose(tables: _Tables, order: Indices, rank: Integers, is_rare: Mask, is_cell: Mask) -> None:
+def _new_search(size: int, num_checks: int) -> _Search:
+    stack, marks = np.full((2, size), -1)
+    return np.full(size, _NEVER), np.full((size, 2), -1), stack, marks, np.zeros(num_checks, np.bool_)
+
+
+def _as_sums(tables: _Tables, cells: Indices, others: Indices) -> Ragged:
+    """For each of `others` that is a sum of cells: two patterns that are cells or such sums, or else its cells."""
+    size = len(tables[0]) - 1
+    search, is_cell, rank = _new_search(size, len(tables[2])), mask_of(cells, size), np.zeros(size, np.int64)
+    needs, parts = search[:2]
+    _spread_each(tables, search, cells, is_cell)
+    peeled, rows = np.zeros(_MAX_PEELED, np.int64), []
+    unexplained = others[needs[others] == _NEVER]
+    for pattern in unexplained.tolist():
+        rows.append(peeled[: _peel(tables, search, pattern, is_cell, rank, 1, peeled)].tolist())
+    bursts = Ragged.from_lists(rows)
+    return Ragged.from_table(parts).beside(Ragged.from_pairs(unexplained[bursts.owners], bursts.items, size))
+
+
+@jit_in_place
+def _choose(
+    tables: _Tables, search: _Search, order: Indices, rank: Integers, rare: Mask, peeled: Indices, is_cell: Mask
+) -> None:
     """Accepts patterns as cells in turn, but for sums of better-ranked cells that are rare or overlap one."""
-    starts, items, at_starts, at = tables[:4]
-    needs = np.full(len(rank), _NEVER)  # The worst rank among the cells that each pattern is known to be a sum of.
-    parts, stack = np.full((len(rank), 2), -1), np.zeros(len(rank), np.int64)
-    inside, peeled = np.zeros(len(at_starts), np.bool_), np.zeros(_MAX_PEELED, np.int32)
-    met_by = np.full(len(rank), -1)
-    none = np.zeros(len(rank), np.bool_)
+    starts, items, at_starts, at, _, _ = tables
+    needs, _, _, met_by, _ = search
     for pattern in order:
-        is_suspect = is_rare[pattern]
+        is_suspect = rare[pattern]
         for check in items[starts[pattern] : starts[pattern + 1]]:
             for cell in at[at_starts[check] : at_starts[check + 1]]:
                 if is_cell[cell] and rank[cell] < rank[pattern]:
                     is_suspect |= met_by[cell] == pattern
                     met_by[cell] = pattern
         if is_suspect and (
-            needs[pattern] < rank[pattern] or _peel(tables, pattern, is_cell, rank, rank[pattern], inside, peeled)
+            needs[pattern] < rank[pattern] or _peel(tables, search, pattern, is_cell, rank, rank[pattern], peeled)
         ):
             continue
         is_cell[pattern] = True
-        _spread(tables, pattern, rank[pattern], needs, none, parts, stack)
+        _spread(tables, search, pattern, rank[pattern], is_cell)
 
 
-@jit
-def _explain(tables: _Tables, cells: Indices, is_cell: Mask, others: Indices, parts: Indices, peeled: Indices) -> None:
-    """Gives each of `others` either two `parts`, which are cells or have parts, or a row of `peeled` cells."""
-    needs, stack = np.full(len(is_cell), _NEVER), np.zeros(len(is_cell), np.int64)
-    inside, rank = np.zeros(len(tables[2]), np.bool_), np.zeros(len(is_cell), np.int64)
-    for cell in cells:
-        _spread(tables, cell, rank[cell], needs, is_cell, parts, stack)
-    for i in range(len(others)):
-        if needs[others[i]] == _NEVER:
-            peeled[i, _peel(tables, others[i], is_cell, rank, rank[0] + 1, inside, peeled[i]) :] = -1
+@jit_in_place
+def _spread_each(tables: _Tables, search: _Search, cells: Indices, is_cell: Mask) -> None:
+    for turn in range(len(cells)):
+        _spread(tables, search, cells[turn], turn, is_cell)
 
 
-@jit
-def _spread(
-    tables: _Tables, cell: int, rank: int, needs: Integers, is_exempt: Mask, parts: Indices, stack: Indices
-) -> None:
-    """Marks a new cell as known, and then every pattern that is the sum of two known ones.
+@jit_in_place
+def _spread(tables: _Tables, search: _Search, cell: int, rank: int, is_cell: Mask) -> None:
+    """Marks a new cell as known, and then every other pattern that is the sum of two known ones.
 
     That finds the hooks of an ancilla however long they are, since each is one cell more than the last.
     """
+    needs, parts, stack, _, _ = search
     starts, items, at_starts, at, hashes, table = tables
     needs[cell], stack[0], depth = rank, cell, 1
     while depth:
@@ -208,20 +221,21 @@ def _spread(
                 if c < 0 or b == a or (needs[b] == _NEVER) == (needs[c] == _NEVER):
                     continue
                 known, new = (b, c) if needs[c] == _NEVER else (c, b)
-                if not is_exempt[new]:
+                if not is_cell[new]:
                     needs[new], parts[new, 0], parts[new, 1], stack[depth] = rank, a, known, new
                     depth += 1
 
 
-@jit
+@jit_in_place
 def _peel(
-    tables: _Tables, pattern: int, is_cell: Mask, rank: Integers, below: int, inside: Mask, peeled: Indices
+    tables: _Tables, search: _Search, pattern: int, is_cell: Mask, rank: Integers, below: int, peeled: Indices
 ) -> int:
     """Takes cells ranked before `below` off a pattern: each the one that leaves least, and none that leaves more.
 
-    Returns how many of them in `peeled` leave nothing, or 0. `inside` is scratch space, which it leaves clear.
+    Returns how many of them in `peeled` leave nothing, or 0.
     """
     starts, items, at_starts, at, hashes, _ = tables
+    inside = search[4]
     remainder, count, last = hashes[pattern], 0, pattern
     while True:
         for check in items[starts[last] : starts[last + 1]]:

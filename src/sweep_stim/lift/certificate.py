@@ -53,8 +53,10 @@ def certify(sector: LoopSector, is_modelled: Mask) -> None:
         "the qubits around a vertex flip a check or an observable, where they should be a stabilizer",
     )
 
-    if not _spans_its_dimension(sector):
-        raise NotALattice(f"it seems {sector.embedding.dimension}D, and no vertex has edges in so many directions")
+    # In d dimensions a (k-1)-cell lies in d - k + 2 cells or more.
+    has_room = np.bincount(levels[0].items).max() >= sector.embedding.dimension - len(levels) + 2
+    if not has_room or not _spans_its_dimension(sector):
+        raise NotALattice(f"it seems {sector.embedding.dimension}D, and no vertex has cells in so many directions")
 
 
 def _require_even(matrix: Any, fault: str) -> None:

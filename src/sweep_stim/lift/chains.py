@@ -7,7 +7,7 @@ import numpy as np
 from sweep_stim._base.arrays import Floats, Indices, Integers, Mask, mask_of
 from sweep_stim._base.graphs import components, row_components
 from sweep_stim._base.grouping import group, scramble
-from sweep_stim._base.jit import jit
+from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors
 from sweep_stim.lift.links import count_steps, find_links
@@ -34,7 +34,7 @@ def follow_measurement_errors(errors: Errors, size: int) -> tuple[Indices, Indic
 
 def _without_skips(links: Indices, cells: Errors, size: int) -> Indices:
     """With no reset, a link can skip a round. Circuit noise tells those apart: they move no fault past a gate."""
-    if np.bincount(links.ravel()).min() < 2 and np.bincount(links.ravel()).max() <= 2:
+    if len(links) == size - components(size, *links.T).max() - 1:  # No cycles, and so no skips.
         return links
     steps = links[count_steps(Ragged.from_table(links), cells, size) > 0]
     return steps if 2 * np.count_nonzero(mask_of(steps, size)) > size else links
@@ -62,7 +62,10 @@ def _join_broken_chains(chain: Indices, cells: Ragged, pair_cells: Ragged) -> In
         # A cell of two checks, added to another cell, also changes just one of its checks.
         a, b = chain[pair_cells.items].reshape(-1, 2).T
         share_a_cell = np.isin(left * len(lengths) + right, np.r_[a * len(lengths) + b, b * len(lengths) + a])
-        joins = (left != right) & (np.minimum(lengths[left], lengths[right]) < lengths.max()) & ~share_a_cell
+        # The two must fit into the experiment, whose length is known if most chains are whole.
+        longest = lengths.max()
+        fit = lengths[left] + lengths[right] <= longest if 2 * np.mean(lengths[chain] == longest) > 1 else True
+        joins = (left != right) & (np.minimum(lengths[left], lengths[right]) < longest) & fit & ~share_a_cell
         if not joins.any():
             return chain
         chain = components(len(lengths), left[joins], right[joins])[chain]
@@ -73,12 +76,13 @@ def _line_up(check: Indices, links: Indices, cells: Ragged) -> Indices:
     size, lengths = len(check), np.bincount(check)
     members = Ragged.from_pairs(check, np.arange(size), len(lengths))
     neighbours = Ragged.from_pairs(links.ravel(), links[:, ::-1].ravel(), size)
-    place = _walk_chains(*members, *neighbours)
-    is_path = np.bincount(check[links[:, 0]], minlength=len(lengths)) == lengths - 1
-    is_path &= members.reduce(np.maximum, neighbours.sizes[members.items], 0) <= 2
+    place, degree = np.full(size, -1), neighbours.sizes
+    fewest_first = np.lexsort((degree, check))
+    _walk_chains(members.starts, fewest_first, *neighbours, degree.copy(), place)
+    num_links = np.bincount(check[links[:, 0]], minlength=len(lengths))
+    is_path = (num_links == lengths - 1) & (members.reduce(np.maximum, degree[members.items], 0) <= 2)
 
     family = row_components(Ragged(cells.starts, check[cells.items]), len(lengths))
-    num_links = np.bincount(check[links[:, 0]], minlength=len(lengths))
     best_first = np.lexsort((-num_links, -lengths))
     seeds = best_first[np.unique(family[best_first], return_index=True)[1]]
     num_rounds = lengths[seeds][family]
@@ -131,27 +135,25 @@ def _rounds_of(checks: Ragged, estimates: Floats, place: Integers, is_path: Mask
     return rounds
 
 
-@jit
-def _walk_chains(check_starts: Indices, members: Indices, starts: Indices, neighbours: Indices) -> Integers:
-    """Each detector's place on a walk along its check's links, from an end.
+@jit_in_place
+def _walk_chains(
+    check_starts: Indices, members: Indices, starts: Indices, neighbours: Indices, left: Integers, place: Integers
+) -> None:
+    """Gives each detector its `place` on a walk along its check's links, from the first of its members, an end.
 
-    Where links skip a round, the next detector is the neighbour with the fewest others left to visit.
+    Where links skip a round, the next detector is the neighbour with the fewest others `left` to visit, and then
+    the one with the most links.
     """
-    place, degree = np.full(len(members), -1), starts[1:] - starts[:-1]
-    left = degree.copy()
     for check in range(len(check_starts) - 1):
-        own = members[check_starts[check] : check_starts[check + 1]]
-        node, unvisited = own[np.argmin(degree[own])], 0
-        for step in range(len(own)):
-            place[node], best = step, -1
+        node, unvisited = -1, check_starts[check]
+        for step in range(check_starts[check + 1] - check_starts[check]):
+            while node < 0:  # At the start, or where the chain is broken.
+                node = members[unvisited] if place[members[unvisited]] < 0 else -1
+                unvisited += 1
+            place[node], best, least = step, -1, 0
             for other in neighbours[starts[node] : starts[node + 1]]:
                 left[other] -= 1
-                if place[other] < 0 and (
-                    best < 0 or (left[other], -degree[other], other) < (left[best], -degree[best], best)
-                ):
-                    best = other
-            while best < 0 and unvisited < len(own):  # The chain is broken: go on from the first that is left.
-                best = own[unvisited] if place[own[unvisited]] < 0 else -1
-                unvisited += 1
+                cost = left[other] * len(place) - (starts[other + 1] - starts[other])
+                if place[other] < 0 and (best < 0 or cost < least or (cost == least and other < best)):
+                    best, least = other, cost
             node = best
-    return place

@@ -11,12 +11,14 @@ from dataclasses import replace
 import numpy as np
 
 from sweep_stim._base import limits
-from sweep_stim._base.arrays import Floats, Indices, Mask, mask_of
+from sweep_stim._base.arrays import Floats, Indices, Integers, Mask, mask_of
 from sweep_stim._base.graphs import components, row_components
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.lift.embedding import Embedding, embed
 from sweep_stim.lift.harmonic import harmonic_forms
-from sweep_stim.lift.skeleton import Skeleton, with_ends
+from sweep_stim.lift.skeleton import Opposites, Skeleton, with_ends
+
+_MOST_MERGED = 0.25  # If a larger share of the vertices have many edges, they are the lattice's own kind.
 
 
 def with_loose_ends_joined(skeleton: Skeleton) -> Skeleton:
@@ -56,22 +58,35 @@ def _join(faces: Ragged, ends: Indices) -> Indices:
 def find_merged_vertices(skeleton: Skeleton) -> Mask:
     """The vertices at which dead checks have been contracted, on a lattice of triangles or quadrilaterals.
 
-    The whole faces at such a vertex fall into a piece for each of the vertices that it is made of, and it has more
-    edges than the other corners of the faces that have lost one.
+    The whole faces at such a vertex fall into a piece for each of the vertices that it is made of.
     """
-    walks, size = skeleton.walks, skeleton.num_vertices
-    full = skeleton.levels[0].sizes.max()
-    is_short = walks.closed & (walks.edges.sizes < full)
-    if skeleton.k != 2 or full > 4 or not is_short.any():
-        return np.zeros(size, np.bool_)
-    walk, arrives, leaves = (each[is_short[walks.corners()[0]]] for each in walks.corners())
-    piece, vertex = _pieces(skeleton), skeleton.ends.ravel()[arrives]
-    degree, crosses = np.bincount(skeleton.levels[1].items)[vertex], piece[arrives] != piece[leaves]
-    corners = Ragged.from_pairs(walk, np.arange(len(walk)), len(is_short))
-    if not (crosses & (degree > corners.reduce(np.minimum, degree, 0)[walk])).any():
-        return np.zeros(size, np.bool_)  # The lattice has both kinds of face.
-    merit = degree + crosses * (degree.max() + 1)
-    return mask_of(vertex[merit == corners.reduce(np.maximum, merit, 0)[walk]], size)
+    weights = skeleton.levels[0].sizes
+    if skeleton.k != 2 or weights.max() > 4 or weights.min() == weights.max():
+        return np.zeros(skeleton.num_vertices, np.bool_)
+    piece, degrees = _pieces(skeleton), np.bincount(skeleton.levels[1].items)
+    is_merged = _on_short_faces(skeleton, piece, degrees)
+
+    # Where a boundary has opened all its short faces, it shows by having more edges than any vertex of one piece.
+    ends = skeleton.ends.ravel()
+    num_pieces = Ragged.from_pairs(ends[ends >= 0], piece[ends >= 0], len(degrees)).distinct().sizes
+    is_large = degrees > degrees[num_pieces == 1].max(initial=0)
+    if skeleton.is_dangling.any() and weights.max() == 4 and is_large.mean() <= _MOST_MERGED:
+        is_merged |= is_large
+    return is_merged
+
+
+def _on_short_faces(skeleton: Skeleton, piece: Indices, degrees: Integers) -> Mask:
+    """Of each closed face that has lost an edge, the corner that passes between pieces and has the most edges."""
+    walks = skeleton.walks
+    is_short = walks.closed & (walks.edges.sizes < skeleton.levels[0].sizes.max())
+    corners = walks.corners()
+    walk, arrives, leaves = (each[is_short[corners[0]]] for each in corners)
+    vertex, crosses = skeleton.ends.ravel()[arrives], piece[arrives] != piece[leaves]
+    of_walk = Ragged.from_pairs(walk, np.arange(len(walk)), len(is_short))
+    if not (crosses & (degrees[vertex] > of_walk.reduce(np.minimum, degrees[vertex], 0)[walk])).any():
+        return np.zeros(len(degrees), np.bool_)  # The lattice has both kinds of face.
+    merit = degrees[vertex] + crosses * (degrees.max() + 1)
+    return mask_of(vertex[merit == of_walk.reduce(np.maximum, merit, 0)[walk]], len(degrees))
 
 
 def embed_contracted(skeleton: Skeleton, is_merged: Mask, coordinates: Floats) -> Embedding:
@@ -79,50 +94,58 @@ def embed_contracted(skeleton: Skeleton, is_merged: Mask, coordinates: Floats) -
     if not is_merged.any():
         return embed(skeleton, coordinates)
     if skeleton.levels[0].sizes.max() == 3:
-        restored = _with_dead_edges(skeleton, is_merged)
-        unknown = np.full((len(restored.ends) - len(coordinates), coordinates.shape[1]), np.nan)
-        embedding = embed(restored, np.vstack([coordinates, unknown]))
-        return replace(embedding, vectors=embedding.vectors[: len(coordinates)])
-    # Parallelograms can be laid out around holes, so the merged vertices are simply left out.
-    punctured, signs = with_ends(
-        skeleton.levels[0], np.where(np.append(is_merged, True)[skeleton.ends], -1, skeleton.ends)
+        return _embed_triangles(skeleton, is_merged, coordinates)
+    return _embed_around(skeleton, is_merged, coordinates)
+
+
+def _embed_around(skeleton: Skeleton, is_merged: Mask, coordinates: Floats) -> Embedding:
+    """Parallelograms can be laid out around holes, so the merged vertices are left out. Their whole faces count."""
+    faces, walks = skeleton.levels[0], skeleton.walks
+    punctured, signs = with_ends(faces, np.where(np.append(is_merged, True)[skeleton.ends], -1, skeleton.ends))
+    whole, left_over = walks.opposites(_in_whole_faces(skeleton)), punctured.walks.opposites()
+    agree = whole.agree == (signs[whole.left] == signs[whole.right])
+    both = Opposites(
+        np.r_[left_over.left, whole.left], np.r_[left_over.right, whole.right], np.r_[left_over.agree, agree]
     )
-    embedding = embed(punctured, coordinates)
-    return replace(embedding, vectors=_from_opposite_edges(skeleton, embedding.vectors * signs[:, None]))
+    embedding = embed(punctured, coordinates, both)
+    return replace(embedding, vectors=embedding.vectors * signs[:, None])
+
+
+def _embed_triangles(skeleton: Skeleton, is_merged: Mask, coordinates: Floats) -> Embedding:
+    """Puts the dead edges back if each short face shows one. Otherwise the layout bends around them."""
+    restored = _with_dead_edges(skeleton, is_merged) or skeleton
+    unknown = np.full((len(restored.ends) - len(coordinates), coordinates.shape[1]), np.nan)
+    embedding = embed(restored, np.vstack([coordinates, unknown]))
+    return replace(embedding, vectors=embedding.vectors[: len(coordinates)])
+
+
+def _in_whole_faces(skeleton: Skeleton) -> Mask:
+    """Which walks go around a face that has lost no edge, and has no loop for one."""
+    walks, weights = skeleton.walks, skeleton.levels[0].sizes
+    is_whole: Mask = np.where(walks.closed, walks.edges.sizes, weights[walks.face]) == weights.max()
+    return is_whole
 
 
 def _pieces(skeleton: Skeleton) -> Indices:
     """For each end, as 2 * edge + which end: its class, where the corners of whole faces join ends."""
     walks = skeleton.walks
     walk, arrives, leaves = walks.corners()
-    is_whole = walks.edges.sizes[walk] == skeleton.levels[0].sizes.max()
+    is_whole = _in_whole_faces(skeleton)[walk]
     return components(skeleton.ends.size, arrives[is_whole], leaves[is_whole])
 
 
-def _with_dead_edges(skeleton: Skeleton, is_merged: Mask) -> Skeleton:
+def _with_dead_edges(skeleton: Skeleton, is_merged: Mask) -> Skeleton | None:
     """Splits each merged vertex into its pieces, and closes the triangles between them with new edges, put last."""
     walks, ends = skeleton.walks, skeleton.ends.ravel()
     split = np.where(np.append(is_merged, False)[ends], skeleton.num_vertices + _pieces(skeleton), ends)
     walk, arrives, leaves = walks.corners()
     is_gap = split[arrives] != split[leaves]
     num_gaps = np.bincount(walk[is_gap], minlength=len(walks.closed))
+    if (num_gaps[walks.closed & (walks.edges.sizes == 2)] != 1).any():
+        return None
     is_mended = is_gap & (num_gaps[walk] == 1)
     gaps = np.sort(np.column_stack([split[arrives], split[leaves]])[is_mended], axis=1)
     dead, edge = np.unique(gaps, axis=0, return_inverse=True)
     mended = walks.edges.take(walk[is_mended]).beside(Ragged.from_table(edge.reshape(-1, 1)), len(skeleton.ends))
-    faces = Ragged.stack([walks.edges.take((num_gaps == 0) & (walks.edges.sizes != 2)), mended])
+    faces = Ragged.stack([walks.edges.take(num_gaps == 0), mended])
     return with_ends(faces, np.vstack([split.reshape(-1, 2), dead]))[0]
-
-
-def _from_opposite_edges(skeleton: Skeleton, vectors: Floats) -> Floats:
-    """Fills in each edge between two merged vertices, which has no vector yet, from one opposite it."""
-    walks = skeleton.walks
-    here, there = walks.steps(2)
-    in_square = walks.edges.sizes[walks.edges.owners[here]] == 4
-    edges, sign = walks.edges.items, 2 * walks.forward - 1
-    while True:
-        is_known = np.abs(vectors).sum(axis=1) > 0
-        fills = in_square & ~is_known[edges[here]] & is_known[edges[there]]
-        if not fills.any():
-            return vectors
-        vectors[edges[here[fills]]] = -(sign[here] * sign[there])[fills, None] * vectors[edges[there[fills]]]

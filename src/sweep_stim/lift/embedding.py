@@ -11,13 +11,15 @@ import numpy as np
 
 from sweep_stim._base import limits
 from sweep_stim._base.arrays import Floats, Indices, ranks
+from sweep_stim._base.graphs import components
 from sweep_stim._base.grouping import group, scramble
+from sweep_stim._base.ragged import Ragged
 from sweep_stim.lift.coordinates import TOLERANCE, fit_frame, measure_edges
 from sweep_stim.lift.failure import NotALattice
 from sweep_stim.lift.harmonic import harmonic_forms
 from sweep_stim.lift.parallelograms import parallelogram_vectors
 from sweep_stim.lift.pieces import in_one_space
-from sweep_stim.lift.skeleton import Skeleton
+from sweep_stim.lift.skeleton import Opposites, Skeleton, make_skeleton
 
 _MAX_EDGE_TYPES = 255
 
@@ -43,12 +45,18 @@ class Embedding:
         return int(self.vectors.shape[1])
 
 
-def embed(skeleton: Skeleton, coordinates: Floats) -> Embedding:
-    """No corner of a face is flat in the result. `coordinates` has a row for each check, with NaN for the unknown."""
+def embed(skeleton: Skeleton, coordinates: Floats, opposites: Opposites | None = None) -> Embedding:
+    """No corner of a face is flat in the result.
+
+    Args:
+        coordinates: A row for each check, with NaN for the unknown.
+        opposites: The edges that must be equal, if more are known than the skeleton's walks show.
+    """
     measured = measure_edges(skeleton, coordinates)
     known = np.isfinite(measured).all(axis=1)
     if skeleton.walks.are_quadrilaterals:
-        vectors = in_one_space(skeleton, parallelogram_vectors(skeleton), coordinates)
+        vectors = parallelogram_vectors(skeleton, opposites or skeleton.walks.opposites())
+        vectors = in_one_space(skeleton, vectors, coordinates)
         fitted = vectors @ np.linalg.lstsq(vectors[known], measured[known])[0]
         misfit = np.abs(fitted - measured)[known].max(axis=0, initial=0)
         measured = fitted * (misfit <= TOLERANCE * np.abs(fitted).max(axis=0))
@@ -80,7 +88,18 @@ def _harmonic_layout(skeleton: Skeleton) -> Floats:
             skeleton.checks_at(np.flatnonzero(skeleton.is_dangling)[:4]),
             advice="Give each detector its check's centre and then its round as coordinates.",
         )
-    return harmonic_forms(skeleton, limits.MAX_DIMENSION + 1)
+    return harmonic_forms(_with_holes_filled(skeleton), limits.MAX_DIMENSION + 1)
+
+
+def _with_holes_filled(skeleton: Skeleton) -> Skeleton:
+    """On a surface, the hole that a noiseless qubit leaves is one more way around. Its edges have one face each."""
+    faces, ends = skeleton.levels[-2], skeleton.ends
+    num_faces = np.bincount(faces.items)
+    rim = np.flatnonzero((num_faces == 1) & (ends[:, 0] >= 0))
+    if skeleton.k != 2 or num_faces.max() > 2 or not len(rim):
+        return skeleton
+    hole = np.unique(components(skeleton.num_vertices, *ends[rim].T)[ends[rim, 0]], return_inverse=True)[1]
+    return make_skeleton([Ragged.stack([faces, Ragged.from_pairs(hole, rim, hole.max() + 1)]), skeleton.levels[1]])
 
 
 def _flat_corners(skeleton: Skeleton, vectors: Floats) -> Indices:
@@ -88,7 +107,10 @@ def _flat_corners(skeleton: Skeleton, vectors: Floats) -> Indices:
     if vectors.shape[1] < 2 or not vectors.any():
         return np.arange(len(vectors))
     vectors = _whiten(vectors, vectors)
-    first, second = (skeleton.walks.edges.items[places] for places in skeleton.walks.steps(1))
+    walks = skeleton.walks
+    here, there = walks.steps(1)
+    has_area = (~walks.closed | (walks.edges.sizes > 2))[walks.edges.owners[here]]  # Not a contracted triangle.
+    first, second = walks.edges.items[here[has_area]], walks.edges.items[there[has_area]]
     squares = np.square(vectors).sum(axis=1)
     area = squares[first] * squares[second] - np.square(np.sum(vectors[first] * vectors[second], axis=1))
     out: Indices = first[area <= 1e-10 * squares.mean() ** 2]

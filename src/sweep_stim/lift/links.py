@@ -10,8 +10,8 @@ import numpy as np
 
 from sweep_stim._base import limits
 from sweep_stim._base.arrays import Hashes, Indices, Integers, Mask, mask_of
-from sweep_stim._base.graphs import components
-from sweep_stim._base.jit import jit
+from sweep_stim._base.graphs import components, graph
+from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors
 
@@ -29,26 +29,40 @@ def find_links(pairs: Ragged, cells: Errors, size: int) -> Mask:
     pairs_at, cells_at = pairs.transposed(size), cells.detectors.transposed(size)
     work = np.sum(cells_at.sizes * (cells_at.sizes + pairs_at.sizes) * pairs_at.sizes / 4 + pairs_at.sizes**3)
     limits.enforce_search(work, len(pairs.items) + len(cells.detectors.items))
-    copies = np.zeros(len(ends), np.int64)
-    _count_copies(*cells.detectors, cells.observables.hashes(), *cells_at, *pairs_at, ends, copies)
+    copies, seen, via = np.zeros(len(ends), np.int64), np.full(size, -1), np.zeros(size, np.int64)
+    _count_copies(*cells.detectors, cells.observables.hashes(), *cells_at, *pairs_at, ends, seen, via, copies)
     if not copies.any():
         return copies > 0
 
     is_plain = _in_plain_chains(ends, copies, cells.detectors, size)
-    verdicts = np.where(is_plain, _LINK, _UNDECIDED)
-    if not is_plain.all():
-        # With no reset, a measurement error can also skip a round, and so a check's own links form triangles.
-        has_skips = np.bincount(ends[is_plain].ravel()).max(initial=0) > 2
-        # Rounds with no errors on qubits have nothing but their measurement errors.
-        is_bare = (cells_at.sizes[ends] == 0).any(axis=1)
-        steps = count_steps(pairs, cells, size)
-        # Circuits mostly number each round alike, so between equals a common gap in the numbers marks a link.
-        gap = ends[:, 1] - ends[:, 0]
-        with_same_gap = np.bincount(gap)[gap] * (steps > 0)
-        best_first = np.lexsort((ends[:, 1], ends[:, 0], -copies, -with_same_gap, -steps))
-        _choose_links(*pairs_at, ends, best_first, copies > 0, is_bare, has_skips, verdicts)
+    if is_plain.all():
+        return is_plain
+    steps = count_steps(pairs, cells, size)
+    is_kept = np.ones(len(ends), np.bool_)
+    # With no reset, a measurement error can also skip a round, and so a check's own links form triangles.
+    has_skips = bool(_in_triangle(ends, is_plain, size)[is_plain].any())
+    if has_skips and steps[is_plain].any():  # Circuit noise shows which those are, and they can be left out.
+        is_kept, has_skips = is_plain | (steps > 0) | ~_in_triangle(ends, steps > 0, size), False
+
+    # Circuits mostly number each round alike, so between equals the commonest gap in the numbers marks a link.
+    gap = ends[:, 1] - ends[:, 0]
+    with_same_gap = (gap == np.bincount(gap).argmax()) & ((steps > 0) | (copies == 0))
+    best_first = np.lexsort((ends[:, 1], ends[:, 0], -copies, ~with_same_gap, -steps))
+    # Rounds with no errors on qubits have nothing but their measurement errors.
+    is_bare = (cells_at.sizes[ends] == 0).any(axis=1)
+    verdicts = np.where(is_plain, _LINK, np.where(is_kept, _UNDECIDED, _NO_LINK))
+    kept_at = pairs_at.keep(is_kept[pairs_at.items])
+    _choose_links(*kept_at, ends, best_first, copies > 0, is_bare, has_skips, verdicts)
     is_link: Mask = verdicts == _LINK
     return is_link
+
+
+def _in_triangle(ends: Indices, is_side: Mask, size: int) -> Mask:
+    """Which pairs have their ends joined by two of the given sides."""
+    sides = graph(size, *ends[is_side].T)
+    sides = sides + sides.T
+    is_joined: Mask = (sides @ sides)[ends[:, 0], ends[:, 1]] > 0
+    return is_joined
 
 
 def _in_plain_chains(ends: Indices, copies: Integers, cells: Ragged, size: int) -> Mask:
@@ -74,7 +88,7 @@ def count_steps(pairs: Ragged, cells: Errors, size: int) -> Integers:
     return np.bincount(at_first_end.owners[is_error], minlength=pairs.num_rows)
 
 
-@jit
+@jit_in_place
 def _count_copies(
     starts: Indices,
     items: Indices,
@@ -84,14 +98,19 @@ def _count_copies(
     pair_starts: Indices,
     pairs: Indices,
     ends: Indices,
+    seen: Indices,
+    via: Indices,
     copies: Integers,
 ) -> None:
-    """Counts, for each pair, the errors at one of its ends that have a copy at the other."""
-    # For each detector one pair away from the error: that pair, or -1 if there are two or it is in the error.
-    seen, via = np.full(len(at_starts), -1), np.zeros(len(at_starts), np.int64)
+    """Counts, for each pair, the errors at one of its ends that have a copy at the other.
+
+    A copy may have more detectors, as Y has where only the middle rounds measure both types of check. For each
+    detector one pair away from the error, `via` holds that pair, or -1 if there are two or it is in the error.
+    """
     for error in range(len(observables)):
-        members = items[starts[error] : starts[error + 1]]
+        members, total = items[starts[error] : starts[error + 1]], 0
         for a in members:
+            total += a
             for pair in pairs[pair_starts[a] : pair_starts[a + 1]]:
                 b = ends[pair, 0] + ends[pair, 1] - a
                 via[b] = -1 if seen[b] == error else pair
@@ -101,19 +120,23 @@ def _count_copies(
         for pair in pairs[pair_starts[members[0]] : pair_starts[members[0] + 1]]:
             b = ends[pair, 0] + ends[pair, 1] - members[0]
             for other in at[at_starts[b] : at_starts[b + 1]]:
-                i, end = starts[other], starts[other + 1]
-                if other < error or end - i != len(members) or observables[other] != observables[error]:
+                copy = items[starts[other] : starts[other + 1]]
+                is_counted = len(copy) == len(members) and other < error
+                if is_counted or len(copy) < len(members) or observables[other] != observables[error]:
                     continue
-                unmatched = members.sum()  # Falls to 0 if each detector of the copy comes from a different one.
-                while i < end and seen[items[i]] == error and via[items[i]] >= 0:
-                    unmatched -= ends[via[items[i]], 0] + ends[via[items[i]], 1] - items[i]
-                    i += 1
-                if i == end and not unmatched:
-                    for c in items[starts[other] : end]:
-                        copies[via[c]] += 1
+                # Both fall to 0 if each of the error's detectors leads to one of the copy's.
+                unmatched, unmatched_total = len(members), total
+                for c in copy:
+                    if seen[c] == error and via[c] >= 0:
+                        unmatched -= 1
+                        unmatched_total -= ends[via[c], 0] + ends[via[c], 1] - c
+                if not unmatched and not unmatched_total:
+                    for c in copy:
+                        if seen[c] == error and via[c] >= 0:
+                            copies[via[c]] += 1
 
 
-@jit
+@jit_in_place
 def _choose_links(
     pair_starts: Indices,
     pairs: Indices,

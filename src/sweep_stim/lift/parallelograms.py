@@ -6,6 +6,7 @@ which sorts those into families. Each family gets an axis, and the edges at a ve
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from sweep_stim._base.arrays import Floats, Indices, Integers, Mask, mask_of
 from sweep_stim._base.graphs import graph, signed_components
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.lift.failure import NotALattice
-from sweep_stim.lift.skeleton import Skeleton
+from sweep_stim.lift.skeleton import Opposites, Skeleton
 
 _MAX_FAMILIES = 4 * limits.MAX_DIMENSION
 _MAX_TURNS = 4  # Faces to pass on the way around a vertex to the edge straight ahead. The rhombic lattice needs 3.
@@ -39,20 +40,12 @@ class _Ends(NamedTuple):
         return out
 
 
-def sheets(skeleton: Skeleton) -> tuple[Indices, Integers]:
-    """The classes of edges that are opposite in quadrilaterals, and the signs that make them parallel."""
-    walks = skeleton.walks
-    here, there = walks.steps(2)
-    edges = walks.edges.items
-    return signed_components(len(skeleton.ends), edges[here], edges[there], walks.forward[here] != walks.forward[there])
-
-
-def parallelogram_vectors(skeleton: Skeleton) -> Floats:
-    """Shape (edges, d). An edge with no vertex gets 0."""
+def parallelogram_vectors(skeleton: Skeleton, opposites: Opposites) -> Floats:
+    """Shape (edges, d). A sheet with no vertex gets 0."""
     if not len(skeleton.walks.steps(1)[0]):
         raise NotALattice("no face has a corner")
     ends = _ends(skeleton)
-    family, sign, crossings = _families(skeleton, ends)
+    family, sign, crossings = _families(skeleton, ends, opposites)
     has_vertex = mask_of(family[ends.edge], int(family.max()) + 1)
     count = int(np.count_nonzero(has_vertex))
     if count > _MAX_FAMILIES:
@@ -61,7 +54,7 @@ def parallelogram_vectors(skeleton: Skeleton) -> Floats:
     axes[has_vertex] = np.eye(count)
 
     # Keep the directions along which every vertex in the bulk is balanced.
-    in_bulk = _in_bulk(skeleton, ends)
+    in_bulk = _in_bulk(skeleton, ends, ~_are_cut_off(family, crossings)[family])
     vectors: Floats = axes[family] * sign[:, None]
     sums = ends.sums(vectors)[in_bulk]
     weights, directions = np.linalg.eigh(sums.T @ sums)
@@ -88,17 +81,33 @@ def _ends(skeleton: Skeleton) -> _Ends:
     return _Ends(edge, side, vertex, 1 - 2 * side, Ragged.from_pairs(vertex, np.arange(len(edge)), vertex.max() + 1))
 
 
-def _in_bulk(skeleton: Skeleton, ends: _Ends) -> Mask:
-    """The vertices whose edges all have as many faces as any edge has."""
+def _are_cut_off(family: Indices, crossings: set[tuple[int, int]]) -> Mask:
+    """The families that a defect has parted from a larger one: they do not cross it, and cross one that it does."""
+    sizes = np.bincount(family)
+    crossed: dict[int, set[int]] = {}
+    for a, b in crossings:
+        crossed.setdefault(a, set()).add(b)
+    are_cut_off = np.zeros(len(sizes), np.bool_)
+    for small, large in itertools.permutations(crossed, 2):
+        are_cut_off[small] |= (
+            sizes[small] < sizes[large] and large not in crossed[small] and bool(crossed[small] & crossed[large])
+        )
+    return are_cut_off
+
+
+def _in_bulk(skeleton: Skeleton, ends: _Ends, is_lined_up: Mask) -> Mask:
+    """The vertices whose edges are all lined up, and have as many faces as any edge has."""
     num_faces = np.bincount(skeleton.levels[-2].items, minlength=len(skeleton.ends))
     star = ends.at_vertex
-    in_bulk: Mask = star.reduce(np.logical_and, num_faces[ends.edge[star.items]] == num_faces.max(), False)
+    in_bulk: Mask = star.reduce(
+        np.logical_and, (is_lined_up & (num_faces == num_faces.max()))[ends.edge[star.items]], False
+    )
     return in_bulk
 
 
-def _families(skeleton: Skeleton, ends: _Ends) -> tuple[Indices, Integers, set[tuple[int, int]]]:
+def _families(skeleton: Skeleton, ends: _Ends, opposites: Opposites) -> tuple[Indices, Integers, set[tuple[int, int]]]:
     """Each edge's family, the sign that makes it parallel to the rest, and the pairs of families that cross."""
-    sheet, sign = sheets(skeleton)
+    sheet, sign = signed_components(len(skeleton.ends), *opposites)
     walks, size = skeleton.walks, int(sheet.max()) + 1
     left, right, votes = _straight_on(skeleton, ends)
     touching = sheet[ends.edge[left]] * size + sheet[ends.edge[right]]
@@ -156,7 +165,7 @@ def _merge_parallel(size: int, crossings: Indices, contacts: Indices) -> tuple[I
         for member in members[joined]:
             family[member], parity[member] = kept, parity[member] * flip
         members[kept] += members[joined]
-        for other in crosses[joined]:
+        for other in list(crosses[joined]):
             crosses[other].add(kept)
         crosses[kept] |= crosses[joined]
     return np.unique(family, return_inverse=True)[1], np.array(parity)

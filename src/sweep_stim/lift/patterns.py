@@ -63,8 +63,10 @@ def find_patterns(errors: Errors, check: Indices, round_: Indices) -> Patterns:
     can_be_cell &= mask_of(index[is_whole], len(first))
 
     is_lone = can_be_cell & (effects.detectors.sizes == 1)
-    if 2 * np.count_nonzero(is_lone) > check.max():  # These are errors of a last measurement that none follows.
+    # A first or last measurement's error flips one detector too, but at every check, and not in most rounds.
+    if 2 * np.count_nonzero(is_lone) > check.max():
         can_be_cell &= ~is_lone
+    can_be_cell &= ~is_lone | (2 * np.bincount(index) > round_.max() + 1) | (effects.observables.sizes > 0)
     is_seen_split = mask_of(index[~is_whole], len(first)) & can_be_cell
     if 2 * len(np.unique(effects.detectors.take(is_seen_split).items)) <= check.max():
         is_seen_split[:] = False

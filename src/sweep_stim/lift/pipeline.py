@@ -21,7 +21,7 @@ from sweep_stim._base.grouping import group, scramble
 from sweep_stim._base.limits import Refusal
 from sweep_stim.dem.model import Errors, Model, read_model
 from sweep_stim.lift import reasons
-from sweep_stim.lift.cells import KINDS, UNMODELLED, Overlaps, find_cells, find_overlaps, spell, trimmed
+from sweep_stim.lift.cells import KINDS, UNMODELLED, Overlaps, find_cells, find_overlaps, is_rare, spell, trimmed
 from sweep_stim.lift.certificate import certify
 from sweep_stim.lift.colour import colour_lattice
 from sweep_stim.lift.failure import NotALattice
@@ -30,7 +30,7 @@ from sweep_stim.lift.patterns import Patterns, distinct_checks, find_patterns
 from sweep_stim.lift.result import Lift, LoopSector, PointSector
 from sweep_stim.lift.rounds import Rounds, find_rounds
 from sweep_stim.lift.sectors import by_sector, first_detectors, split_errors, split_sectors
-from sweep_stim.lift.ties import find_sides
+from sweep_stim.lift.ties import find_sides, tied_qubits
 from sweep_stim.lift.timeline import NotPeriodic, Timeline, make_timeline
 from sweep_stim.lift.toric import toric_lattice
 
@@ -211,12 +211,13 @@ def _untied(errors: Errors, codes: list[_Code], size: int) -> Errors | None:
     untied = None
     for code in codes:
         cells = code.patterns.effects.take(code.is_cell)
-        is_seen_split = code.patterns.is_seen_split[code.is_cell]
-        side = find_sides(cells.detectors, code.overlaps, is_seen_split, len(code.coordinates))
+        qubits = cells.take(tied_qubits(cells.detectors, code.overlaps, code.patterns.is_seen_split[code.is_cell]))
+        side = find_sides(cells.detectors, qubits.detectors, len(code.coordinates))
         if side.any():
             side_of_detector = np.zeros(size, np.int64)
             side_of_detector[code.detectors] = side[code.check]
-            untied = split_errors(errors if untied is None else untied, side_of_detector, cells, side)
+            evidence = qubits if qubits.detectors.num_rows else cells
+            untied = split_errors(errors if untied is None else untied, side_of_detector, evidence, side)
     return untied
 
 
@@ -226,7 +227,7 @@ def _loop_sector(model: Model, code: _Code) -> LoopSector:
         reasons.refuse_colour_code_points(qubits.detectors, code.overlaps)
         reasons.refuse_changing_observables(code.patterns)
         if code.overlaps.of_most_cells(qubits.detectors.num_rows) == 3:  # A triangle, between two tetrahedra.
-            qubits = qubits.take(qubits.detectors.sizes <= 6)
+            qubits = qubits.take((qubits.detectors.sizes <= 6) & ~is_rare(code.patterns)[code.is_cell])
             lattice = colour_lattice(qubits.detectors, code.coordinates)
         else:
             qubits = trimmed(qubits, code.overlaps, num_checks)

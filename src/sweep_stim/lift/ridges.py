@@ -10,7 +10,7 @@ import numpy as np
 
 from sweep_stim._base import limits
 from sweep_stim._base.arrays import Indices, Integers
-from sweep_stim._base.jit import jit
+from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 
 _PATIENCE = 400  # Choices to try before a search accepts its best. With none, it tries ten times as many.
@@ -27,32 +27,43 @@ def find_ridges(cells: Ragged, num_checks: int, per_check: int, most_checks: int
     ridges = np.full((num_checks, per_check), -1)
     # Start in the bulk: at a check with the most cells, and the heaviest.
     bulk = np.argsort(-slots.reduce(np.add, cells.sizes[cells.owners[slots.items]], 0), kind="stable")
-    _find_all(*cells, *slots, cells.owners, bulk, most_checks, ridges)
+    state = (
+        np.zeros(len(cells.items), np.int64),  # For each slot, a bit for each slot that it shares a ridge with.
+        np.full(cells.num_rows, -1),
+        np.zeros(num_checks, np.int64),
+        np.zeros(limits.MAX_VERTEX_DEGREE + 1, np.int64),
+        np.zeros((5, limits.MAX_VERTEX_DEGREE * (limits.MAX_CELL_WEIGHT + 1)), np.int64),
+        np.zeros(1, np.int64),
+    )
+    room, (queue, queued) = np.full(num_checks, per_check), np.zeros((2, num_checks), np.int64)
+    heaviest = int(cells.sizes.max(initial=0))
+    _find_all((*cells, *slots, cells.owners), state, bulk, heaviest, most_checks, room, queue, queued, ridges)
     return Ragged.from_table(ridges)
 
 
-@jit
+# Each cell's checks, each check's slots, and each slot's cell.
+_Incidence = tuple[Indices, Indices, Indices, Indices, Indices]
+# The corners that are known; how the set meets each cell; how often each check is barred from it; the best set so
+# far; scratch space; and the steps taken.
+_State = tuple[Integers, Indices, Integers, Indices, Integers, Integers]
+
+
+@jit_in_place
 def _find_all(
-    starts: Indices,
-    items: Indices,
-    slot_starts: Indices,
-    slots: Indices,
-    cell_of: Indices,
+    incidence: _Incidence,
+    state: _State,
     bulk: Indices,
+    heaviest: int,
     most_checks: int,
+    room: Integers,
+    queue: Indices,
+    queued: Integers,
     ridges: Indices,
 ) -> None:
     """Grows outward from each ridge found, because known corners leave its neighbours few choices."""
-    per_check, heaviest = ridges.shape[1], (starts[1:] - starts[:-1]).max()
-    room = np.full(len(ridges), per_check)
-    corners = np.zeros(len(items), np.int64)  # For each slot, a bit for each slot it shares a ridge with.
-    member = np.full(len(starts) - 1, -1)
-    blocked, queued = np.zeros(len(ridges), np.int64), np.zeros(len(ridges), np.int64)
-    queue, head, tail = np.zeros(len(ridges), np.int64), 0, 0
-    best = np.zeros(limits.MAX_VERTEX_DEGREE + 1, np.int64)
-    scratch = np.zeros((5, limits.MAX_VERTEX_DEGREE * (limits.MAX_CELL_WEIGHT + 1)), np.int64)
-    work = np.zeros(1, np.int64)
-    incidence = starts, items, slot_starts, slots, cell_of
+    starts, _, slot_starts, slots, cell_of = incidence
+    corners, member, blocked, best, _, work = state
+    per_check, head, tail = ridges.shape[1], 0, 0
     count = largest = done = 0
     for seed in bulk:
         if not queued[seed]:
@@ -70,7 +81,7 @@ def _find_all(
                     limit = min(limit, 2 * largest)
                 bound, size = max(largest, 2), 0
                 while True:
-                    size = _search(incidence, corners, member, blocked, check, bound, best, scratch, work)
+                    size = _search(incidence, state, check, bound)
                     if size or bound >= limit:
                         break
                     bound = min(bound + (bound + 1) // 2, limit)
@@ -96,24 +107,15 @@ def _find_all(
                 count, largest, done = count + 1, max(largest, size), done + size
 
 
-@jit
-def _search(
-    incidence: tuple[Indices, Indices, Indices, Indices, Indices],
-    corners: Integers,
-    member: Indices,
-    blocked: Integers,
-    seed: int,
-    bound: int,
-    best: Indices,
-    scratch: Integers,
-    work: Integers,
-) -> int:
+@jit_in_place
+def _search(incidence: _Incidence, state: _State, seed: int, bound: int) -> int:
     """Branch and bound for the smallest ridge through `seed`, of at most `bound` checks.
 
     `member[cell]` is -1 if the set misses the cell, its slot if it meets it once, and below -1 if twice.
     Returns the size found, with the checks in `best`, or 0.
     """
     starts, items, slot_starts, slots, cell_of = incidence
+    corners, member, blocked, best, scratch, work = state
     chosen, options, scores, first, cursor = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
     size = found = tried = end = odd = 0
     most = 1

@@ -71,8 +71,9 @@ def _is_clock(errors: Errors, time: Integers, label: Indices, num_other_columns:
     if 2 * np.count_nonzero(span[~is_link] > 1) > np.count_nonzero(~is_link):
         return False
     if is_link.any():
-        possible_links = min(np.count_nonzero(is_pair), size - label.max() - 1)
-        return bool(2 * np.count_nonzero(is_link) > possible_links)
+        twice_links = 2 * np.count_nonzero(is_link)
+        are_most_pairs = twice_links > np.count_nonzero(is_pair) and span.max() <= 2
+        return bool(twice_links > size - label.max() - 1 or are_most_pairs)
 
     # Measurements are perfect, or their errors flip metachecks too. Errors on qubits must then recur.
     within_round = errors.take(span == 0).relabelled(label)

@@ -11,7 +11,7 @@ from sweep_stim._base import limits
 from sweep_stim._base.arrays import Hashes, Indices, Integers, Mask, Probabilities, mask_of
 from sweep_stim._base.graphs import row_components
 from sweep_stim._base.grouping import group, hash_table, slot_of
-from sweep_stim._base.jit import jit
+from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors
 from sweep_stim.lift.votes import commonest
@@ -36,7 +36,8 @@ def split_sectors(errors: Errors, size: int) -> Sectors:
     """
     errors, parts = _with_parts(errors.take(errors.detectors.sizes > 0), size)
     flips, is_piece = errors.detectors, parts[:, 0] < 0
-    binding = _binding(flips.take(is_piece), size)
+    pieces = flips.take(is_piece & ~_hold_a_lone_point(flips, parts, size))
+    binding = _binding(pieces, flips.take(~is_piece & (flips.sizes == 2)), size)
     sector = row_components(binding, size)
     is_points = ~mask_of(sector[binding.take(binding.sizes > 2).items], size)[sector]
     if is_points.any():  # Next to a boundary, an edge of a matching graph also looks like two errors side by side.
@@ -115,7 +116,7 @@ def _with_parts(errors: Errors, size: int) -> tuple[Errors, Indices]:
         starting = Ragged.from_pairs(flips.items[flips.starts[by_size]], by_size, size)
         limits.enforce_search(np.square(starting.sizes).sum() / 2, len(flips.items))
         parts = np.vstack([parts, np.full((flips.num_rows - len(parts), 2), -1)])
-        _find_parts(*flips, *starting, hashes, hash_table(hashes)[0], parts)
+        _find_parts(*flips, *starting, hashes, hash_table(hashes)[0], np.full(size, -1), parts)
         lacks_rest = np.flatnonzero((parts[:, 0] >= 0) & (parts[:, 1] < 0))
         if not len(lacks_rest) or not peels_left:
             break
@@ -126,14 +127,32 @@ def _with_parts(errors: Errors, size: int) -> tuple[Errors, Indices]:
     return errors, parts
 
 
-def _binding(pieces: Ragged, size: int) -> Ragged:
+def _hold_a_lone_point(flips: Ragged, parts: Indices, size: int) -> Mask:
+    """The heavy errors on a detector that has no links, and that mostly fires beside other errors, as a part alone.
+
+    That is a point check with a single round. The model lacks the other part of these errors.
+    """
+    is_piece, is_heavy = parts[:, 0] < 0, flips.sizes > 2
+    used = parts[~is_piece & is_heavy].ravel()
+    as_part = np.bincount(flips.take(used[flips.sizes[used] == 1]).items, minlength=size)
+    if not as_part.any():
+        return np.zeros(flips.num_rows, np.bool_)
+    in_pairs, in_heavy = (
+        np.bincount(flips.take(is_piece & each).items, minlength=size) for each in (flips.sizes == 2, is_heavy)
+    )
+    is_lone_point = (in_pairs == 0) & (as_part > in_heavy + 1)
+    hold_one: Mask = is_heavy & flips.reduce(np.logical_or, is_lone_point[flips.items], False)
+    return hold_one
+
+
+def _binding(pieces: Ragged, other_pairs: Ragged, size: int) -> Ragged:
     """The pieces that are typical of some detector, and any that attach a check which has no typical cell."""
-    heavy = pieces.sizes > 2
-    is_typical = ~heavy | (pieces.sizes <= pieces.reduce(np.maximum, _median_weights(pieces, size)[pieces.items], 0))
+    heavy, usual = pieces.sizes > 2, Ragged.stack([pieces, other_pairs])
+    is_typical = ~heavy | (pieces.sizes <= pieces.reduce(np.maximum, _median_weights(usual, size)[pieces.items], 0))
     if is_typical.all():
         return pieces
     component = row_components(pieces.take(is_typical), size)
-    num_pairs = np.bincount(pieces.take(pieces.sizes == 2).items, minlength=size)
+    num_pairs = np.bincount(usual.take(usual.sizes == 2).items, minlength=size)
     beyond_one_check = np.r_[pieces.take(is_typical & heavy).items, np.flatnonzero(num_pairs > _MAX_LINKS)]
     stands_alone = mask_of(component[beyond_one_check], size)[component]
     return pieces.take(is_typical | ~pieces.reduce(np.logical_and, stands_alone[pieces.items], True))
@@ -167,12 +186,18 @@ def _homes(errors: Errors, sector: Indices, num_observables: int) -> Indices:
     return np.maximum(home, 0)
 
 
-@jit
+@jit_in_place
 def _find_parts(
-    starts: Indices, items: Indices, at_starts: Indices, at: Indices, hashes: Hashes, table: Indices, parts: Indices
+    starts: Indices,
+    items: Indices,
+    at_starts: Indices,
+    at: Indices,
+    hashes: Hashes,
+    table: Indices,
+    inside: Indices,
+    parts: Indices,
 ) -> None:
-    """`at` lists the errors that start at each detector, the lightest first."""
-    inside = np.full(len(at_starts), -1)
+    """`at` lists the errors that start at each detector, the lightest first. `inside` is scratch space."""
     for error in range(len(hashes)):
         members = items[starts[error] : starts[error + 1]]
         for detector in members:
@@ -186,12 +211,12 @@ def _find_parts(
                     i += 1
                 if i == end:
                     rest = table[slot_of(table, hashes, hashes[error] ^ hashes[part])]
-                    # A single detector, as the part or the rest, is no evidence unless both are errors.
-                    if rest >= 0 or 1 < end - starts[part] < len(members) - 1:
+                    # An error on one detector lies inside every cell of its check, so alone it shows nothing.
+                    if rest >= 0 or end - starts[part] > 1:
                         parts[error, 0], parts[error, 1] = part, rest
 
 
-@jit
+@jit_in_place
 def _pass_to_parts(heaviest_first: Indices, parts: Indices, probabilities: Probabilities) -> None:
     for error in heaviest_first:
         for part in parts[error]:

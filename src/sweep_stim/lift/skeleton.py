@@ -8,8 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from sweep_stim._base.arrays import Indices, Integers, Mask, mask_of, renumber
-from sweep_stim._base.jit import jit
+from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
+
+
+class Opposites(NamedTuple):
+    """Pairs of edges that face each other across a quadrilateral, and whether they point the same way."""
+
+    left: Indices
+    right: Indices
+    agree: Mask
 
 
 class Walks(NamedTuple):
@@ -38,6 +46,13 @@ class Walks(NamedTuple):
         here, there = self.steps(1)
         edges = self.edges.items
         return self.edges.owners[here], 2 * edges[here] + self.forward[here], 2 * edges[there] + ~self.forward[there]
+
+    def opposites(self, picked: Mask | None = None) -> Opposites:
+        """The edges that are two steps apart, in all the walks or the picked ones."""
+        here, there = self.steps(2)
+        if picked is not None:
+            here, there = (each[picked[self.edges.owners[here]]] for each in (here, there))
+        return Opposites(self.edges.items[here], self.edges.items[there], self.forward[here] != self.forward[there])
 
     @property
     def are_quadrilaterals(self) -> bool:
@@ -89,8 +104,8 @@ def make_skeleton(levels: list[Ragged]) -> Skeleton:
     faces, table = levels[-2], levels[-1].table()
     ends = np.column_stack([table, np.full(len(table), -1)])[:, :2].copy()
     order = np.zeros(len(faces.items), np.int64)
-    forward, begins = np.zeros((2, len(faces.items)), np.bool_)
-    _walk_faces(*faces, ends, order, forward, begins)
+    used, forward, begins = np.zeros((3, len(faces.items)), np.bool_)
+    _walk_faces(*faces, ends, used, order, forward, begins)
     starts = np.r_[np.flatnonzero(begins), len(order)]
     closed = ends[order[starts[:-1]], 1 - forward[starts[:-1]]] >= 0
     return Skeleton(levels, ends, Walks(Ragged(starts, order), forward, closed, faces.owners[starts[:-1]]))
@@ -106,9 +121,11 @@ def with_ends(faces: Ragged, ends: Indices) -> tuple[Skeleton, Integers]:
     return make_skeleton([faces, Ragged.from_table(number[ends])]), np.where(ends[:, 0] < 0, -1, 1)
 
 
-@jit
-def _walk_faces(starts: Indices, items: Indices, ends: Indices, order: Indices, forward: Mask, begins: Mask) -> None:
-    used = np.zeros(len(items), np.bool_)
+@jit_in_place
+def _walk_faces(
+    starts: Indices, items: Indices, ends: Indices, used: Mask, order: Indices, forward: Mask, begins: Mask
+) -> None:
+    """Lists the edges of each face in `order`, and marks where each walk `begins`."""
     for face in range(len(starts) - 1):
         vertex = -1
         for place in range(starts[face], starts[face + 1]):

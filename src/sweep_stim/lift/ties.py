@@ -14,32 +14,39 @@ from sweep_stim.lift.votes import commonest
 _SMALLEST_COLOUR_CHECK = 4  # Qubits.
 
 
-def find_sides(cells: Ragged, overlaps: Overlaps, is_seen_split: Mask, num_checks: int) -> Indices:
+def find_sides(cells: Ragged, qubits: Ragged, num_checks: int) -> Indices:
     """The sector of each check, numbered from 0. All are 0 if the cells are of one sector.
 
     Two checks of one type share one qubit at most in a toric code. Checks of the two types commute, so where they
     meet they share two. That relation has two sides, which are the sectors.
+
+    Args:
+        qubits: The cells that `tied_qubits` picks.
     """
     # Cells that nothing but hooks joins are separate too. A check that no cell has goes with the first.
     side = row_components(cells, num_checks)
     side[~mask_of(cells.items, num_checks)] = side[cells.items[0]]
-    if side.min() == side.max() and len(overlaps.left):
-        qubits = cells.take(_whole_qubits(cells, overlaps, is_seen_split))
+    if side.min() == side.max() and qubits.num_rows:
         matrix = qubits.matrix(num_checks)
         shared = scipy.sparse.coo_array(matrix.T @ matrix)
         left, right, count = (each[shared.row != shared.col] for each in (shared.row, shared.col, shared.data))
         side = _two_sides(left[count > 1], right[count > 1], num_checks)
         if side.max() < 1:
             side = _colour_code_sides(qubits, left, right, count, num_checks)
-        side = _spread(side, cells)
-    return np.unique(side, return_inverse=True)[1]
+        side = _spread(_spread(side, qubits), cells)
+    return np.unique(np.maximum(side, 0), return_inverse=True)[1]
 
 
-def _whole_qubits(cells: Ragged, overlaps: Overlaps, is_seen_split: Mask) -> Mask:
-    """One cell for each qubit: not its X or Z part alone and, with circuit noise, not a hook of such parts."""
+def tied_qubits(cells: Ragged, overlaps: Overlaps, is_seen_split: Mask) -> Mask:
+    """One cell for each qubit: not its X or Z part alone and, with circuit noise, not a hook of such parts.
+
+    There are none if no cells overlap, since they are then not tied.
+    """
+    if not len(overlaps.left):
+        return np.zeros(cells.num_rows, np.bool_)
     inner = [each[overlaps.shared == cells.sizes[each]] for each in (overlaps.left, overlaps.right)]
     is_whole = ~mask_of(np.concatenate(inner), cells.num_rows)
-    if 2 * np.count_nonzero(mask_of(cells.take(is_seen_split).items, cells.items.max() + 1)) > cells.items.max():
+    if is_seen_split.any():
         is_whole &= is_seen_split
     return is_whole
 
@@ -69,4 +76,4 @@ def _spread(side: Indices, cells: Ragged) -> Indices:
         if not len(beside.items):
             break
         side[unplaced] = commonest(beside.owners, side[beside.items], len(unplaced))
-    return np.maximum(side, 0)
+    return side
