@@ -3,12 +3,15 @@
     python benchmarks/speed.py [SECTION ...]
 
 Decoders get 1,024-shot batches through sinter's interface, on one core. It exits with 1 if a limit is missed.
+To time AVX2 on a processor with AVX-512, set NUMBA_CPU_NAME=haswell and NUMBA_CPU_FEATURES=+avx2,+bmi,+bmi2.
 """
 
 import functools
 import os
 import re
+import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 
@@ -91,7 +94,105 @@ def kernel():
         ratio = (large.decoding("greedy-sweep", repeats=3) / large.events.size) / (greedy / cubic.events.size)
         report(f"  time per detector at L={size}, {rounds} rounds / here", ratio)
     bcc = Case("bcc", 8, 16, 0.005)
-    report(f"{bcc.name}: % of Stim's sampling time", 100 * bcc.decoding("greedy-sweep") / bcc.sampling, most=5)
+    greedy, target = bcc.decoding("greedy-sweep"), bcc.events.copy()
+    report(f"{bcc.name}: % of Stim's sampling time", 100 * greedy / bcc.sampling, most=5)
+    report("  / copying the input once", greedy / timed(lambda: np.copyto(target, bcc.events), 7)[0])
+
+
+def fused_sampler(circuit, decoder):
+    """A function that samples and decodes a batch, and returns the seconds that a shot took."""
+    sampler = sweep_stim.FusedSampler(decoder).compiled_sampler_for_task(sinter.Task(circuit=circuit))
+    sampler.sample(1)
+
+    def seconds_a_shot(shots=2048):
+        seconds, stats = timed(lambda: sampler.sample(shots))
+        return seconds / stats.shots
+
+    return seconds_a_shot
+
+
+def sampling():
+    """Against Stim's flip simulator at its fastest: alone, on a wide batch, with no stabilizer randomization."""
+    for decoder, size, p, noise, least in [
+        ("greedy-sweep", 16, 0.01, "phase-flip", 4),
+        ("majority-sweep", 12, 0.03, "phase-flip", 4),
+        ("majority-sweep", 8, 0.001, "circuit", 2),
+    ]:
+        circuit = sweep_stim.memory_circuit("cubic", size=size, rounds=size, p=p, noise=noise)
+        ours = fused_sampler(circuit, decoder)
+        simulator = stim.FlipSimulator(batch_size=2048, disable_stabilizer_randomization=True)
+        fused, alone = [], []
+        for _ in range(5):  # In turns, so that a slow spell of the machine meets both.
+            fused += [ours() for _ in range(3)]
+            simulator.clear()
+            alone.append(timed(functools.partial(simulator.do, circuit))[0] / simulator.batch_size)
+        report(
+            f"{decoder}-fused, cubic L={size}, {size} rounds, {noise} {p:.1%}: microseconds a shot", min(fused) * 1e6
+        )
+        report("  shots a second / those of FlipSimulator alone", min(alone) / min(fused), least=least)
+
+
+def small_batches():
+    cubic = Case("cubic", 16, 16, 0.01)
+    for decoder, most in (("greedy-sweep", 40), ("majority-sweep", None), ("sweep", None)):
+        in_a_batch = cubic.decoding(decoder) / SHOTS
+        alone = np.mean([cubic.decoding(decoder, cubic.events[i : i + 1], 20) for i in range(4)])
+        report(f"{cubic.name}: {decoder}, microseconds for one shot", alone * 1e6)
+        report(f"  / a shot in a batch of {SHOTS:,}", alone / in_a_batch, most=most)
+    in_a_batch = cubic.decoding("greedy-sweep") / SHOTS
+    for shots in (4, 16, 64, 256):
+        ratio = cubic.decoding("greedy-sweep", cubic.events[:shots]) / shots / in_a_batch
+        report(f"greedy-sweep: a shot in a batch of {shots} / in a batch of {SHOTS:,}", ratio)
+
+    decoder = sweep_stim.compile_decoder_for_dem(cubic.dem)
+    shot = np.unpackbits(cubic.events[:1], axis=1, bitorder="little")
+
+    def stream():
+        rounds = decoder.stream(1)
+        while detectors := rounds.next_round:
+            rounds.feed(shot[:, detectors.start : detectors.stop])
+        rounds.finish()
+
+    report("greedy-sweep: microseconds a round, streaming one shot", timed(stream, 20)[0] / 16 * 1e6)
+
+
+def scaling():
+    """Time for each check and round, which is constant if time is linear. The last two are ten times the second."""
+    costs = []
+    for size, rounds in ((8, 8), (16, 16), (16, 160), (35, 16)):
+        circuit = sweep_stim.memory_circuit("cubic", size=size, rounds=rounds, p=0.01)
+        ours = fused_sampler(circuit, "greedy-sweep")
+        dem = circuit.detector_error_model()
+        decoder = sweep_stim.compile_decoder_for_dem(dem)
+        shot = dem.compile_sampler(seed=1).sample(1, bit_packed=True)[0]
+        alone = timed(functools.partial(decoder.decode_batch, shot, bit_packed_shots=True), 10)[0]
+        costs.append(np.array([min(ours(512) for _ in range(4)), alone]) / circuit.num_detectors)
+        report(f"cubic L={size}, {rounds} rounds, p=1%: picoseconds a detector, fused", costs[-1][0] * 1e12)
+        report("  for one shot alone", costs[-1][1] * 1e12)
+    report("the larger two / L=16 with 16 rounds, at worst", (np.array(costs[2:]) / costs[1]).max(), most=2)
+
+
+FIRST_USE = """
+import sweep_stim
+circuit = sweep_stim.memory_circuit("cubic", size=6, rounds=4, p=0.002)
+decoder = sweep_stim.compile_decoder_for_dem(circuit.detector_error_model())
+decoder.decode_batch(circuit.compile_detector_sampler().sample(1000))
+"""
+
+
+def starting():
+    def python(*arguments, repeats=5, **environment):
+        command, environment = [sys.executable, *arguments], os.environ | environment
+        return timed(lambda: subprocess.run(command, env=environment, check=True, capture_output=True), repeats)[0]
+
+    importing = python("-c", "import sinter")
+    report("sweep-stim --help / importing sinter", python("-m", "sweep_stim", "--help") / importing, most=1)
+    loading = python("-c", "import sweep_stim; sweep_stim.sinter_decoders()")
+    report("loading sinter_decoders() / importing sinter", loading / importing, most=1.5)
+    with tempfile.TemporaryDirectory() as cache:
+        cold, warm = (python("-c", FIRST_USE, repeats=1, NUMBA_CACHE_DIR=cache) for _ in range(2))
+    report("building and decoding a small circuit, seconds with no kernel compiled", cold)
+    report("  seconds after that", warm)
 
 
 def matching():
@@ -230,7 +331,20 @@ def cluster():
 
 
 if __name__ == "__main__":
-    sections = {each.__name__: each for each in (kernel, matching, lattices, building, compiling, belief, cluster)}
+    every = (
+        kernel,
+        sampling,
+        small_batches,
+        scaling,
+        starting,
+        matching,
+        lattices,
+        building,
+        compiling,
+        belief,
+        cluster,
+    )
+    sections = {each.__name__: each for each in every}
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"There is no section {unknown.pop()}. Choose from: {', '.join(sections)}.")
     for name in sys.argv[1:] or sections:
