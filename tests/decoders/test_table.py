@@ -7,6 +7,7 @@ from sweep_stim.decoders.table import parse_decoder, split_name
     ("spelled", "expected"),
     [
         ("sweep", ("sweep", False, {})),
+        ("sweep:t_max=true", ("sweep", False, {"t_max": "true"})),  # Which is then refused, and not read as 1.
         ("sweep:discard_on_fail=True", ("sweep", False, {"discard_on_fail": True})),
         ("sweep:discard_on_fail=false:t_max=20", ("sweep", False, {"discard_on_fail": False, "t_max": 20})),
         ("sweep-fused:memory_budget=1e9", ("sweep", True, {"memory_budget": 10**9})),

@@ -101,6 +101,24 @@ def test_on_a_small_code_it_finds_lighter_explanations_than_the_first():
     assert wrong.sum() > 20 and still.mean() < 0.5
 
 
+def test_likely_errors_in_a_point_sector_are_not_assumed_twice():
+    memory = circuit("cubic", 4, 1, 0.001, noise="depolarizing", basis="both")
+    memory = stim.Circuit(str(memory).replace("DEPOLARIZE1", "X_ERROR(0.99) 0 48 96\nDEPOLARIZE1"))
+    assert sample(memory, 100)[1].any(axis=1).mean() > 0.9 and failure_rate(memory, TIERED, 500) < 0.01
+
+
+@pytest.mark.parametrize("kind", ["likely", "burst"])
+def test_the_automaton_is_not_trusted_where_most_of_a_membrane_flips_easily(kind):
+    plane = np.flatnonzero(sweep_stim.lattices.lattice("cubic", 4).centres[2][:, 2] == 0)[:14]
+    noise = (
+        "Z_ERROR(0.45) " + " ".join(map(str, plane))
+        if kind == "likely"
+        else "E(0.02) " + " ".join(f"Z{q}" for q in plane)
+    )
+    memory = stim.Circuit(str(circuit("cubic", 4, 1, 0.001)).replace("Z_ERROR", f"{noise}\nZ_ERROR"))
+    assert failure_rate(memory, "majority-sweep", 3000) > 0.01 > 3 * failure_rate(memory, TIERED, 3000)
+
+
 def test_memory_does_not_grow_with_the_rounds():
     sizes = []
     for rounds in (100, 1000):

@@ -21,7 +21,8 @@ from sweep_stim.kernel.repack import lowest_bit
 from sweep_stim.kernel.rows import SHOTS, WORDS
 from sweep_stim.lift import LoopSector
 
-# The three limits are set so that the twins were sure of no wrong shot in the runs of `benchmarks/tiers.py`.
+# These limits keep the shots that the twins are wrongly sure of far fewer than those that belief propagation gets
+# wrong. `benchmarks/tiers.py` counts both.
 LEAST_WIDTH = 3.7  # Just under 4. On a torus of side 3, one round's majority flips can complete a logical error.
 _EDGES_PER_FINAL_STEP = 3
 _AREA_PER_DIFFERENCE = 4
@@ -44,6 +45,25 @@ def width(sector: LoopSector) -> float:
     spread = np.cov(positions[piece == np.bincount(piece).argmax()].T, bias=True)
     least_variance = np.linalg.eigvalsh(spread)[0]
     return float(np.sqrt(12 * least_variance + 1))  # L evenly spaced points have variance (L^2 - 1) / 12.
+
+
+def why_untrusted(sector: LoopSector) -> str | None:
+    """Why twins could be sure of a wrong answer too often on this sector, or None.
+
+    They read no probability, and so take every error to be rare and small.
+    """
+    size, p = width(sector), sector.errors.probabilities
+    if size < LEAST_WIDTH:
+        return "The lattice is under 4 edges across, too small for it to know when it is right"
+    if sector.kinds["unmodelled"]:
+        return "Some errors are not those of qubits or measurements"
+    if sector.qubits_of_error.sizes.max() > size**2 / _AREA_PER_DIFFERENCE:
+        return "Some errors flip a large part of a logical operator at once"
+    likeliest_on_qubit = np.zeros(sector.qubits.detectors.num_rows)
+    np.maximum.at(likeliest_on_qubit, sector.qubits_of_error.items, p[sector.qubits_of_error.owners])
+    if p.max() > 0.5 or likeliest_on_qubit.max() ** 2 > np.median(likeliest_on_qubit):
+        return "Some errors are far likelier than the rest"  # Two of them are likelier than one of a typical qubit.
+    return None
 
 
 class Twins:

@@ -14,11 +14,13 @@ if TYPE_CHECKING:
 class Rule:
     """One step of a cellular automaton: passes that flip single cells, around one sweep of the vertices.
 
+    At a rough boundary or a defect every rule also makes the moves of `moves.clearing_layer`, whatever its conditions.
+
     Attributes:
         needs_trailing_vertex: A vertex acts only if the wall at it lies wholly in its future.
         needs_closed_wall: A vertex acts only if the wall does not end at it, as a misread check makes it do.
         cell_passes_before: The passes before the sweep. Each flips every cell whose checks are set with at
-            most this many exceptions: 0 or 1.
+            most this many exceptions: 0 or 1. A cell with only one or two checks gets none.
         cell_passes_after: The passes after the sweep, which are made in noisy rounds only.
     """
 

@@ -26,18 +26,18 @@ _PENALTY = 1.5  # The faults that sweeping adds for each broken constraint. From
 _NO_LATTICE_PENALTY = 1000  # With nothing to sweep, any explanation is better than none.
 
 
-def explain_slice(slice_: Slice, syndromes: Words, *, on_lattice: bool, is_narrow: bool) -> tuple[Guesses, Mask]:
+def explain_slice(slice_: Slice, syndromes: Words, *, on_lattice: bool, is_small: bool) -> tuple[Guesses, Mask]:
     """Guesses the faults behind syndromes of shape (shots, words), and says which shots were hard.
 
     Args:
         on_lattice: Whether what is left unexplained can be swept.
-        is_narrow: Whether the code is so small that a few faults can make a logical error.
+        is_small: Whether a few faults may make a logical error, as is assumed where there is no lattice to tell.
     """
     separate = slice_.separate
     fault_weight = float(np.abs(separate.weights[separate.weights != 0]).min(initial=1e9))
     search = Search(syndromes, len(separate.priors), fault_weight * (_PENALTY if on_lattice else _NO_LATTICE_PENALTY))
     is_quiet = slice_.faults_per_round <= _FEW_FAULTS if on_lattice else len(separate.heard.edges) <= _SMALL_EDGES
-    is_hard = _by_consensus(search, slice_) if is_narrow and is_quiet else _until_explained(search, slice_, on_lattice)
+    is_hard = _by_consensus(search, slice_) if is_small and is_quiet else _until_explained(search, slice_, on_lattice)
     if slice_.points:
         _replace_point_faults(search.guesses, slice_.points, slice_.is_point_fault, syndromes, search.penalty)
     return search.guesses, is_hard

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sweep_stim._base.arrays import Indices, pack
+from sweep_stim._base.arrays import Indices, Mask, pack
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.belief.faults import (
     Faults,
@@ -24,7 +24,7 @@ from sweep_stim.belief.faults import (
     stacked,
 )
 from sweep_stim.belief.layout import WITNESS, Layout, Located
-from sweep_stim.belief.metachecks import Metachecks
+from sweep_stim.belief.metachecks import MetacheckNodes, Metachecks
 from sweep_stim.belief.tries import Problem
 from sweep_stim.dem.model import Errors, Model
 from sweep_stim.kernel.repack import as_words
@@ -109,42 +109,59 @@ class Slice:
     """
 
     def __init__(self, model: SlicedModel, base: int, start: int, next_start: int, stop: int) -> None:
+        """It must explain the model's detectors from `start` to `stop`, and decides those before `next_start`."""
         layout, located = model.layout, model.layout.locate(base, stop + model.span)
         self.heralded, self.check_of_detector = layout.has_heralds, located.check
         self._errors, self._is_witness = model.errors_between(base, stop), located.part == WITNESS
-        number = np.arange(base, stop + model.span)
+        number = np.arange(base, stop + model.span)  # As far as the slice's errors reach.
         is_own = (number >= start) & (number < stop) & ~self._is_witness
         is_point = is_own & (located.part == layout.point_part)
         self._witnesses = np.flatnonzero((number >= start - model.span) & (number < stop) & self._is_witness)
+        metachecks = model.metachecks.within(start, stop, located)
+        self.num_nodes = len(number) + len(metachecks.times) + 1
 
         self._faults = _faults_between(self._errors, located, layout, start - base, stop - base)
+        self._label_faults(is_point, next_start - base)
+        self._pose_problem(metachecks, number, is_own & ~is_point, is_point)
+        self._measure_noise(located.round[is_own & ~is_point])
+        self._map_detectors(metachecks, is_own, stop - base, next_start - base)
+
+    def _label_faults(self, is_point: Mask, num_decided: int) -> None:
+        """By their first detectors: which faults are decided here, and which are a point sector's."""
         detectors = self._faults.effects.detectors
         first = detectors.items[detectors.starts[:-1]]
-        self.decided = self._faults.effects.take(first < next_start - base)
+        self.decided = self._faults.effects.take(first < num_decided)
         self._is_point_fault = is_point[first]
         self.is_point_fault = as_words(pack(self._is_point_fault)[None], len(first))[0]
 
-        metachecks, size = model.metachecks.within(start, stop, located), len(number)
-        self.num_nodes = size + len(metachecks.times) + 1
-        faults_of_node = detectors.beside(metachecks.flipped_by(detectors), size).transposed(self.num_nodes)
-        is_needed = np.r_[is_own & ~is_point, faults_of_node.sizes[size:-1] > 0]
-        in_time_order = np.argsort(np.r_[number, metachecks.times], kind="stable")
+    def _pose_problem(self, metachecks: MetacheckNodes, times: Indices, is_swept: Mask, is_point: Mask) -> None:
+        """The constraints of the loop sectors' detectors and metachecks, in time order, and the point sector's."""
+        detectors, first_metacheck = self._faults.effects.detectors, len(times)
+        nodes_of_fault = detectors.beside(metachecks.flipped_by(detectors), first_metacheck)
+        faults_of_node = nodes_of_fault.transposed(self.num_nodes)
+        is_needed = np.r_[is_swept, faults_of_node.sizes[first_metacheck:-1] > 0]
+        in_time_order = np.argsort(np.r_[times, metachecks.times], kind="stable")
         needed = constraints_of(faults_of_node, in_time_order[is_needed[in_time_order]])
-        self.separate = separate_problem(self._faults, ~self._is_point_fault, needed, metachecks.running() + size)
+        running = metachecks.running() + first_metacheck
+        self.separate = separate_problem(self._faults, ~self._is_point_fault, needed, running)
         self._point_constraints = constraints_of(faults_of_node, np.flatnonzero(is_point))
-        # A fault that occurs as a rule counts when it does not.
-        chances = np.minimum(self._faults.effects.probabilities, 1 - self._faults.effects.probabilities)
-        swept = np.flatnonzero(is_needed[:size])
-        self.faults_per_round = float(chances[~self._is_point_fault].sum()) / max(
-            len(np.unique(located.round[swept])), 1
-        )
-        self.firing_share = float(odd_number(faults_of_node.take(swept), chances).sum()) / max(len(swept), 1)
 
+    def _measure_noise(self, rounds: Indices) -> None:
+        """Given the round of each detector of `separate`. A fault that occurs as a rule counts when it does not."""
+        chances = np.minimum(self._faults.effects.probabilities, 1 - self._faults.effects.probabilities)
+        self.faults_per_round = float(chances[~self._is_point_fault].sum()) / max(len(np.unique(rounds)), 1)
+        starts, faults, nodes = self.separate.needed
+        firing = odd_number(Ragged(starts, faults), chances)[nodes < len(self.check_of_detector)]
+        self.firing_share = float(firing.sum()) / max(len(firing), 1)
+
+    def _map_detectors(self, metachecks: MetacheckNodes, is_own: Mask, num_read: int, num_decided: int) -> None:
+        """The matrices that turn a shot's detectors into the slice's syndrome."""
+        first_metacheck = len(is_own)
         counted = metachecks.first_including.keep(is_own[metachecks.first_including.owners])
-        self.nodes_of_detector = Ragged.identity(size).beside(counted, size).take(np.arange(stop - base))
-        self.nodes_of_metacheck = Ragged(np.arange(len(metachecks.first)), metachecks.first[:-1] + size)
+        self.nodes_of_detector = Ragged.identity(len(is_own)).beside(counted, first_metacheck).take(np.arange(num_read))
+        self.nodes_of_metacheck = Ragged(np.arange(len(metachecks.first)), metachecks.first[:-1] + first_metacheck)
         left_behind = metachecks.of_detector.keep(is_own[metachecks.of_detector.owners])
-        self.metachecks_of_detector = left_behind.take(np.arange(next_start - base))
+        self.metachecks_of_detector = left_behind.take(np.arange(num_decided))
 
     @functools.cached_property
     def joint(self) -> Problem | None:

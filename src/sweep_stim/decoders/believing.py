@@ -63,7 +63,7 @@ class WithoutLattice:
         answers = Answers.blank(len(events), self._num_observables, self.columns.size * with_correction)
         syndromes = new_shots(len(events), self._slice.num_nodes)
         syndromes[:, : events.shape[1]] = events
-        guesses, is_hard = explain_slice(self._slice, syndromes, on_lattice=False, is_narrow=True)
+        guesses, is_hard = explain_slice(self._slice, syndromes, on_lattice=False, is_small=True)
         answers.tiers[is_hard] = LONG_BELIEF
         if len(left := np.flatnonzero(guesses.broken)):
             guesses.variables[left], answers.failed[left] = self._last_tier.solve(events[left])
@@ -98,7 +98,7 @@ class OnLattice:
             syndromes = new_shots(len(events), slice_.num_nodes)
             add_product(syndromes, 0, slice_.nodes_of_detector, events, base)
             add_product(syndromes, 0, slice_.nodes_of_metacheck, metachecks_so_far)
-            guesses, is_hard = explain_slice(slice_, syndromes, on_lattice=True, is_narrow=self._is_narrow)
+            guesses, is_hard = explain_slice(slice_, syndromes, on_lattice=True, is_small=self._is_narrow)
             answers.tiers[is_hard] = LONG_BELIEF
             unexplained |= guesses.broken > 0
 

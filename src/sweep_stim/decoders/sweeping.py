@@ -14,8 +14,8 @@ from sweep_stim.decoders.expected import Expected, has_likely_errors
 from sweep_stim.decoders.rounds import RoundByRound, decode_all_rounds
 from sweep_stim.decoders.table import Settings
 from sweep_stim.kernel.outcomes import Outcomes
-from sweep_stim.lift import lift
-from sweep_stim.matching.matchers import point_matcher
+from sweep_stim.lift import PointSector, lift
+from sweep_stim.matching.matchers import Matcher, point_matcher
 
 
 class SweepEngine(Engine):
@@ -30,7 +30,7 @@ class SweepEngine(Engine):
         self.name, self.options = settings.name, settings.options
         self.lift = lift(dem)
         points = self.lift.point_sector
-        self.matchers = [] if points is None else [point_matcher(points, correlated=False)]
+        self.matchers = [] if points is None else [self.match(points)]
         self._automata: dict[bool, list[Automaton]] = {}
         self.automata()  # A lattice that cannot be swept is refused now, and not at the first shot.
         self.cautions = cautions_about(self.lift)
@@ -39,6 +39,9 @@ class SweepEngine(Engine):
             self.why_not_streamed = (
                 f"{self.name} cannot stream a model with probabilities above 1/2. Use decode_batch, or belief-sweep."
             )
+
+    def match(self, points: PointSector) -> Matcher:
+        return point_matcher(points, correlated=False)
 
     def automata(self, with_correction: bool = False) -> list[Automaton]:
         # Tracking the correction takes a row for each qubit, so it is compiled only when it is asked for.

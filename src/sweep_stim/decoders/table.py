@@ -73,7 +73,7 @@ class Settings:
         except (PlainMatching, PastLimit):
             raise
         except Refusal as refusal:
-            if self.name == RECOMMENDED:
+            if self.name == RECOMMENDED or (self.options and self.options.direction is not None):
                 raise
             advice = f"{refusal.advice} {RECOMMENDED} needs no lattice, and decodes this model."
             raise type(refusal)(refusal.cause, advice, refusal.detectors) from None
@@ -112,7 +112,7 @@ def split_name(spelled: str) -> tuple[str, bool, dict[str, Any]]:
             raise ValueError(f"Write each option as name=value, as in {name}:t_max=20; got {setting!r}.")
         if key in options:
             raise ValueError(f"{spelled} sets {key} twice. Set it once.")
-        options[key] = _direction(text) if key == "direction" else _value(text)
+        options[key] = _READERS.get(key, _number_or_text)(text)
     return name.removesuffix(FUSED), name.endswith(FUSED), options
 
 
@@ -123,13 +123,17 @@ def _direction(text: str) -> tuple[float, ...]:
         raise ValueError(f"Write the direction as numbers, such as direction=1,-1,1; got {text!r}.") from None
 
 
-def _value(text: str) -> Any:
-    """A truth value, None, a number such as 20 or 1e9, or else the text itself."""
-    words = {"true": True, "false": False, "none": None}
-    if text.lower() in words:
-        return words[text.lower()]
+def _truth(text: str) -> Any:
+    return {"true": True, "false": False}.get(text.lower(), _number_or_text(text))
+
+
+def _number_or_text(text: str) -> Any:
+    """A number such as 20 or 1e9, or else the text itself."""
     try:
         number = float(text)
     except ValueError:
         return text
     return int(number) if number.is_integer() else number
+
+
+_READERS = {"direction": _direction, "discard_on_fail": _truth}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import stim
@@ -11,7 +12,7 @@ import stim
 from sweep_stim._base.arrays import Indices, Mask, PackedBits, pack, unpack
 from sweep_stim._base.limits import PlainMatching, Refusal
 from sweep_stim.automaton.automaton import Automaton
-from sweep_stim.automaton.confidence import LEAST_WIDTH, Twins, width
+from sweep_stim.automaton.confidence import LEAST_WIDTH, Twins, why_untrusted, width
 from sweep_stim.decoders.believing import AUTOMATON, OnLattice, WithoutLattice
 from sweep_stim.decoders.cautions import about_undetectable_errors
 from sweep_stim.decoders.columns import Columns
@@ -23,7 +24,8 @@ from sweep_stim.kernel.events import block_of, by_detector
 from sweep_stim.kernel.outcomes import Outcomes
 from sweep_stim.kernel.repack import as_words, picked_columns
 from sweep_stim.kernel.rows import SHOTS
-from sweep_stim.lift import Lift
+from sweep_stim.lift import Lift, PointSector
+from sweep_stim.matching.matchers import Matcher
 
 _GROUP_BITS = 2**30  # Detection events that belief propagation takes at once. Its copies of them stay small.
 
@@ -51,7 +53,7 @@ class TieredEngine(Engine):
             return
         self.lift = self._sweeper.lift
         self.cautions = about_undetectable_errors(self.undetectable_errors())
-        self.why_no_automaton = _why_untrusted(self.lift)
+        self.why_no_automaton = _why_no_automaton(self.lift)
 
     def _start_without_lattice(self, cause: str) -> None:
         model = read_model(self._dem, shorten=False)
@@ -140,27 +142,25 @@ class TieredEngine(Engine):
 
 
 class _Sweeper(SweepEngine):
-    """Sweeps what belief propagation leaves. The errors with p > 1/2 are already out of that."""
+    """Sweeps and matches what belief propagation leaves. The errors with p > 1/2 are already out of that."""
 
     reads_probabilities = True
+
+    def match(self, points: PointSector) -> Matcher:
+        p = points.errors.probabilities
+        return super().match(replace(points, errors=points.errors._replace(probabilities=np.minimum(p, 1 - p))))
 
 
 def _is_narrow(lifted: Lift) -> bool:
     return any(width(sector) < LEAST_WIDTH for sector in lifted.loop_sectors)
 
 
-def _why_untrusted(lifted: Lift) -> str | None:
-    """Why the automaton could be sure of a wrong answer far more often than belief propagation fails."""
-    sectors = lifted.loop_sectors
+def _why_no_automaton(lifted: Lift) -> str | None:
     if lifted.point_sector is not None:
         return "Some observables depend on point-like syndromes, which it cannot sweep"
-    if _is_narrow(lifted):
-        return "The lattice is under 4 edges across, too small for it to know when it is right"
-    if lifted.undetectable or any(sector.kinds["unmodelled"] for sector in sectors):
-        return "Some errors are not those of qubits or measurements"
-    if any((sector.errors.probabilities > 0.5).any() for sector in sectors):
-        return "Some errors have probabilities above 1/2"
-    return None
+    if lifted.undetectable:
+        return "Some errors flip an observable and no check"
+    return next(filter(None, map(why_untrusted, lifted.loop_sectors)), None)
 
 
 def _replace_columns(rows: PackedBits, shots: Indices, bits: Mask) -> None:
