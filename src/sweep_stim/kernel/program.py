@@ -14,11 +14,6 @@ from sweep_stim._base.jit import jit_in_place
 from sweep_stim.kernel.encode import Code
 from sweep_stim.kernel.events import NO_TILE, Events, Feed, add_round
 from sweep_stim.kernel.instructions import FIRST_SHIFT, KIND_MASK, MAX_FIRST, ROUTINE, SECOND_SHIFT, make_move
-from sweep_stim.kernel.moves import ALL as ALL
-from sweep_stim.kernel.moves import ALL_BUT_ONE as ALL_BUT_ONE
-from sweep_stim.kernel.moves import SET_IF_ALL as SET_IF_ALL
-from sweep_stim.kernel.moves import SET_IF_EVEN as SET_IF_EVEN
-from sweep_stim.kernel.moves import SET_IF_NONE as SET_IF_NONE
 from sweep_stim.kernel.moves import Schedule, Step
 from sweep_stim.kernel.routines import addresses_of, call_routine
 from sweep_stim.kernel.rows import WORDS, every_byte, is_any, load, store

@@ -13,8 +13,8 @@ from sweep_stim.dem.mechanisms import Loop, Mechanisms, Part, with_long_runs
 from sweep_stim.kernel.noise import Noise, NoiseSource
 from sweep_stim.kernel.rows import ROW_BYTES, WORDS, new_rows
 
-# Enough work to hide the cost of a call from Python, on few enough rows (256 KiB) to stay in the cache.
-SLAB_DETECTORS = 4096
+# Enough work to hide the cost of a call from Python, on few enough rows (512 KiB) to stay in the cache.
+SLAB_DETECTORS = 8192
 _NEVER = 2**62  # Later than any detector.
 
 # Takes the rows of the detectors that are complete, and the number of the first of them. Returns the first
