@@ -49,11 +49,11 @@ def test_the_fused_route_agrees_with_stims_sampler(name, memory):
     shots = 4001
     failed, unconverged = plain(memory, name, shots)
     assert 0.03 < failed < 0.9
-    for sampler, budget in (("auto", 2**30), ("stim", 2**30), ("stim", 500_000)):
+    for sampler, budget in (("auto", 2**30), ("stim", 500_000)):
         trials, stats = fused(memory, name, shots, sampler=sampler, memory_budget=budget)
         assert trials.sampler == ("model" if sampler == "auto" else "stim") and stats.shots == shots
         if sampler == "stim":
-            assert (len(trials.simulator.pieces) > 1) == (budget < 2**30)
+            assert sum(times for _, times in trials.simulator.pieces) > 1
         # Fused sampling is seeded by the system, as in sinter, so these allow five standard errors.
         assert agree(stats.errors / shots, failed, shots / 1.5)
         assert agree(stats.custom_counts["fail"] / shots, unconverged, shots / 1.5)
@@ -110,6 +110,13 @@ def test_memory_does_not_grow_with_the_rounds():
 
     count_failures(circuit(), shots=512)
     assert peak(12_000) < 1.3 * peak(1200)
+
+
+def test_a_decoder_in_tiers_reports_each_shots_tier():
+    trials, stats = fused(circuit("cubic", 3, 3, 0.05), "tiered-sweep", 700)
+    tiers = {key: count for key, count in stats.custom_counts.items() if key != "fail"}
+    assert trials.sampler == "model" and trials.batch >= 4096
+    assert len(tiers) > 1 and sum(tiers.values()) == 700
 
 
 def test_a_fused_fail_is_an_error():

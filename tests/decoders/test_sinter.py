@@ -16,7 +16,8 @@ from sweep_stim.collection import collect
 def test_sinters_own_command_runs_every_decoder(tmp_path):
     circuit("cubic", 3, 3, 0.05).flattened().to_file(tmp_path / "flat.stim")
     names = list(sweep_stim.sinter_decoders())
-    assert names == [*AUTOMATA, *MATCHERS, *(f"{name}-fused" for name in AUTOMATA)]
+    later = ["tiered-sweep", "local-belief-sweep"]
+    assert names == [*AUTOMATA, *MATCHERS, *later, *(f"{name}-fused" for name in AUTOMATA + later)]
     command = "collect --circuits flat.stim --custom_decoders_module_function sweep_stim:sinter_decoders --processes 2"
     command += " --max_shots 1000 --save_resume_filepath stats.csv --quiet --decoders"
     program = os.path.join(os.path.dirname(sys.executable), "sinter")

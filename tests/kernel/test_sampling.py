@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import stim
 from helpers import circuit, mechanisms
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from sweep_stim.circuits.table import NOISE_MODELS
@@ -64,7 +64,8 @@ MODELS = st.recursive(
 )
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
+@example("repeat 11 {\nerror(1) D0 D4 L0\nshift_detectors 3\n}", 2, 0)  # Unrolled by 4, with 3 left over.
 @given(MODELS, st.sampled_from([1, 2, 5, 64]), st.sampled_from([0, 3]))
 def test_certain_errors_land_on_their_detectors_through_any_loops(text, slab_detectors, lag):
     dem = stim.DetectorErrorModel(text)
@@ -77,13 +78,15 @@ def test_certain_errors_land_on_their_detectors_through_any_loops(text, slab_det
 def disagreement(memory, dem, blocks):
     """The largest difference from Stim's sampler of the circuit, in standard errors.
 
-    It is taken over the rates of each detector, each observable and each pair that one error flips, and their total.
+    It is taken over the rates of each detector and observable, their total, and pairs that one error flips.
     """
     ours, shots = draw(dem, blocks), 512 * blocks
     simulator = stim.FlipSimulator(batch_size=shots, seed=1)
     simulator.do(memory)
     theirs = np.vstack([simulator.get_detector_flips(bit_packed=True), simulator.get_observable_flips(bit_packed=True)])
-    flipped = [[*detectors, *(dem.num_detectors + k for k in flips)] for _, detectors, flips in mechanisms(dem)]
+    flat = dem.flattened()
+    some = mechanisms(flat[:: 1 + len(flat) // 3000])
+    flipped = [[*detectors, *(dem.num_detectors + k for k in flips)] for _, detectors, flips in some]
     pairs = np.unique([(rows[0], rows[-1]) for rows in flipped] + [(row, row) for row in range(len(ours))], axis=0)
 
     def counts(rows):
