@@ -274,7 +274,7 @@ def compiling():
 
 
 def belief():
-    from bposd import BpOsd
+    from peers import BpOsd
 
     case = Case("cubic", 8, 1, 0.18)
     ours, theirs = [], []
