@@ -48,8 +48,8 @@ class Trial:
         self.seconds[name] += time.perf_counter() - start
         return result
 
-    def report(self, what, ours, theirs, most):
-        is_missed = ours > most * theirs
+    def report(self, what, ours, theirs, most, slack=0):
+        is_missed = ours > most * theirs + slack
         missed.extend([self.label] * is_missed)
         ratio = f"{ours / theirs:.3g}" if theirs else "-"
         print(f"  {what}: {ours:.4g} / {theirs:.4g} = {ratio}  at most {most}{'  MISSED' * is_missed}", flush=True)
@@ -59,7 +59,9 @@ class Trial:
         self.report(f"microseconds a shot / {against}'s", ours, theirs, most)
 
     def report_failures(self):
-        self.report("failures / belief-sweep's", *self.failures.values(), 1.2)
+        """Small counts miss the limit only by more than two standard errors."""
+        ours, theirs = self.failures.values()
+        self.report("failures / belief-sweep's", ours, theirs, 1.2, slack=2 * np.sqrt(ours + theirs))
 
 
 def speed():

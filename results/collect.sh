@@ -59,7 +59,9 @@ local_belief() {
 
 tetrahedral() {
     code="--lattice tetrahedral --code colour --sizes 7 11 15"
-    run tetrahedral $code --decoders {greedy,majority,tiered}-sweep-fused --rounds 1 16 --shots 2048
+    run tetrahedral $code --decoders {greedy,majority}-sweep-fused --rounds 1 16 --shots 2048
+    run tetrahedral $code --decoders tiered-sweep-fused --rounds 1 --shots 2048
+    run tetrahedral $code --decoders tiered-sweep-fused --rounds 16 --shots 256
 }
 
 # Larger lattices, for the crossings that drift at the sizes above.
