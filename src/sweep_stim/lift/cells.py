@@ -13,7 +13,7 @@ import scipy.sparse
 
 from sweep_stim._base import limits
 from sweep_stim._base.arrays import Hashes, Indices, Integers, Mask, mask_of, renumber
-from sweep_stim._base.grouping import group, hash_table, slot_of
+from sweep_stim._base.grouping import group, hash_table, scramble, slot_of
 from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors
@@ -50,7 +50,7 @@ class Spelling(NamedTuple):
 
 
 def find_cells(patterns: Patterns, num_checks: int) -> Mask:
-    """Which patterns are cells: those that are not made of overlapping cells of a better rank."""
+    """Which patterns are cells: those that are neither made of better-ranked cells nor scattered."""
     flips, hashes = patterns.effects.detectors, patterns.effects.hashes()
     at = flips.transposed(num_checks)
     limits.enforce_search(20 * np.square(at.sizes).sum(), int(patterns.num_errors @ flips.sizes))
@@ -62,7 +62,33 @@ def find_cells(patterns: Patterns, num_checks: int) -> Mask:
         is_cell[:] = False
         tables, search = (*flips, *at, hashes, hash_table(hashes)[0]), _new_search(len(rank), num_checks)
         _choose(tables, search, order, rank, is_rare(patterns), np.zeros(_MAX_PEELED, np.int64), is_cell)
+    is_cell[_strays(patterns, np.flatnonzero(is_cell), num_checks)] = False
     return is_cell
+
+
+def _strays(patterns: Patterns, cells: Indices, num_checks: int) -> Indices:
+    """The supposed cells whose checks lie far apart in a lattice that is complete without them.
+
+    Two checks at a corner of a cell have a neighbour in common. One check that has none with the others is enough
+    if the pattern is also scarce. Otherwise all must be so.
+    """
+    flips = patterns.effects.detectors.take(cells)
+    if not len(cells):
+        return cells
+    at, counts = flips.transposed(num_checks), patterns.num_errors[cells]
+    least_degree = flips.reduce(np.minimum, at.sizes[flips.items], 0)
+    is_scarce = (2 * counts <= np.median(counts)) & ~patterns.is_seen_split[cells]
+    suspects = np.flatnonzero((flips.sizes > 2) & (least_degree > np.where(is_scarce, 2, np.median(at.sizes))))
+    checks = flips.take(suspects)
+    other_cells = at.take(checks.items)
+    neighbours = (
+        other_cells.keep(other_cells.items != suspects[checks.owners][other_cells.owners]).through(flips).distinct()
+    )
+    index = group(scramble(checks.owners[neighbours.owners] * num_checks + neighbours.items))[1]
+    is_near = neighbours.reduce(np.logical_or, np.bincount(index)[index] > 1, False)
+    num_near = checks.reduce(np.add, is_near * 1, 0)
+    strays: Indices = cells[suspects[num_near < np.where(is_scarce[suspects], checks.sizes, 1)]]
+    return strays
 
 
 def _ranks(patterns: Patterns) -> Integers:

@@ -18,7 +18,7 @@ from sweep_stim.lift.embedding import Embedding, embed
 from sweep_stim.lift.harmonic import harmonic_forms
 from sweep_stim.lift.skeleton import Opposites, Skeleton, with_ends
 
-_MOST_MERGED = 0.25  # If a larger share of the vertices have many edges, they are the lattice's own kind.
+_MOST_MERGED = 0.1  # If a larger share of the vertices have many edges, they are the lattice's own kind.
 
 
 def with_loose_ends_joined(skeleton: Skeleton) -> Skeleton:
@@ -70,7 +70,7 @@ def find_merged_vertices(skeleton: Skeleton) -> Mask:
     ends = skeleton.ends.ravel()
     num_pieces = Ragged.from_pairs(ends[ends >= 0], piece[ends >= 0], len(degrees)).distinct().sizes
     is_large = degrees > degrees[num_pieces == 1].max(initial=0)
-    if skeleton.is_dangling.any() and weights.max() == 4 and is_large.mean() <= _MOST_MERGED:
+    if skeleton.is_dangling.any() and weights.max() == 4 and np.mean(is_large & ~is_merged) <= _MOST_MERGED:
         is_merged |= is_large
     return is_merged
 

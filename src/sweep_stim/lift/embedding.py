@@ -50,13 +50,12 @@ def embed(skeleton: Skeleton, coordinates: Floats, opposites: Opposites | None =
 
     Args:
         coordinates: A row for each check, with NaN for the unknown.
-        opposites: The edges that must be equal, if more are known than the skeleton's walks show.
+        opposites: As for `parallelogram_vectors`.
     """
     measured = measure_edges(skeleton, coordinates)
     known = np.isfinite(measured).all(axis=1)
     if skeleton.walks.are_quadrilaterals:
-        vectors = parallelogram_vectors(skeleton, opposites or skeleton.walks.opposites())
-        vectors = in_one_space(skeleton, vectors, coordinates)
+        vectors = in_one_space(skeleton, parallelogram_vectors(skeleton, opposites), coordinates)
         fitted = vectors @ np.linalg.lstsq(vectors[known], measured[known])[0]
         misfit = np.abs(fitted - measured)[known].max(axis=0, initial=0)
         measured = fitted * (misfit <= TOLERANCE * np.abs(fitted).max(axis=0))

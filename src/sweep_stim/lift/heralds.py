@@ -17,6 +17,14 @@ def without_heralds(errors: Errors, size: int) -> Errors:
     return errors.relabelled(np.where(is_herald, -1, np.arange(size))).merged()
 
 
+def are_point_checks(errors: Errors, is_set_aside: Mask) -> Mask:
+    """Which of the detectors set aside are no heralds, but point checks with a single round: they fire in pairs."""
+    flips, size = errors.detectors, len(is_set_aside)
+    with_another = flips.take(flips.reduce(np.add, is_set_aside[flips.items] * 1, 0) > 1)
+    are_most = 2 * np.bincount(with_another.items, minlength=size) > np.bincount(flips.items, minlength=size)
+    return is_set_aside & are_most
+
+
 def find_heralds(errors: Errors, size: int) -> Mask:
     """Which detectors are heralds or flags.
 

@@ -19,6 +19,7 @@ from sweep_stim.lift.failure import NotALattice
 from sweep_stim.lift.skeleton import Opposites, Skeleton
 
 _MAX_FAMILIES = 4 * limits.MAX_DIMENSION
+_MAX_WORK = 2**28  # Seconds' worth. A small lattice may have more families: each lone vertex in a thin wall adds some.
 _MAX_TURNS = 4  # Faces to pass on the way around a vertex to the edge straight ahead. The rhombic lattice needs 3.
 _FAINT_VOTE = 0.01  # Less than any one way around a vertex, for two ends that no faces relate.
 _BALANCED = 1e-6  # The sums at vertices are whole numbers, so any less is rounding.
@@ -40,21 +41,26 @@ class _Ends(NamedTuple):
         return out
 
 
-def parallelogram_vectors(skeleton: Skeleton, opposites: Opposites) -> Floats:
-    """Shape (edges, d). A sheet with no vertex gets 0."""
+def parallelogram_vectors(skeleton: Skeleton, opposites: Opposites | None) -> Floats:
+    """Shape (edges, d). A sheet with no vertex gets 0.
+
+    Args:
+        opposites: For a lattice from which vertices have been taken out, the edges that must be equal.
+    """
     if not len(skeleton.walks.steps(1)[0]):
         raise NotALattice("no face has a corner")
     ends = _ends(skeleton)
-    family, sign, crossings = _families(skeleton, ends, opposites)
+    family, sign, crossings = _families(skeleton, ends, opposites or skeleton.walks.opposites())
     has_vertex = mask_of(family[ends.edge], int(family.max()) + 1)
     count = int(np.count_nonzero(has_vertex))
-    if count > _MAX_FAMILIES:
+    if count > _MAX_FAMILIES and count**2 * len(family) > _MAX_WORK:
         raise NotALattice("the faces do not line up in a few directions, as those of a lattice do")
     axes: Floats = np.zeros((len(has_vertex), count))
     axes[has_vertex] = np.eye(count)
 
     # Keep the directions along which every vertex in the bulk is balanced.
-    in_bulk = _in_bulk(skeleton, ends, ~_are_cut_off(family, crossings)[family])
+    is_cut_off = _are_cut_off(family, crossings if opposites else set())
+    in_bulk = _in_bulk(skeleton, ends, ~is_cut_off[family])
     vectors: Floats = axes[family] * sign[:, None]
     sums = ends.sums(vectors)[in_bulk]
     weights, directions = np.linalg.eigh(sums.T @ sums)

@@ -25,7 +25,7 @@ from sweep_stim.lift.cells import KINDS, UNMODELLED, Overlaps, find_cells, find_
 from sweep_stim.lift.certificate import certify
 from sweep_stim.lift.colour import colour_lattice
 from sweep_stim.lift.failure import NotALattice
-from sweep_stim.lift.heralds import without_heralds
+from sweep_stim.lift.heralds import are_point_checks, without_heralds
 from sweep_stim.lift.patterns import Patterns, distinct_checks, find_patterns
 from sweep_stim.lift.result import Lift, LoopSector, PointSector
 from sweep_stim.lift.rounds import Rounds, find_rounds
@@ -88,6 +88,8 @@ def _lift(model: Model) -> Lift:
     errors = without_heralds(model.errors, size)
     undetectable = int(np.count_nonzero(errors.detectors.sizes == 0))
     is_herald = ~mask_of(errors.detectors.items, size)
+    if is_herald.any():
+        is_herald &= ~are_point_checks(model.errors, is_herald)
 
     for untyings_left in range(_MAX_UNTYINGS, -1, -1):
         errors, sector, is_points = split_sectors(errors, size)
