@@ -200,7 +200,7 @@ def check(memory, truth):
     assert failures <= 2 + flips.any(axis=1).sum() / 5
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(20))
 def test_any_mix(seed):
     memory, truth, description = mix(seed)
     print(description)

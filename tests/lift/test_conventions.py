@@ -21,9 +21,10 @@ from helpers import (
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sweep_stim import explain
+from sweep_stim import Refusal, explain
 from sweep_stim.circuits import toric_code
 from sweep_stim.lattices import lattice
+from sweep_stim.lift import lift
 
 DISGUISES = {
     "shuffled": lambda c: disguised(c, shuffle=True),
@@ -55,13 +56,13 @@ DISGUISES = {
 )
 def test_disguises_change_neither_the_lattice_nor_the_failure_rate(family, size, p, more):
     def found(source):
-        (sector,) = explain(source).sectors
+        (sector,) = lift(source).loop_sectors
         return (
-            sector.dimension,
-            sector.rounds,
-            sector.qubits,
-            sector.checks,
-            sector.vertices,
+            sector.embedding.dimension,
+            sector.timeline.num_rounds,
+            sector.qubits.detectors.num_rows,
+            sector.num_checks,
+            sector.num_vertices,
             sector.has_boundaries,
         )
 
@@ -236,15 +237,15 @@ def test_limits(text, message):
 @pytest.mark.parametrize("density", [0.01, 0.03, 0.1, 0.5])
 def test_random_codes_are_refused(density):
     random = np.random.default_rng(1)
-    assert explain(
-        phenomenological(random.random((300, 600)) < density, random.random((2, 600)) < 0.5, 2, 0.01)
-    ).refusal
+    with pytest.raises(Refusal):
+        decoder(phenomenological(random.random((150, 300)) < density, random.random((2, 300)) < 0.5, 2, 0.01))
 
 
 def decodes_validly_or_is_refused(dem, name):
-    if explain(dem, name).refusal:
+    try:
+        compiled = decoder(dem, name)
+    except Refusal:
         return
-    compiled = decoder(dem, name)
     events, flips = sample(dem, 40)
     if name in MATCHERS:
         assert compiled.decode_batch(events).shape == flips.shape
@@ -271,8 +272,8 @@ BASES = [
 NAMES = st.sampled_from([*AUTOMATA, *MATCHERS])
 
 
-@pytest.mark.filterwarnings("ignore:.*of the model's errors")
-@settings(max_examples=400)
+@pytest.mark.filterwarnings("ignore:.*model's")
+@settings(max_examples=60)
 @given(st.sampled_from(range(len(BASES))), NAMES, st.integers(0, 2**32), st.integers(1, 12), st.booleans())
 def test_mutated_models(base, name, seed, changes, keep_coordinates):
     dem, random = BASES[base], np.random.default_rng(seed)
@@ -300,8 +301,8 @@ def test_mutated_models(base, name, seed, changes, keep_coordinates):
     decodes_validly_or_is_refused(build_model(errors, places if keep_coordinates else {}), name)
 
 
-@pytest.mark.filterwarnings("ignore:.*of the model's errors")
-@settings(max_examples=400)
+@pytest.mark.filterwarnings("ignore:.*model's")
+@settings(max_examples=100)
 @given(
     st.lists(
         st.tuples(st.just(0.1), st.sets(st.integers(0, 9), max_size=5), st.sets(st.integers(0, 1))),

@@ -8,6 +8,7 @@ import stim
 from helpers import build_model, circuit, decoder, failure_rate, mechanisms, model, phenomenological, sample, stripped
 
 from sweep_stim import explain
+from sweep_stim._base.graphs import spanning_edges
 from sweep_stim._base.limits import PastLimit, PlainMatching
 from sweep_stim.circuits import toric_code
 from sweep_stim.lattices import lattice
@@ -63,6 +64,14 @@ def test_an_error_on_scattered_checks_is_no_qubit():
     assert lift(dem).loop_sectors[0].kinds == {"data": 576, "measurement": 384, "hook": 0, "unmodelled": 1}
 
 
+def test_a_check_with_perfect_measurements_keeps_its_rounds():
+    errors = [
+        error for error in mechanisms(model(circuit("cubic", 3, 4))) if len(error[1]) > 2 or error[1][0] % 81 != 5
+    ]
+    (sector,) = lift(build_model(errors)).loop_sectors
+    assert np.array_equal(sector.timeline.detectors, np.arange(324).reshape(4, 81))
+
+
 def test_rounds_apart_are_reported():
     perfect = circuit("cubic", 3, 3, q=0)
     assert [lift(dem).rounds_apart for dem in (model(perfect), stripped(perfect))] == [False, True]
@@ -105,10 +114,21 @@ def test_one_injected_error_is_named():
 
 def test_missing_redundant_checks_are_named():
     cubic = lattice("cubic", 4)
-    checks = cubic.boundary(2).toarray()[cubic.centres[1][:, 0] % 1 == 0]
+    checks = cubic.boundary(2).toarray()[~spanning_edges(64, *cubic.facets[1].table().T)]
     logical = toric_code(cubic, 2).logicals["X"].matrix(192).toarray()
+    labels = {detector: divmod(detector, len(checks)) for detector in range(2 * len(checks))}
     with pytest.raises(ValueError, match="redundant"):
-        lift(phenomenological(checks, logical, 1, 0.01))
+        lift(build_model(mechanisms(phenomenological(checks, logical, 2, 0.01)), labels))
+
+
+def test_an_observable_that_takes_in_a_measurement_is_named():
+    # The measurement of check 0 in round 1 sees every earlier error on that check's qubits.
+    errors = [
+        (p, flips, sorted({*flipped} ^ {0}) if len({0, 81} & {*flips}) == 1 else flipped)
+        for p, flips, flipped in mechanisms(model(circuit("cubic", 3, 4)))
+    ]
+    with pytest.raises(ValueError, match="takes in a check's measurement"):
+        lift(build_model(errors))
 
 
 @pytest.mark.parametrize("noise", ["after_clifford_depolarization", "before_measure_flip_probability"])

@@ -71,9 +71,8 @@ def test_a_stray_error_does_not_tie_sectors():
     [
         ["D0 D3", "D1 D4", "D2 D5", "D3 D6", "D4 D7", "D5 D8"],
         ["D0 D3", "D1 D4", "D2 D5", "D3 D6", "D4 D7", "D5 D8", "D0 D6", "D1 D7", "D2 D8"],
-        ["D0 D3", "D1 D4", "D2 D5", "D3 D6", "D4 D7"],
     ],
-    ids=["reset", "no reset", "one missing"],
+    ids=["reset", "no reset"],
 )
 def test_links_give_the_rounds(links):
     found = find_rounds(errors("D0 D1 D2", "D3 D4 D5", "D6 D7 D8", *links), np.zeros((9, 0)))

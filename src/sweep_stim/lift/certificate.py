@@ -53,9 +53,9 @@ def certify(sector: LoopSector, is_modelled: Mask) -> None:
         "the qubits around a vertex flip a check or an observable, where they should be a stabilizer",
     )
 
-    # In d dimensions a (k-1)-cell lies in d - k + 2 cells or more.
+    # In d dimensions a (k-1)-cell lies in d - k + 2 cells or more, unless a boundary has taken some.
     has_room = np.bincount(levels[0].items).max() >= sector.embedding.dimension - len(levels) + 2
-    if not has_room or not _spans_its_dimension(sector):
+    if not (has_room or sector.has_boundaries) or not _spans_its_dimension(sector):
         raise NotALattice(f"it seems {sector.embedding.dimension}D, and no vertex has cells in so many directions")
 
 

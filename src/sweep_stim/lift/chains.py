@@ -27,7 +27,7 @@ def follow_measurement_errors(errors: Errors, size: int) -> tuple[Indices, Indic
         return np.arange(size), np.zeros(size, np.int64)
 
     pair_cells = Ragged.stack([pairs.take(~is_link), flips.take((flips.sizes == 2) & ~is_harmless_pair)])
-    check = _join_broken_chains(components(size, *links.T), cells.detectors, pair_cells)
+    check = _join_broken_chains(components(size, *links.T), cells.detectors, pairs.take(~is_link))
     links = _without_skips(links, cells, size)
     return check, _line_up(check, links, Ragged.stack([cells.detectors, pair_cells]))
 

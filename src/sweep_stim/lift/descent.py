@@ -45,7 +45,7 @@ def _solids(weight: int, *, is_uniform: bool) -> list[list[int]]:
 def _from_polygons(faces: Ragged, num_checks: int) -> Skeleton:
     skeleton = make_skeleton([faces, _ridges(faces, num_checks, 2)])
     if faces.sizes.min() < faces.sizes.max():  # Some faces have lost checks, to boundaries or to dead checks.
-        skeleton = with_loose_ends_joined(_without_slices(skeleton))
+        skeleton = with_loose_ends_joined(_without_slices(_without_giants(skeleton)))
     _check_faces(skeleton)
     return skeleton
 
@@ -71,6 +71,20 @@ def _ridges(cells: Ragged, size: int, per_check: int, most_checks: int = limits.
             advice="If this is a toric code with only its independent checks, give the redundant ones detectors too.",
         )
     return ridges
+
+
+def _without_giants(skeleton: Skeleton) -> Skeleton:
+    """Searches again, for vertices smaller than two merged ones, if one is larger than that.
+
+    The search puts no bound on a vertex of triangles, since their lattices can be irregular. Beside a dead check it
+    can then run on through several.
+    """
+    faces, degrees = skeleton.levels[0], np.bincount(skeleton.levels[1].items)
+    two_vertices = 2 * int(np.median(degrees))
+    if faces.sizes.max() > 3 or degrees.max() <= two_vertices:
+        return skeleton
+    # Merging two vertices loses both ends of the edge between them.
+    return make_skeleton([faces, _ridges(faces, len(skeleton.ends), 2, two_vertices - 3)])
 
 
 def _without_slices(skeleton: Skeleton) -> Skeleton:

@@ -227,13 +227,15 @@ def _loop_sector(model: Model, code: _Code) -> LoopSector:
     qubits, num_checks = code.patterns.effects.take(code.is_cell), len(code.coordinates)
     with _refusing(code.timeline, code.rounds_are_inferred):
         reasons.refuse_colour_code_points(qubits.detectors, code.overlaps)
-        reasons.refuse_changing_observables(code.patterns)
+        if not code.rounds_are_inferred:  # Inferred rounds are to be trusted only once they give a lattice.
+            reasons.refuse_changing_observables(code.patterns)
         if code.overlaps.of_most_cells(qubits.detectors.num_rows) == 3:  # A triangle, between two tetrahedra.
             qubits = qubits.take((qubits.detectors.sizes <= 6) & ~is_rare(code.patterns)[code.is_cell])
             lattice = colour_lattice(qubits.detectors, code.coordinates)
         else:
             qubits = trimmed(qubits, code.overlaps, num_checks)
             lattice = toric_lattice(qubits.detectors, code.coordinates)
+        reasons.refuse_changing_observables(code.patterns)
         kinds, qubits_of_error = spell(code.patterns, qubits, num_checks)
         occurrences = model.multiplicity(code.detectors)[first_detectors(code.errors)]
         sector = LoopSector(
