@@ -45,13 +45,15 @@ belief() {
 }
 
 long() {
-    run long --lattice cubic --sizes 8 12 16 --decoders belief-sweep-fused --rounds 128 --shots 256
+    command=compare run long --sizes 12 16 20 --decoders belief-sweep-fused --rounds 128 --max_shots 192 \
+        --p 0.094 0.096 0.098 0.1 0.102
 }
 
 local_belief() {
     decoder="--decoders local-belief-sweep-fused"
     run local_belief $cubic $decoder --rounds 256 --shots 256
-    run local_belief --lattice cubic --sizes 6 8 10 $decoder --rounds 1024 --shots 128
+    command=compare run local_belief --sizes 6 10 $decoder --rounds 1024 --p 0.0702 0.0743 0.0787 --max_shots 128
+    command=compare run local_belief --sizes 12 $decoder --rounds 256 --p 0.058 --max_shots 512
     run local_belief $bcc $decoder --rounds 64 --shots 256
     run local_belief --lattice hypercubic --sizes 4 5 6 $decoder --rounds 64 --shots 256
     run local_belief --code colour --sizes 4 6 8 $decoder --rounds 64 --shots 256
@@ -77,7 +79,7 @@ larger() {
 hadamard() {
     for noise in circuit circuit-no-idle; do
         command=compare run hadamard --lattice hadamard-4d --noise $noise --rounds 8 --p 0.001 \
-            --max_shots 4000000 --max_errors 1000 --decoders tiered-sweep-fused belief-sweep-fused
+            --max_shots 3000000 --max_errors 1000 --decoders tiered-sweep-fused belief-sweep-fused
     done
 }
 
