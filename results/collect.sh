@@ -40,13 +40,13 @@ belief() {
     run belief --lattice cubic --sizes 8 12 16 --decoders belief-sweep --rounds 1 --shots 4096
     run belief --lattice cubic --sizes 6 8 10 --decoders belief-sweep-fused --rounds 16 128 --shots 512
     run belief $bcc --decoders belief-sweep-fused --rounds 1 16 --shots 512
-    run belief --lattice hypercubic --sizes 4 5 6 --decoders {belief,tiered}-sweep-fused --rounds 1 16 --shots 512
-    run belief --lattice cubic --sizes 6 8 10 --decoders tiered-sweep-fused --rounds 16 --shots 512
+    run belief --lattice hypercubic --sizes 4 5 6 --decoders {belief,tiered}-sweep-fused --rounds 1 16 --shots 256
+    run belief --lattice cubic --sizes 6 8 10 --decoders tiered-sweep-fused --rounds 1 16 --shots 512
 }
 
 long() {
     command=compare run long --sizes 12 16 20 --decoders belief-sweep-fused --rounds 128 --max_shots 192 \
-        --p 0.094 0.096 0.098 0.1 0.102
+        --p 0.096 0.098 0.1 0.102 0.104
 }
 
 local_belief() {
@@ -54,9 +54,9 @@ local_belief() {
     run local_belief $cubic $decoder --rounds 256 --shots 256
     command=compare run local_belief --sizes 6 10 $decoder --rounds 1024 --p 0.0702 0.0743 0.0787 --max_shots 128
     command=compare run local_belief --sizes 12 $decoder --rounds 256 --p 0.058 --max_shots 512
-    run local_belief $bcc $decoder --rounds 64 --shots 256
-    run local_belief --lattice hypercubic --sizes 4 5 6 $decoder --rounds 64 --shots 256
-    run local_belief --code colour --sizes 4 6 8 $decoder --rounds 64 --shots 256
+    run local_belief $bcc $decoder --rounds 16 --shots 512
+    run local_belief --lattice hypercubic --sizes 4 5 6 $decoder --rounds 16 --shots 512
+    run local_belief --code colour --sizes 4 6 8 $decoder --rounds 16 --shots 512
 }
 
 tetrahedral() {
