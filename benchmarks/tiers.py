@@ -90,9 +90,8 @@ def low_noise():
         ("cubic", 4, 4, 0.025, "phase-flip", 2**21),
         ("cubic", 4, 4, 0.006, "circuit", 2**20),
         ("cubic", 3, 3, 0.003, "circuit", 2**21),
-        ("hypercubic", 3, 3, 0.018, "phase-flip", 2**21),
         ("hypercubic", 4, 1, 0.045, "phase-flip", 2**20),
-        ("hypercubic", 3, 3, 0.0022, "circuit", 2**19),
+        ("hypercubic", 3, 3, 0.0015, "circuit", 2**20),
     ]:
         Trial(*case, batch=8 * BATCH).report_failures()
 

@@ -179,6 +179,19 @@ def test_a_syndrome_that_no_errors_make_is_not_converged():
     assert decoder(circuit(rounds=1), TIERED).decode_batch(events, return_converged=True)[1].tolist() == [True, False]
 
 
+@pytest.mark.filterwarnings(NO_LATTICE)
+@pytest.mark.parametrize("bits", [3, 4, 5])
+def test_a_hamming_code_is_not_taken_for_matching(bits):
+    checks = np.arange(1, 2**bits) >> np.arange(bits)[:, None] & 1
+    assert np.array_equal(sweep_stim.from_check_matrix(checks).decode_batch(checks.T), np.eye(2**bits - 1))
+
+
+@pytest.mark.parametrize("name", [TIERED, "sweep"])
+def test_a_noiseless_model_is_warned_of(name):
+    with pytest.warns(UserWarning, match="every prediction is zero"):
+        decoder(circuit().without_noise(), name)
+
+
 def test_what_it_refuses():
     surface = stim.Circuit.generated(
         "surface_code:rotated_memory_z", distance=3, rounds=3, after_clifford_depolarization=0.01

@@ -131,7 +131,9 @@ def analyse(
 
 
 def _fitted_sizes(threshold: Threshold) -> list[float]:
-    return [float(size) for size in np.unique(threshold.curves.sizes[threshold.fitted])]
+    return [
+        int(size) if size.is_integer() else float(size) for size in np.unique(threshold.curves.sizes[threshold.fitted])
+    ]
 
 
 def _threshold_record(threshold: Threshold) -> dict[str, Any]:

@@ -32,13 +32,18 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     for name, module in _COMMANDS.items():
         summary = (module.__doc__ or "").split("\n")[0]
-        module.configure(commands.add_parser(name, help=summary, description=module.__doc__, allow_abbrev=False))
+        command = commands.add_parser(name, help=summary, description=module.__doc__, allow_abbrev=False)
+        command.set_defaults(refuse=command.error)
+        module.configure(command)
     return parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Runs a command, and returns its exit status. A refusal is one message, and the status 1."""
-    options = _parser().parse_args(arguments)
+    options, unknown = _parser().parse_known_args(arguments)
+    refuse = vars(options).pop("refuse")
+    if unknown:  # The command's own usage lists its flags, where the top level's would not.
+        refuse(f"unrecognized arguments: {' '.join(unknown)}")
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"sweep-stim: warning: {message}", file=sys.stderr)
         try:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,8 @@ from typing import Any
 import sinter
 from sinter._collection._mux_sampler import MuxSampler
 from sinter._collection._sampler_ramp_throttled import CompiledRampThrottledSampler
+
+from sweep_stim.collection.tasks import describe
 
 # Both are sinter's own values.
 _CALL_SECONDS = 1
@@ -44,7 +47,11 @@ class TaskSampler(sinter.Sampler):
             count_detection_events=self.count_detection_events,
             tmp_dir=self.folder,
         )
-        return _Batched(sampler.compiled_sampler_for_task(task), task.collection_options)
+        with warnings.catch_warnings(record=True) as cautions:
+            compiled = sampler.compiled_sampler_for_task(task)
+        for caution in cautions:  # Among many tasks, "this model" says too little.
+            warnings.warn_explicit(f"{describe(task)}: {caution.message}", caution.category, "sweep-stim", 0)
+        return _Batched(compiled, task.collection_options)
 
 
 class _Batched(sinter.CompiledSampler):

@@ -55,7 +55,8 @@ def entries_for(tasks: Iterable[sinter.Task], custom_decoders: Mapping[str, Any]
     for name in dict.fromkeys(task.decoder for task in tasks):
         if name not in known and split_name(name)[0] not in NAMES:
             others = [other for other in known if other not in NAMES and not other.endswith(FUSED)]
-            raise ValueError(f"There is no decoder {name!r}. Choose from: {', '.join([*NAMES, *others])}.")
+            ours = f"{', '.join(NAMES)}, of which all but the mwpm ones may end in {FUSED}"
+            raise ValueError(f"There is no decoder {name!r}. Choose from: {ours}; or {', '.join(others)}.")
         entries[name] = known[name] if name in known else entry_for(name)
     return entries
 

@@ -8,7 +8,7 @@ _COUNTS = "For the counts, run sweep-stim explain or sweep_stim.explain."
 
 def cautions_about(lifted: Lift) -> list[str]:
     """A message for each thing in the model that a decoder on the lattice alone cannot use."""
-    cautions = []
+    cautions = about_missing_noise(lifted)
     if ignored := lifted.undetectable + sum(sector.kinds["unmodelled"] for sector in lifted.loop_sectors):
         cautions.append(
             f"{ignored:,} of the model's errors are undetectable, or are not errors of qubits or measurements, "
@@ -26,6 +26,16 @@ def cautions_about(lifted: Lift) -> list[str]:
             "and then its round as coordinates."
         )
     return cautions
+
+
+def about_missing_noise(lifted: Lift) -> list[str]:
+    """A noiseless circuit's model gives a decoder that looks perfect, and is of no use on another's shots."""
+    if lifted.loop_sectors or not lifted.num_observables:
+        return []
+    return [
+        "No error of the model flips an observable, so every prediction is zero and no detector is read. To decode "
+        "noisy shots, build the decoder from the noisy circuit."
+    ]
 
 
 def about_undetectable_errors(count: int) -> list[str]:

@@ -14,7 +14,7 @@ from sweep_stim._base.files import PathLike
 from sweep_stim._base.limits import Refusal
 from sweep_stim.automaton.automaton import Automaton
 from sweep_stim.decoders.single_faults import try_single_faults
-from sweep_stim.decoders.table import parse_decoder
+from sweep_stim.decoders.table import RECOMMENDED, parse_decoder
 from sweep_stim.dem.sources import model_of
 from sweep_stim.lift import LoopSector
 
@@ -94,6 +94,7 @@ class Explanation:
     """Print it for the report.
 
     Attributes:
+        decoder: The name of the decoder that the report is on.
         refusal: Why the model cannot be decoded, and what to try; None if it can.
         detectors_at_fault: Detectors that show the reason.
         num_detectors, num_observables: Of the model.
@@ -109,6 +110,7 @@ class Explanation:
         single_faults_wrong: How many of those got a wrong prediction.
     """
 
+    decoder: str = "this decoder"
     refusal: str | None = None
     detectors_at_fault: tuple[int, ...] = ()
     num_detectors: int = 0
@@ -126,7 +128,8 @@ class Explanation:
 
     def __str__(self) -> str:
         if self.refusal is not None:
-            return f"Cannot be decoded. {self.refusal}"
+            another = f" To see how, explain it with --decoder {RECOMMENDED}." * (RECOMMENDED in self.refusal)
+            return f"Cannot be decoded by {self.decoder}. {self.refusal}{another}"
         lines = [f"{self.num_detectors:,} detectors, {self.num_observables} observables", *map(str, self.sectors)]
         if self.why_no_automaton:
             lines.append(
@@ -138,6 +141,8 @@ class Explanation:
             lines.append(f"{self.matched_detectors:,} detectors with point-like syndromes -> PyMatching")
             lines.append(f"  observables: {_listed(self.matched_observables)}")
         lines += [f"Not read: {n:,} detectors ({reason})" for reason, n in self.unread_detectors.items()]
+        if "heralds or flags" in self.unread_detectors:
+            lines.append(f"  {RECOMMENDED} reads heralds and flags, and fails less with them.")
         if self.undetectable_errors:
             lines.append(f"Undetectable: {self.undetectable_errors:,} errors flip observables and no detector")
         if self.rounds_apart:
@@ -170,10 +175,11 @@ def explain(
         dem = model_of(source)
         engine = settings.compile(dem)
     except Refusal as refusal:
-        return Explanation(refusal=str(refusal), detectors_at_fault=refusal.detectors)
+        return Explanation(decoder=decoder, refusal=str(refusal), detectors_at_fault=refusal.detectors)
     lifted, points, faults = engine.lift, engine.lift.point_sector, try_single_faults(engine, dem)
     automata = itertools.zip_longest(lifted.loop_sectors, engine.automata())
     return Explanation(
+        decoder=decoder,
         num_detectors=lifted.num_detectors,
         num_observables=lifted.num_observables,
         sectors=tuple(_report(sector, decoder, automaton) for sector, automaton in automata),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,10 +76,10 @@ class SweptBlock:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.checks, self.qubits = problem.checks, problem.qubits
         try:
-            engine = settings.compile(_model(problem))
+            engine = replace(settings, is_never_matching=True).compile(_model(problem))
         except Refusal as refusal:
             rows = self.checks[np.array(refusal.detectors, np.int64) % len(self.checks)]
-            raise Refusal(refusal.cause, f"{refusal.advice} (Di stands for row i of H.)", rows) from None
+            raise Refusal(refusal.cause, f"{refusal.advice} (Di stands for row i of H.)", np.unique(rows)) from None
         if engine.has_tiers and not len(problem.errors.observables.items):
             engine.why_no_automaton = "With no logical operators, it cannot tell when two corrections differ"
         self._compiled = CompiledDecoder(engine)

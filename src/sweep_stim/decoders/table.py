@@ -62,10 +62,16 @@ FUSABLE = tuple(name for name, entry in DECODERS.items() if entry.rule is not No
 
 @dataclass(frozen=True)
 class Settings:
-    """A decoder's name and its checked options, which are None if it has no automaton."""
+    """A decoder's name and its checked options, which are None if it has no automaton.
+
+    Attributes:
+        is_never_matching: The caller knows that matching cannot decode the model, however like a small surface
+            code it looks.
+    """
 
     name: str
     options: Options | None
+    is_never_matching: bool = False
 
     def compile(self, dem: stim.DetectorErrorModel) -> Engine:
         try:

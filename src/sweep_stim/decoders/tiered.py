@@ -14,7 +14,7 @@ from sweep_stim._base.limits import PlainMatching, Refusal
 from sweep_stim.automaton.automaton import Automaton
 from sweep_stim.automaton.confidence import LEAST_WIDTH, Twins, why_untrusted, width
 from sweep_stim.decoders.believing import AUTOMATON, OnLattice, WithoutLattice
-from sweep_stim.decoders.cautions import about_undetectable_errors
+from sweep_stim.decoders.cautions import about_missing_noise, about_undetectable_errors
 from sweep_stim.decoders.columns import Columns
 from sweep_stim.decoders.engine import Engine
 from sweep_stim.decoders.sweeping import SweepEngine
@@ -46,13 +46,16 @@ class TieredEngine(Engine):
         self._sweeper: SweepEngine | None = None
         try:
             self._sweeper = _Sweeper(dem, settings)
-        except PlainMatching:
-            raise
         except Refusal as refusal:
-            self._start_without_lattice(refusal.cause)
+            if not isinstance(refusal, PlainMatching):
+                self._start_without_lattice(refusal.cause)
+            elif settings.is_never_matching:
+                self._start_without_lattice("The code is too small to show a lattice")
+            else:
+                raise
             return
         self.lift = self._sweeper.lift
-        self.cautions = about_undetectable_errors(self.undetectable_errors())
+        self.cautions = about_undetectable_errors(self.undetectable_errors()) + about_missing_noise(self.lift)
         self.why_no_automaton = _why_no_automaton(self.lift)
 
     def _start_without_lattice(self, cause: str) -> None:
