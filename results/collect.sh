@@ -45,8 +45,7 @@ belief() {
 }
 
 long() {
-    command=compare run long --sizes 12 16 20 --decoders belief-sweep-fused --rounds 128 --max_shots 192 \
-        --p 0.096 0.098 0.1 0.102 0.104
+    command=compare run long --sizes 12 16 --decoders belief-sweep-fused --rounds 128 --max_shots 192 --p 0.096 0.098 0.1
 }
 
 local_belief() {
@@ -61,9 +60,7 @@ local_belief() {
 
 tetrahedral() {
     code="--lattice tetrahedral --code colour --sizes 7 11 15"
-    run tetrahedral $code --decoders {greedy,majority}-sweep-fused --rounds 1 16 --shots 2048
-    run tetrahedral $code --decoders tiered-sweep-fused --rounds 1 --shots 2048
-    run tetrahedral $code --decoders tiered-sweep-fused --rounds 16 --shots 256
+    run tetrahedral $code --decoders {greedy,majority,tiered}-sweep-fused --rounds 1 16 --shots 2048
 }
 
 # Larger lattices, for the crossings that drift at the sizes above.
@@ -79,7 +76,7 @@ larger() {
 hadamard() {
     for noise in circuit circuit-no-idle; do
         command=compare run hadamard --lattice hadamard-4d --noise $noise --rounds 8 --p 0.001 \
-            --max_shots 3000000 --max_errors 1000 --decoders tiered-sweep-fused belief-sweep-fused
+            --max_shots 4000000 --max_errors 1000 --decoders tiered-sweep-fused belief-sweep-fused
     done
 }
 
