@@ -75,7 +75,7 @@ larger() {
 
 hadamard() {
     for noise in circuit circuit-no-idle; do
-        command=compare run hadamard --lattice hadamard-4d --noise $noise --rounds 8 --p 0.001 \
+        command=compare run hadamard --lattice hadamard-4d --sizes 1 --noise $noise --rounds 8 --p 0.001 \
             --max_shots 4000000 --max_errors 1000 --decoders tiered-sweep-fused belief-sweep-fused
     done
 }
