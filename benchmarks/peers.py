@@ -23,10 +23,10 @@ class BpOsd(Peer):
 
 
 class BpLsd(Peer):
-    """The settings of ldpc's own sinter decoder, with 30 iterations and the serial order of its README."""
+    """The settings of ldpc's own sinter decoder, stopped at 30 iterations."""
 
     def build(self, checks, priors):
-        settings = {"max_iter": 30, "bp_method": "minimum_sum", "ms_scaling_factor": 0.625, "schedule": "serial"}
+        settings = {"max_iter": 30, "bp_method": "minimum_sum", "ms_scaling_factor": 0.625, "schedule": "parallel"}
         return BpLsdDecoder(checks, error_channel=list(priors), lsd_order=0, **settings)
 
 

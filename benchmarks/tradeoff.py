@@ -27,9 +27,9 @@ PEER_STYLES = {name: {"color": "0.35", "marker": marker} for name, marker in zip
 # The experiment, size, rounds and p, and the shots that a peer gets: it takes up to seconds for each.
 CASES = {
     "3D, phenomenological": (Experiment("cubic"), 4, 4, 0.05, 3000),
-    "3D, circuit-level": (Experiment("cubic", noise="circuit"), 4, 4, 0.006, 300),
-    "4D, phenomenological": (Experiment("hypercubic"), 3, 3, 0.04, 3000),
-    "4D, circuit-level": (Experiment("hypercubic", noise="circuit"), 3, 3, 0.004, 30),
+    "3D, circuit-level": (Experiment("cubic", noise="circuit"), 4, 4, 0.006, 60),
+    "4D, phenomenological": (Experiment("hypercubic"), 3, 3, 0.04, 500),
+    "4D, circuit-level": (Experiment("hypercubic", noise="circuit"), 3, 3, 0.004, 8),
 }
 
 

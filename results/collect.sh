@@ -74,10 +74,9 @@ larger() {
 }
 
 hadamard() {
-    for noise in circuit circuit-no-idle; do
-        command=compare run hadamard --lattice hadamard-4d --sizes 1 --noise $noise --rounds 8 --p 0.001 \
-            --max_shots 4000000 --max_errors 1000 --decoders tiered-sweep-fused belief-sweep-fused
-    done
+    code="--lattice hadamard-4d --sizes 1 --rounds 8 --p 0.001 --max_errors 1000 --decoders tiered-sweep-fused belief-sweep-fused"
+    command=compare run hadamard $code --noise circuit --max_shots 4000000
+    command=compare run hadamard $code --noise circuit-no-idle --max_shots 2000000
 }
 
 sublattices() {

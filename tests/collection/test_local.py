@@ -33,7 +33,8 @@ if {guard}:
 def test_a_worker_that_ends_stops_the_run(tmp_path, guard, message):
     (tmp_path / "script.py").write_text(SCRIPT.format(guard=guard))
     done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True, timeout=100)
-    assert done.returncode == 1 and message in done.stderr.splitlines()[-1]
+    errors = [line for line in done.stderr.splitlines() if "Error: " in line and "resource_tracker" not in line]
+    assert done.returncode == 1 and message in errors[-1]
 
 
 def test_a_run_has_sinters_ids_shows_its_progress_and_points_out_namesakes(tmp_path, capsys):

@@ -14,7 +14,7 @@ from sweep_stim.decoders.engine import Engine
 from sweep_stim.dem.model import read_model
 
 _MOST_DETECTORS = 2**20  # A longer model takes seconds just to unroll.
-_DETECTOR_BUDGET = 2**31  # Over all the shots tried: about a second of a plain automaton.
+_DETECTOR_BUDGET = 2**30  # Over all the shots tried: under a second of a plain automaton.
 _BATCH_BITS = 2**28
 
 

@@ -31,6 +31,8 @@ class SweepEngine(Engine):
         self.lift = lift(dem)
         points = self.lift.point_sector
         self.matchers = [] if points is None else [self.match(points)]
+        if self.matchers:
+            self.relative_cost = BELIEF_COST
         self._automata: dict[bool, list[Automaton]] = {}
         self.automata()  # A lattice that cannot be swept is refused now, and not at the first shot.
         self.cautions = cautions_about(self.lift)
