@@ -49,7 +49,7 @@ class Trial:
         return result
 
     def report(self, what, ours, theirs, most, slack=0):
-        is_missed = ours > most * theirs + slack
+        is_missed = bool(ours > most * theirs + slack)
         missed.extend([self.label] * is_missed)
         ratio = f"{ours / theirs:.3g}" if theirs else "-"
         print(f"  {what}: {ours:.4g} / {theirs:.4g} = {ratio}  at most {most}{'  MISSED' * is_missed}", flush=True)

@@ -61,7 +61,10 @@ def tradeoff():
     rows = {name: [] for name in OURS | PEERS}
     for axes, title, task in zip(figure.subplots(2, 2, sharex=True, sharey=True).flat, CASES, tasks, strict=True):
         for name, entry in (OURS | PEERS).items():
-            (stat,) = (s for s in stats if (s.decoder, s.json_metadata) == (name, task.json_metadata))
+            stat = next((s for s in stats if (s.decoder, s.json_metadata) == (name, task.json_metadata)), None)
+            if stat is None:
+                rows[name].append("not run")
+                continue
             micros, style = microseconds(entry, task.circuit), PEER_STYLES.get(name) or decoder_style(name)
             fit = sinter.fit_binomial(num_shots=stat.shots, num_hits=stat.errors, max_likelihood_factor=7)
             if stat.errors:

@@ -63,16 +63,6 @@ tetrahedral() {
     run tetrahedral $code --decoders {greedy,majority,tiered}-sweep-fused --rounds 1 16 --shots 2048
 }
 
-# Larger lattices, for the crossings that drift at the sizes above.
-larger() {
-    run larger --lattice cubic --sizes 16 20 24 --decoders majority-sweep-fused --rounds 128 --shots 1024
-    run larger --lattice cubic --sizes 12 16 20 --decoders $greedy sweep-fused --rounds 1024 --shots 512
-    run larger --lattice bcc --sizes 8 10 12 --decoders sweep-fused majority-sweep-fused --rounds 256 --shots 512
-    run larger --lattice bcc --sizes 8 10 12 --decoders $greedy sweep-fused --rounds 1024 --shots 512
-    run larger --lattice hypercubic --sizes 6 7 8 --decoders majority-sweep-fused --rounds 16 --shots 1024
-    run larger --code colour --sizes 8 10 12 --decoders {sweep,greedy-sweep,belief-sweep}-fused --rounds 1 --shots 2048
-}
-
 hadamard() {
     code="--lattice hadamard-4d --sizes 1 --rounds 8 --p 0.001 --max_errors 1000 --decoders tiered-sweep-fused belief-sweep-fused"
     command=compare run hadamard $code --noise circuit --max_shots 4000000
@@ -126,7 +116,7 @@ colour() {
 }
 
 all="paper options sizes sublattices majority belief long local_belief matching below floor circuit hypercubic rhombic"
-all="$all colour tetrahedral larger hadamard"
+all="$all colour tetrahedral hadamard"
 for name in ${@:-$all}; do
     "$name"
 done
