@@ -19,12 +19,13 @@ def test_sinters_own_command_runs_every_decoder(tmp_path):
     later = ["tiered-sweep", "local-belief-sweep"]
     assert names == [*AUTOMATA, *MATCHERS, *later, *(f"{name}-fused" for name in AUTOMATA + later)]
     command = "collect --circuits flat.stim --custom_decoders_module_function sweep_stim:sinter_decoders --processes 2"
-    command += " --max_shots 1000 --save_resume_filepath stats.csv --quiet --decoders"
+    command += " --max_shots 10000 --save_resume_filepath stats.csv --quiet --decoders"
     program = os.path.join(os.path.dirname(sys.executable), "sinter")
     subprocess.run([program, *command.split(), *names], cwd=tmp_path, check=True)
     stats = sinter.read_stats_from_csv_files(tmp_path / "stats.csv")
-    assert {stat.decoder: stat.shots for stat in stats} == dict.fromkeys(names, 1000)
-    assert all(0 < stat.errors < 500 for stat in stats)
+    assert {stat.decoder: stat.shots for stat in stats} == dict.fromkeys(names, 10_000)
+    # sinter takes no seed. The best decoders fail about 25 times in this many shots, so never 0 times by chance.
+    assert all(0 < stat.errors < 5000 for stat in stats)
 
 
 def test_entries_pickle_with_their_options_and_can_discard():
