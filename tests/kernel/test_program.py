@@ -1,5 +1,6 @@
 """Both kernels, with and without routines, against layers applied literally to one shot at a time."""
 
+import copy
 import pickle
 
 import numpy as np
@@ -182,11 +183,23 @@ def test_random_programs_do_what_their_layers_say(seed, sites, monkeypatch):
     assert not program.shapes and in_a_block(program, events, final_steps, rounds - 1) == expected
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_steps_that_share_layers_get_the_code_that_copies_of_them_would(seed):
+    effects, n, steps = random_ring(np.random.default_rng(seed), 12)
+    (first, second), (third,) = steps[0]
+    apart = layer(ALL, [(i, [i], [len(effects)]) for i in range(n)])  # Only flips the output: no spare row.
+    shared = [([first, apart], [third]), ([second, apart, first], [third, apart])]
+    copied = [tuple([copy.deepcopy(each) for each in layers] for layers in step) for step in shared]
+    found, expected = (assemble([*effects, [n]], n, each, 1) for each in (shared, copied))
+    assert (found.shapes, found.num_rows) == (expected.shapes, expected.num_rows)
+    np.testing.assert_equal(tuple(found.code), tuple(expected.code))
+
+
 def test_a_pickled_program_compiles_its_routines_afresh(monkeypatch):
     program = assemble([[i] for i in range(8)], 8, [([layer(ALL, [(i, [i], [i]) for i in range(8)])], [])])
     (address,) = program.routines
     monkeypatch.setattr(routines, "_compiled", {})
-    copy, state = pickle.loads(pickle.dumps(program)), new_rows(8)
+    loaded, state = pickle.loads(pickle.dumps(program)), new_rows(8)
     state[:] = 5
-    sweep_round(state, copy, 0)
-    assert copy.routines[0] != address and not state.any()
+    sweep_round(state, loaded, 0)
+    assert loaded.routines[0] != address and not state.any()

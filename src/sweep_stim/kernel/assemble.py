@@ -49,6 +49,10 @@ class Assembler:
         self._steps: list[Step] = []
         self._steps_in_place: list[Step] = []
         self._num_words = 0
+        # The steps of all directions share their layers around the sweep. One that takes no spare row is the same
+        # in every step, so it is worked out once. These are keyed by `id`, and hold what keeps each id in use.
+        self._ungated: dict[int, tuple[Layer, list[Moves]]] = {}
+        self._uncopied: dict[int, Moves] = {}
 
     def add_step(self, always: list[Layer], when_noisy: list[Layer]) -> None:
         """Adds a step that applies `always` and then, in a noisy round, `when_noisy`. Steps are numbered from 0."""
@@ -64,21 +68,32 @@ class Assembler:
         return Program(self._steps, schedule, code, shapes, self._num_checks, self._first_spare, self.num_rows)
 
     def _on_rows(self, layers: list[Layer]) -> list[Moves]:
-        """Each layer's gates, and then its moves with their cells replaced by the rows that those flip."""
         passes = []
         for layer in layers:
-            if len(layer.sites):
-                gates, row_of = self._place_gates(layer)
-                site_numbers = np.cumsum(np.diff(layer.sites, prepend=layer.sites[0]) != 0)
-                writes = layer.cells.through(self._effects).mod2()
-                passes += [*gates, Moves(layer.kind, site_numbers, layer.reads.relabelled(row_of), writes)]
+            own = self._ungated[id(layer)][1] if id(layer) in self._ungated else self._passes_of(layer)
+            if not layer.gates:
+                self._ungated[id(layer)] = layer, own
+            self._num_words += sum(len(moves.reads.items) + len(moves.writes.items) for moves in own)
+            limits.enforce(self._num_words, limits.MAX_MOVES, "words of moves")
+            passes += own
+        return passes
+
+    def _passes_of(self, layer: Layer) -> list[Moves]:
+        """The layer's gates, and then its moves with their cells replaced by the rows that those flip."""
+        if not len(layer.sites):
+            return []
+        gates, row_of = self._place_gates(layer)
+        site_numbers = np.cumsum(np.diff(layer.sites, prepend=layer.sites[0]) != 0)
+        writes = layer.cells.through(self._effects).mod2()
+        passes = [*gates, Moves(layer.kind, site_numbers, layer.reads.relabelled(row_of), writes)]
         return [self._checked(moves) for moves in passes if len(moves.sites)]
 
     def _in_place(self, passes: Sequence[Moves]) -> list[Moves]:
         """Moves that have the same effect when they are simply made one after another."""
         lowered = []
         for moves in passes:
-            lowered += [moves] if moves.kind >= SET_IF_ALL else self._reading_the_old_syndrome(moves)
+            is_safe = moves.kind >= SET_IF_ALL or id(moves) in self._uncopied
+            lowered += [moves] if is_safe else self._reading_the_old_syndrome(moves)
         return lowered
 
     def _place_gates(self, layer: Layer) -> tuple[list[Moves], Indices]:
@@ -102,6 +117,7 @@ class Assembler:
         is_copied = first_writer < reader
         originals = np.flatnonzero(is_copied)
         if not len(originals):
+            self._uncopied[id(moves)] = moves
             return [moves]
         read_from = np.arange(self._next_spare)
         read_from[originals] = self._allocate(len(originals))
@@ -120,8 +136,6 @@ class Assembler:
     def _checked(self, moves: Moves) -> Moves:
         """The kernels check no bounds, so this does."""
         for rows in (moves.reads.items, moves.writes.items):
-            self._num_words += len(rows)
             if ((rows < 0) | (rows >= self.num_rows)).any():
                 raise AssertionError("A move names a row outside the state. Please report this model.")
-        limits.enforce(self._num_words, limits.MAX_MOVES, "words of moves")
         return moves.compact()

@@ -12,7 +12,7 @@ from sweep_stim._base.arrays import Indices
 from sweep_stim._base.grouping import group
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.kernel.instructions import MAX_FIRST, MAX_SECOND, ROUTINE, headers
-from sweep_stim.kernel.moves import Step
+from sweep_stim.kernel.moves import Moves, Step
 from sweep_stim.kernel.rows import WORDS
 from sweep_stim.kernel.sites import Shape, Sites
 
@@ -46,10 +46,11 @@ def encode(steps: Sequence[Step], num_rows: int) -> tuple[Code, list[Shape]]:
     limits.enforce(num_rows * WORDS, 2**32 - 1, "words of state")
     routines = _Routines(most=max(_MAX_ROUTINES // len(steps), _MIN_ROUTINES_A_STEP))
     chunks, wakes, bounds, num_chunks = [_NOTHING], [_NOTHING], [], 0
+    passes: list[_Pass] = []
     for always, when_noisy in steps:
-        sites = [Sites(moves) for moves in (*always, *when_noisy)]
-        routines.add_most_repeated(sites)
-        parts = [_chunks(each, routines.numbers_of(each)) for each in sites]
+        passes = _passes_of([*always, *when_noisy], step_before=passes)
+        routines.add_most_repeated([each.sites for each in passes])
+        parts = [each.chunks(routines) for each in passes]
         counts = [part.words.num_rows for part in parts]
         middle, end = num_chunks + sum(counts[: len(always)]), num_chunks + sum(counts)
         chunks += [part.words for part in parts]
@@ -84,11 +85,9 @@ class _Routines:
             self._number_of_hash[int(hashes[example])] = len(self.shapes)
             self.shapes.append(step[owner].shape(example - firsts[owner]))
 
-    def numbers_of(self, sites: Sites) -> Indices:
-        """Each site's routine, or -1."""
-        examples, index = group(sites.hashes)
-        numbers: Indices = np.array([self._number_of_hash.get(key, -1) for key in sites.hashes[examples].tolist()])
-        return numbers[index]
+    def numbers_of(self, hashes: list[int]) -> list[int]:
+        """The routine of the shape with each hash, or -1."""
+        return [self._number_of_hash.get(key, -1) for key in hashes]
 
 
 class _Chunks(NamedTuple):
@@ -97,6 +96,31 @@ class _Chunks(NamedTuple):
     words: Ragged
     reads: Ragged
     writes: Ragged
+
+
+class _Pass:
+    """Moves that happen at once. Their chunks are kept until one more of their shapes gets a routine."""
+
+    def __init__(self, moves: Moves) -> None:
+        self.sites = Sites(moves)
+        examples, self._shape_of_site = group(self.sites.hashes)
+        self._hashes = self.sites.hashes[examples].tolist()
+        self._kept: tuple[list[int], _Chunks] | None = None
+
+    def chunks(self, routines: _Routines) -> _Chunks:
+        numbers = routines.numbers_of(self._hashes)
+        if self._kept is None or self._kept[0] != numbers:
+            self._kept = numbers, _chunks(self.sites, np.array(numbers)[self._shape_of_site])
+        return self._kept[1]
+
+
+def _passes_of(step: list[Moves], step_before: list[_Pass]) -> list[_Pass]:
+    """Steps that differ only in their direction share most of their moves, and so the work on those."""
+    shared = {id(each.sites.moves): each for each in step_before}
+    for moves in step:
+        if id(moves) not in shared:
+            shared[id(moves)] = _Pass(moves)
+    return [shared[id(moves)] for moves in step]
 
 
 def _chunks(sites: Sites, routine_of_site: Indices) -> _Chunks:
