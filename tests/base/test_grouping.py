@@ -16,6 +16,17 @@ def test_hashes_that_want_one_slot_are_all_found():
     assert table[slot_of(table, hashes, (9 << 40) - 1)] == -1
 
 
+def test_scramble_is_splitmix64_in_any_shape():
+    def literally(value):
+        x = (value + 2**62) * 0x9E3779B97F4A7C15 % 2**64
+        x = (x ^ x >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+        x = (x ^ x >> 27) * 0x94D049BB133111EB % 2**64
+        return x ^ x >> 31
+
+    values = np.array([[0, -1, 7], [2**63 - 1, -(2**63), 5]]).T
+    assert scramble(values).view(np.uint64).tolist() == [[literally(v) for v in row] for row in values.tolist()]
+
+
 def test_scrambled_neighbours_differ_in_half_their_bits_and_none_is_zero():
     words = scramble(np.arange(-5000, 5000)).view(np.uint64)
     assert words.all() and len(set(words.tolist())) == len(words)

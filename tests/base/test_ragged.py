@@ -21,6 +21,7 @@ def test_the_ways_to_read_one():
     assert ROWS.table().tolist() == [[2, 0, -1], [-1, -1, -1], [1, 2, 2]]
     assert ROWS.matrix(4).toarray().tolist() == [[1, 0, 1, 0], [0, 0, 0, 0], [0, 1, 2, 0]]
     assert ROWS.reduce(np.add, ROWS.items, -1).tolist() == [2, -1, 5]
+    assert ROWS.take(np.array([0, 2])).reduce(np.add, ROWS.items, -1).tolist() == [2, 5]
     assert ROWS.sort_order().tolist() == [1, 2, 0]
 
 

@@ -9,13 +9,26 @@ from sweep_stim._base.jit import jit_in_place
 
 
 def scramble(values: Integers) -> Hashes:
-    """A pseudo-random 64-bit word for each integer (Vigna's SplitMix64)."""
+    """A pseudo-random 64-bit word for each integer."""
+    words = values.astype(np.int64, order="C")
+    _scramble_all(words.reshape(-1))
+    return words
+
+
+@jit_in_place
+def _scramble_all(words: Hashes) -> None:
+    for i in range(len(words)):
+        words[i] = scrambled(words[i])
+
+
+@jit_in_place
+def scrambled(value: int) -> np.int64:
+    """`scramble` for one integer, in a kernel. It is Vigna's SplitMix64."""
     # The offset keeps small integers, negative ones too, from hashing to 0, which stands for nothing.
-    x = (values.astype(np.uint64) + np.uint64(1 << 62)) * np.uint64(0x9E3779B97F4A7C15)
+    x = (np.uint64(value) + np.uint64(1 << 62)) * np.uint64(0x9E3779B97F4A7C15)
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    out: Hashes = (x ^ (x >> np.uint64(31))).view(np.int64)
-    return out
+    return np.int64(x ^ (x >> np.uint64(31)))
 
 
 @jit_in_place

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from sweep_stim._base.arrays import Array, Hashes, Indices, Integers, Mask
-from sweep_stim._base.grouping import scramble
+from sweep_stim._base.grouping import scrambled
 from sweep_stim._base.jit import jit_in_place
 
 
@@ -34,7 +34,7 @@ class Ragged(NamedTuple):
     def from_sizes(sizes: Integers | Mask, items: Indices) -> Ragged:
         """Cuts `items` into rows of these sizes."""
         starts = np.zeros(len(sizes) + 1, np.int64)
-        np.cumsum(sizes, out=starts[1:])
+        np.add.accumulate(sizes, dtype=np.int64, out=starts[1:])
         return Ragged(starts, np.ascontiguousarray(items, np.int64))
 
     @staticmethod
@@ -78,12 +78,12 @@ class Ragged(NamedTuple):
     @property
     def sizes(self) -> Integers:
         """Shape (rows,): how many items each row has."""
-        return np.diff(self.starts)
+        return self.starts[1:] - self.starts[:-1]
 
     @property
     def owners(self) -> Indices:
         """The row of each item."""
-        return np.repeat(np.arange(self.num_rows), self.sizes)
+        return np.arange(self.num_rows).repeat(self.sizes)
 
     def row(self, index: int) -> Array:
         return self.items[self.starts[index] : self.starts[index + 1]]
@@ -101,16 +101,22 @@ class Ragged(NamedTuple):
 
     def positions(self, rows: Indices) -> Indices:
         """Where the items of the given rows are."""
-        sizes = self.starts[rows + 1] - self.starts[rows]
-        first: Indices = np.repeat(self.starts[rows] - np.cumsum(sizes) + sizes, sizes)
-        return first + np.arange(len(first))
+        return self._positions_by_row(rows).items
+
+    def _positions_by_row(self, rows: Indices) -> Ragged:
+        firsts = _as_int64(self.starts[:-1][rows])
+        sizes = self.starts[1:][rows] - firsts
+        out = Ragged.from_sizes(sizes, np.empty(sizes.sum(), np.int64))
+        _count_up(firsts, sizes, out.items)
+        return out
 
     def take(self, rows: Indices | Mask) -> Ragged:
         """The rows picked by an index array or a mask."""
         if rows.dtype == np.bool_:
-            return Ragged.from_sizes(self.sizes[rows], self.items[np.repeat(rows, self.sizes)])
-        picked = cast(Indices, rows)
-        return Ragged.from_sizes(self.starts[picked + 1] - self.starts[picked], self.items[self.positions(picked)])
+            sizes = self.sizes
+            return Ragged.from_sizes(sizes[rows], self.items[rows.repeat(sizes)])
+        starts, positions = self._positions_by_row(cast(Indices, rows))
+        return Ragged(starts, _as_int64(self.items[positions]))
 
     def keep(self, mask: Mask) -> Ragged:
         """The same rows with only the items that `mask` picks."""
@@ -158,14 +164,18 @@ class Ragged(NamedTuple):
 
     def reduce(self, ufunc: np.ufunc, values: Array, empty: Any) -> Array:
         """Folds `values`, one for each item, along each row."""
-        out = np.full((self.num_rows, *values.shape[1:]), empty, values.dtype)
         filled = self.sizes > 0
+        if filled.all():
+            return ufunc.reduceat(values, self.starts[:-1], axis=0).astype(values.dtype, copy=False)
+        out = np.full((self.num_rows, *values.shape[1:]), empty, values.dtype)
         out[filled] = ufunc.reduceat(values, self.starts[:-1][filled], axis=0)
         return out
 
     def hashes(self) -> Hashes:
         """64 bits for each row. The hash of a sum of rows is the XOR of their hashes."""
-        return self.reduce(np.bitwise_xor, scramble(self.items), 0)
+        out = np.empty(self.num_rows, np.int64)
+        _hash_rows(_as_int64(self.starts), _as_int64(self.items), out)
+        return out
 
     def sort_order(self) -> Indices:
         """The rows in lexicographic order."""
@@ -182,6 +192,25 @@ def _summed_mod2(starts: Indices, items: Indices) -> Ragged:
     out_starts = np.zeros(len(starts), np.int64)
     _cancel(_as_int64(starts), items, out_starts)
     return Ragged(out_starts, items[: out_starts[-1]])
+
+
+@jit_in_place
+def _hash_rows(starts: Indices, items: Indices, out: Hashes) -> None:
+    for row in range(len(out)):
+        total = np.int64(0)
+        for i in range(starts[row], starts[row + 1]):
+            total ^= scrambled(items[i])
+        out[row] = total
+
+
+@jit_in_place
+def _count_up(firsts: Indices, sizes: Integers, out: Indices) -> None:
+    """Fills `out` with a run of consecutive numbers from each of `firsts`."""
+    filled = 0
+    for run in range(len(firsts)):
+        for i in range(sizes[run]):
+            out[filled + i] = firsts[run] + i
+        filled += sizes[run]
 
 
 @jit_in_place
