@@ -8,6 +8,7 @@ import pytest
 
 import sweep_stim
 from sweep_stim._base.jit import jit, jit_in_place
+from sweep_stim._base.ragged import Ragged
 
 KERNEL = """
 from sweep_stim._base.jit import jit
@@ -42,6 +43,16 @@ def test_a_kernel_is_compiled_again_when_a_file_that_it_imports_indirectly_chang
         return subprocess.check_output([sys.executable, "-Bc", script], cwd=tmp_path, env=environment).split()
 
     assert [value_and_cache_hits(factor) for factor in (2, 2, 3)] == [[b"2", b"0"], [b"2", b"1"], [b"3", b"0"]]
+
+
+def test_stored_kernels_load_without_numbas_library_of_functions():
+    script = """
+import sys
+from sweep_stim._base.ragged import Ragged
+assert Ragged.from_lists([[2, 1, 2]]).mod2().lists() == [[1]] and "numba.np.linalg" not in sys.modules
+"""
+    assert Ragged.from_lists([[3]]).mod2().lists() == [[3]]  # This stores the kernel.
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_kernels_run_where_no_cache_can_be_written():

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.runtime import rtsys
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 # Imports within the package are absolute, which ruff enforces. A name that is imported may be a module too.
@@ -36,6 +37,12 @@ class KernelCache(FunctionCache):
         with contextlib.suppress(OSError):
             return self._index_key(signature, codegen) in self._cache_file._load_index()
         return False
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """The stored kernel, or None. Numba would first import all that it can compile, which only compiling needs."""
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from sweep_stim._base.arrays import Floats
 
@@ -50,7 +50,7 @@ class Fit:
     @property
     def p_value(self) -> float:
         """The chance of a misfit this large, if the model is right."""
-        return float(stats.chi2.sf(self.chi2, self.dof))
+        return float(special.chdtrc(self.dof, self.chi2)) if self.dof > 0 else math.nan
 
     @property
     def widening(self) -> float:
@@ -88,6 +88,6 @@ def failure_rate(errors: int, shots: int) -> Estimate:
     """
     if errors == 0:
         return Estimate(0.0, 0.0, -math.expm1(math.log(0.05) / shots))
-    low = stats.beta.ppf(0.025, errors, shots - errors + 1)
-    high = stats.beta.ppf(0.975, errors + 1, shots - errors) if errors < shots else 1
+    low = special.betaincinv(errors, shots - errors + 1, 0.025)
+    high = special.betaincinv(errors + 1, shots - errors, 0.975) if errors < shots else 1
     return Estimate(float(errors / shots), float(low), float(high))
