@@ -186,6 +186,8 @@ class CausalStructure:
             height, point = heapq.heappop(heap)
             if follows[point] == all_inputs:
                 yield point
+                if point in inputs:
+                    return  # Every other bound follows this input.
                 follows[point] |= after_a_bound
                 horizon = height + 2 * self._longest_edge  # A rival is sought only within two edges.
             inherited = follows[point]
