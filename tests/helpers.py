@@ -1,5 +1,6 @@
 """What the tests share. Nothing here uses the lift or the kernel except through the public API."""
 
+import functools
 import re
 
 import numpy as np
@@ -50,12 +51,19 @@ def agree(a, b, shots):
 
 def mechanisms(dem):
     """Each error of a model: its probability, its detectors and its observables."""
-    # Reading the text is several times as quick as asking Stim for each target.
-    for p, targets in re.findall(r"^error(?:\[.*?\])?\((.*?)\)(.*)", str(dem.flattened()), re.MULTILINE):
+    return [(p, list(detectors), list(observables)) for p, detectors, observables in _read(str(dem.flattened()))]
+
+
+@functools.lru_cache(maxsize=2)
+def _read(text):
+    """Reading the text is several times as quick as asking Stim for each target."""
+    errors = []
+    for p, targets in re.findall(r"^error(?:\[.*?\])?\((.*?)\)(.*)", text, re.MULTILINE):
         flipped = {"D": set(), "L": set()}
         for target in targets.replace("^", "").split():
             flipped[target[0]] ^= {int(target[1:])}
-        yield float(p), sorted(flipped["D"]), sorted(flipped["L"])
+        errors.append((float(p), sorted(flipped["D"]), sorted(flipped["L"])))
+    return errors
 
 
 def single_faults(source):
@@ -80,8 +88,8 @@ def build_model(errors, coordinates=()):
 def disguised(source, *, shuffle=False, coordinates=lambda place: place):
     """The same model with its detectors shuffled, or its coordinates changed."""
     dem = model(source)
-    order = np.random.default_rng(5).permutation(dem.num_detectors) if shuffle else np.arange(dem.num_detectors)
-    errors = [(p, order[detectors], observables) for p, detectors, observables in mechanisms(dem)]
+    order = np.random.default_rng(5).permutation(dem.num_detectors).tolist() if shuffle else range(dem.num_detectors)
+    errors = [(p, [order[d] for d in detectors], observables) for p, detectors, observables in mechanisms(dem)]
     return build_model(errors, {order[d]: coordinates(place) for d, place in dem.get_detector_coordinates().items()})
 
 

@@ -7,32 +7,36 @@ from helpers import circuit, decoder, model, sample
 import sweep_stim
 from sweep_stim.decoders.table import parse_decoder
 
+LENGTH = 600
 
-def spread_of_one_change(name, **options):
-    """How far, along a long thin torus, flipping one detector moves the correction in the first two rounds."""
-    length, memory = 600, circuit("cubic", (4, 4, 600), 3, 0.09)
-    compiled, events = decoder(memory, name, **options), sample(memory, 64)[0]
-    z = np.array([place[2] for place in memory.get_detector_coordinates(range(48 * length)).values()])
+
+def spread_of_one_change(compiled, events, z):
+    """How far flipping one detector moves the correction in the first two rounds. Check i lies at `z[i]`."""
     z_of_check = np.zeros(len(z))
     z_of_check[compiled.detector_checks[: len(z)]] = z
     qubits = compiled.check_matrix.tocsc()
     changed = events.copy()
-    changed[:, np.abs(z - length / 2).argmin()] ^= True
+    changed[:, np.abs(z - LENGTH / 2).argmin()] ^= True
     corrections = []
     for each in (events, changed):
         stream = compiled.stream(64, with_correction=True)
         stream.feed(each[:, : 2 * len(z)])
         corrections.append(stream.correction())
     moved = (corrections[0] != corrections[1]).any(axis=0)
-    return np.abs(z_of_check[qubits.indices[qubits.indptr[:-1]]][moved] - length / 2).max()
+    return np.abs(z_of_check[qubits.indices[qubits.indptr[:-1]]][moved] - LENGTH / 2).max()
 
 
 def test_one_detector_changes_nothing_outside_its_light_cone():
+    long_and_thin = circuit("cubic", (4, 4, LENGTH), 3, 0.09)
+    dem, events = model(long_and_thin), sample(long_and_thin, 64)[0]
+    z = np.array([place[2] for place in long_and_thin.get_detector_coordinates(range(48 * LENGTH)).values()])
     # A class moves news by at most one cell. There are 8 classes of constraints in each of 2 rounds, and then 4
     # passes over 6 classes of cells and a sweep.
     iterations = 2
-    assert 1 < spread_of_one_change("local-belief-sweep", iterations=iterations) <= iterations * 2 * 8 + 4 * 6 + 1
-    assert spread_of_one_change("belief-sweep", window=2, iterations=16) > 200  # It chooses between whole guesses.
+    local = decoder(dem, "local-belief-sweep", iterations=iterations)
+    whole = decoder(dem, "belief-sweep", window=2, iterations=16)
+    assert 1 < spread_of_one_change(local, events, z) <= iterations * 2 * 8 + 4 * 6 + 1
+    assert spread_of_one_change(whole, events, z) > 200  # It chooses between whole guesses.
 
 
 @pytest.mark.parametrize("size", [4, 8, 12])

@@ -35,16 +35,16 @@ def test_errors_that_always_happen(name):
 
 
 @pytest.mark.parametrize("name", MATCHERS)
-@pytest.mark.parametrize("labels", [model, stripped])
 @pytest.mark.parametrize(("lattice", "size"), LATTICES)
-def test_perfectly_measured_rounds_are_as_easy_together_as_apart(name, labels, lattice, size):
+def test_perfectly_measured_rounds_are_as_easy_together_as_apart(name, lattice, size):
     rounds, p = 6, 0.03 if lattice == "bcc" else 0.08
     whole = circuit(lattice, size, rounds, p, q=0)
     events, flips = sample(whole, 300)
     each = decoder(circuit(lattice, size, 1, p), name).decode_batch(events.reshape(300 * rounds, -1))
     apart = (each.reshape(300, rounds, -1).sum(axis=1) % 2 != flips).any(axis=1).sum()
-    together = (decoder(labels(whole), name).decode_batch(events) != flips).any(axis=1).sum()
-    assert together <= apart + 3 * np.sqrt(apart + 1)
+    for labels in (model, stripped):
+        together = (decoder(labels(whole), name).decode_batch(events) != flips).any(axis=1).sum()
+        assert together <= apart + 3 * np.sqrt(apart + 1), labels.__name__
 
 
 def without_detectors(built, checks, rounds):
@@ -57,14 +57,15 @@ def without_detectors(built, checks, rounds):
 
 
 @pytest.mark.filterwarnings("ignore:.*heralds or flags")
-@pytest.mark.parametrize(("labels", "rounds"), [(model, [0, 1, 2]), (stripped, [0, 1, 2]), (model, [1])])
+@pytest.mark.parametrize(("labels", "outages"), [(model, [[0, 1, 2], [1]]), (stripped, [[0, 1, 2]])])
 @pytest.mark.parametrize(
     ("lattice", "size", "p"), [("cubic", 4, 0.03), ("bcc", 3, 0.025), ("rhombic", 4, 0.06), ("open-cubic", 5, 0.04)]
 )
-def test_a_check_with_no_detector_costs_little(labels, rounds, lattice, size, p):
+def test_a_check_with_no_detector_costs_little(labels, outages, lattice, size, p):
     intact = circuit(lattice, size, 3, p)
-    damaged, is_left = without_detectors(intact, [50, 131], rounds)
     events, flips = sample(intact, 600)
     before = (decoder(labels(intact), "mwpm").decode_batch(events) != flips).any(axis=1).sum()
-    after = (decoder(labels(damaged), "mwpm").decode_batch(events[:, is_left]) != flips).any(axis=1).sum()
-    assert after <= before + 3 * np.sqrt(before + 2)
+    for rounds in outages:
+        damaged, is_left = without_detectors(intact, [50, 131], rounds)
+        after = (decoder(labels(damaged), "mwpm").decode_batch(events[:, is_left]) != flips).any(axis=1).sum()
+        assert after <= before + 3 * np.sqrt(before + 2), rounds
