@@ -62,8 +62,8 @@ class Graph:
         for piece in pieces:
             sources = piece.sources.tolist()
             probabilities |= zip(sources, piece.errors.probabilities.tolist(), strict=True)
-            for source, edges in zip(sources, as_edges(piece.errors), strict=True):
-                parts[source] += [_spelled(edge, nodes, votes) for edge in edges]
+            for source, edges in zip(sources, _spelled(piece, nodes, votes), strict=True):
+                parts[source] += edges
             nodes, votes = nodes + len(piece.detectors), votes + piece.num_votes
         lines = [f"error({probabilities[source]!r}) {' ^ '.join(parts[source])}" for source in sorted(parts)]
         lines += [f"detector D{nodes - 1}", f"logical_observable L{votes - 1}"]
@@ -93,8 +93,11 @@ class Graph:
         return Graph, (self.text, self.detectors, self.num_votes, self.correlated)
 
 
-def _spelled(edge: Edge, first_node: int, first_vote: int) -> str:
-    return " ".join([*(f"D{first_node + end}" for end in edge.ends), *(f"L{first_vote + v}" for v in edge.votes)])
+def _spelled(piece: Piece, first_node: int, first_vote: int) -> list[list[str]]:
+    """The edges of each of a piece's errors, as Stim's targets."""
+    node = [f"D{first_node + i}" for i in range(len(piece.detectors))].__getitem__
+    flipping = functools.cache(lambda votes: "".join(f" L{first_vote + vote}" for vote in votes))
+    return [[" ".join(map(node, ends)) + flipping(votes) for ends, votes in edges] for edges in as_edges(piece.errors)]
 
 
 def as_edges(errors: Errors) -> list[list[Edge]]:
