@@ -1,4 +1,4 @@
-"""What the tests share. Nothing here uses the lift or the kernel except through the public API."""
+"""What the tests share. Nothing here uses the lift or the kernel except through a decoder."""
 
 import functools
 import re
@@ -7,6 +7,7 @@ import numpy as np
 import stim
 
 import sweep_stim
+from sweep_stim.decoders.table import parse_decoder
 
 AUTOMATA = ["sweep", "greedy-sweep", "majority-sweep", "belief-sweep"]
 MATCHERS = ["mwpm", "mwpm-correlated"]
@@ -24,6 +25,12 @@ def model(source, **options):
 
 def decoder(source, name="greedy-sweep", **options):
     return sweep_stim.compile_decoder_for_dem(model(source), name, **options)
+
+
+def lifted_and_compiled(dem, name):
+    """A decoder's loop sectors, and the decoder. Asking for each apart would lift the model twice."""
+    engine = parse_decoder(name, {}).compile(dem)
+    return engine.lift.loop_sectors, sweep_stim.CompiledDecoder(engine)
 
 
 def sample(source, shots, seed=1):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
-from helpers import build_model, circuit, decoder, mechanisms, model, sample
+from helpers import build_model, circuit, lifted_and_compiled, mechanisms, model, sample
 
 from sweep_stim.lift import lift
 
@@ -180,7 +180,8 @@ def mix(seed):
 
 def check(memory, truth):
     dem = memory.dem()
-    sectors = lift(dem).loop_sectors
+    with warnings.catch_warnings(action="ignore"):
+        sectors, compiled = lifted_and_compiled(dem, "majority-sweep")
     assert len(sectors) == memory.blocks
     for sector in sectors:
         assert (sector.embedding.dimension, sector.is_colour_code) == (truth.embedding.dimension, truth.is_colour_code)
@@ -192,8 +193,7 @@ def check(memory, truth):
         # In 2D a qubit with no noise is a real hole.
         assert sector.has_boundaries == truth.has_boundaries or (truth.embedding.dimension == 2 and memory.lost_qubits)
     events, flips = sample(dem, 500)
-    with warnings.catch_warnings(action="ignore"):
-        failures = (decoder(dem, "majority-sweep").decode_batch(events) != flips).any(axis=1).sum()
+    failures = (compiled.decode_batch(events) != flips).any(axis=1).sum()
     assert failures <= 2 + flips.any(axis=1).sum() / 5
 
 

@@ -12,6 +12,7 @@ from helpers import (
     decoder,
     disguised,
     failure_rate,
+    lifted_and_compiled,
     mechanisms,
     model,
     phenomenological,
@@ -24,7 +25,6 @@ from hypothesis import strategies as st
 from sweep_stim import Refusal, explain
 from sweep_stim.circuits import toric_code
 from sweep_stim.lattices import lattice
-from sweep_stim.lift import lift
 
 DISGUISES = {
     "shuffled": lambda c: disguised(c, shuffle=True),
@@ -55,9 +55,9 @@ DISGUISES = {
     ids=str,
 )
 def test_disguises_change_neither_the_lattice_nor_the_failure_rate(family, size, p, more):
-    def found(source):
-        (sector,) = lift(source).loop_sectors
-        return (
+    def lattice_and_failure_rate(dem):
+        (sector,), compiled = lifted_and_compiled(dem, "greedy-sweep")
+        found = (
             sector.embedding.dimension,
             sector.timeline.num_rounds,
             sector.qubits.detectors.num_rows,
@@ -65,16 +65,17 @@ def test_disguises_change_neither_the_lattice_nor_the_failure_rate(family, size,
             sector.num_vertices,
             sector.has_boundaries,
         )
+        events, flips = sample(dem, 3000)
+        return found, (compiled.decode_batch(events) != flips).any(axis=1).mean()
 
     memory = model(circuit(family, size, 4, p, **more))
-    rate = failure_rate(memory, shots=3000)
+    expected, rate = lattice_and_failure_rate(memory)
     assert 0.01 < rate < 0.5
-    expected = found(memory)
     assert expected[2] == lattice(family, size).num_cells(3 if "code" in more else 2)
     for name, disguise in DISGUISES.items():
-        dem = disguise(memory)
-        assert found(dem) == expected, name
-        assert agree(failure_rate(dem, shots=3000), rate, 3000), name
+        found, disguised_rate = lattice_and_failure_rate(disguise(memory))
+        assert found == expected, name
+        assert agree(disguised_rate, rate, 3000), name
 
 
 def test_a_direction_needs_geometry():
