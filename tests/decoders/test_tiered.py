@@ -27,16 +27,17 @@ def failures(source, names, shots):
         return [(decoder(source, name).decode_batch(events) != flips).any(axis=1).sum() for name in names]
 
 
+# A seed gives other shots on another processor, so each of these tiers is expected in 15 shots or more.
 @pytest.mark.parametrize(
     ("memory", "tiers"),
     [
-        (circuit("cubic", 4, 3, 0.035), {0, 1, 2}),
+        (circuit("cubic", 4, 3, 0.05), {0, 1, 2}),
         (circuit("cubic", 4, 45, 0.09), {2, 3}),
-        (circuit("cubic", 4, 3, 0.012, noise="circuit"), {2, 3}),
+        (circuit("cubic", 4, 3, 0.015, noise="circuit"), {2, 3}),
         (circuit("bcc", 4, 1, 0.19, code="colour"), {2}),
         (circuit("open-cubic", 5, 3, 0.04), {0, 1, 2}),
-        (circuit("hypercubic", 3, 2, 0.08, noise="depolarizing", basis="both"), {1, 2}),
-        (disguised(circuit("cubic", 4, 3, 0.035), shuffle=True), {0, 1, 2}),
+        (circuit("hypercubic", 3, 2, 0.07, noise="depolarizing", basis="both"), {1, 2}),
+        (disguised(circuit("cubic", 4, 3, 0.05), shuffle=True), {0, 1, 2}),
     ],
     ids=range(7),
 )
