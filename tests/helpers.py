@@ -2,6 +2,7 @@
 
 import functools
 import re
+import tempfile
 
 import numpy as np
 import stim
@@ -46,8 +47,20 @@ def sample(source, shots, seed=1):
 
 
 def failure_rate(source, name="greedy-sweep", shots=2000, seed=1, **options):
-    events, flips = sample(source, shots, seed)
-    return (decoder(source, name, **options).decode_batch(events) != flips).any(axis=1).mean()
+    # Stim writes long shots to a file twice as fast as it returns them.
+    with tempfile.TemporaryDirectory() as folder:
+        paths = f"{folder}/events", f"{folder}/flips"
+        if isinstance(source, stim.DetectorErrorModel):
+            sampler = source.compile_sampler(seed=seed)
+            sampler.sample_write(
+                shots, det_out_file=paths[0], det_out_format="b8", obs_out_file=paths[1], obs_out_format="b8"
+            )
+        else:
+            sampler = source.compile_detector_sampler(seed=seed)
+            sampler.sample_write(shots, filepath=paths[0], format="b8", obs_out_filepath=paths[1], obs_out_format="b8")
+        events, flips = (np.fromfile(path, np.uint8).reshape(shots, -1) for path in paths)
+    predictions = decoder(source, name, **options).decode_shots_bit_packed(bit_packed_detection_event_data=events)
+    return (predictions != flips).any(axis=1).mean()
 
 
 def agree(a, b, shots):
