@@ -95,9 +95,17 @@ class Graph:
 
 def _spelled(piece: Piece, first_node: int, first_vote: int) -> list[list[str]]:
     """The edges of each of a piece's errors, as Stim's targets."""
-    node = [f"D{first_node + i}" for i in range(len(piece.detectors))].__getitem__
-    flipping = functools.cache(lambda votes: "".join(f" L{first_vote + vote}" for vote in votes))
-    return [[" ".join(map(node, ends)) + flipping(votes) for ends, votes in edges] for edges in as_edges(piece.errors)]
+    # Many edges share each node and each set of votes, so those are spelled once.
+    node_names = [f"D{first_node + node}" for node in range(len(piece.detectors))]
+
+    @functools.cache
+    def vote_names(votes: frozenset[int]) -> str:
+        return "".join(f" L{first_vote + vote}" for vote in votes)
+
+    def targets(edge: Edge) -> str:
+        return " ".join([node_names[end] for end in edge.ends]) + vote_names(edge.votes)
+
+    return [[targets(edge) for edge in edges] for edges in as_edges(piece.errors)]
 
 
 def as_edges(errors: Errors) -> list[list[Edge]]:
