@@ -22,6 +22,7 @@ from sweep_stim.belief.min_sum import (
     apply_memory,
     count_unsatisfied,
     improved_lanes,
+    read_signs,
     update_checks,
 )
 from sweep_stim.kernel.simd.rows import ROW_BYTES, WORDS, every_byte, load, new_rows, store
@@ -106,7 +107,7 @@ class MinSum:
         size = graph.num_variables * WORDS
         self.beliefs[:size] = self.priors[:size]
         for iteration in range(iterations):
-            self._update(graph, syndrome, self.beliefs, backwards, iteration == 0, PLAIN_SCALES)
+            _iterate(self.beliefs, self._messages, *graph[:3], syndrome, int(backwards), iteration == 0, PLAIN_SCALES)
 
     def run_ensemble(
         self,
@@ -122,32 +123,32 @@ class MinSum:
 
         A lane is done once it leaves no more than `enough`, and the run ends when all are.
         """
-        starts, edges, nodes, count = graph
-        self.fewest[:] = len(nodes) + 1
+        self.fewest[:] = len(graph.nodes) + 1
         for iteration in range(1, iterations + 1):
-            _move_priors(self._current, self._memory, self.priors, *members[:2], count, iteration == 1)
-            self._update(graph, syndrome, self._current, backwards, iteration == 1, members.scales)
+            is_first = iteration == 1
+            _move_priors(self._current, self._memory, self.priors, *members[:2], graph.num_variables, is_first)
+            _iterate(self._current, self._messages, *graph[:3], syndrome, int(backwards), is_first, members.scales)
             if iteration % _DECISION_PERIOD == 0 or iteration == iterations:
-                _read_signs(self._current, count, self._decision)
-                count_unsatisfied(self._decision, 0, starts, edges, nodes, syndrome, 0, len(nodes), self._unsatisfied)
-                self._unsatisfied[self.fewest <= enough] = len(nodes)
-                _keep_improved(self._current, self.beliefs, count, self._unsatisfied, self.fewest)
+                self._keep_better_beliefs(graph, syndrome, enough)
                 if self.fewest.max() <= enough:
                     return
 
     def hard_decision(self, num_variables: int) -> Words:
         """A word for each variable, with a bit for each lane whose belief is negative. The next run overwrites it."""
-        _read_signs(self.beliefs, num_variables, self._decision)
+        read_signs(self.beliefs, 0, num_variables, self._decision)
         return self._decision
 
-    def _update(
-        self, graph: TannerGraph, syndrome: Words, beliefs: Words, backwards: bool, is_first: bool, scales: Words
-    ) -> None:
-        _update_all(beliefs, self._messages, *graph[:3], syndrome, int(backwards), is_first, scales)
+    def _keep_better_beliefs(self, graph: TannerGraph, syndrome: Words, enough: int) -> None:
+        """Keeps the beliefs of each lane that is not done, if they leave fewer checks unsatisfied than any before."""
+        starts, edges, nodes, count = graph
+        read_signs(self._current, 0, count, self._decision)
+        count_unsatisfied(self._decision, 0, starts, edges, nodes, syndrome, 0, len(nodes), self._unsatisfied)
+        self._unsatisfied[self.fewest <= enough] = len(nodes)
+        _keep_improved(self._current, self.beliefs, count, self._unsatisfied, self.fewest)
 
 
 @jit_in_place
-def _update_all(
+def _iterate(
     beliefs: Words,
     messages: Words,
     starts: Indices,
@@ -158,7 +159,7 @@ def _update_all(
     is_first: bool,
     scales: Words,
 ) -> None:
-    """With a constant base and unsigned edges, the compiler drops the arithmetic that a ring of beliefs needs."""
+    """Updates every check. With a constant base and unsigned edges, the compiler drops the arithmetic of a ring."""
     update_checks(beliefs, 0, messages, starts, edges, nodes, syndrome, 0, len(nodes), backwards, is_first, scales)
 
 
@@ -183,12 +184,6 @@ def _move_priors(
             store(memory, at, every_byte(0))
         else:
             apply_memory(beliefs, memory, at, prior, load(strengths, drawn))
-
-
-@jit_in_place
-def _read_signs(beliefs: Words, count: int, decision: Words) -> None:
-    for variable in range(count):
-        decision[variable] = lanes.negative_bits(load(beliefs, variable * WORDS))
 
 
 @jit_in_place

@@ -131,6 +131,13 @@ def apply_memory(beliefs: Words, memory: Words, at: int, prior: Row, strengths: 
 
 
 @jit_in_place
+def read_signs(beliefs: Words, low: int, high: int, decision: Words) -> None:
+    """Writes the hard decision on errors `low` to `high`: a word each, with a bit for each lane that is negative."""
+    for error in range(np.uint64(low), np.uint64(high)):
+        decision[error] = lanes.negative_bits(load(beliefs, error * np.uint64(WORDS)))
+
+
+@jit_in_place
 def count_unsatisfied(
     decision: Words,
     base: int,

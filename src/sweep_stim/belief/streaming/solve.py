@@ -18,6 +18,7 @@ from sweep_stim.belief.min_sum import (
     apply_memory,
     count_unsatisfied,
     improved_lanes,
+    read_signs,
     update_checks,
 )
 from sweep_stim.kernel.simd.rows import WORDS, Row, every_byte, load, new_rows, store
@@ -54,10 +55,8 @@ class Window(NamedTuple):
     def empty(graph: Graph, rounds: int, reach: int) -> Window:
         """Allocates a window of `rounds` rounds, for errors that each touch up to `reach` rounds."""
         per_round = graph.priors.shape[1]
-        num_variables, edges_per_round = (
-            (rounds + reach - 1) * per_round,
-            int(np.diff(graph.starts[graph.rounds]).max()),
-        )
+        num_variables = (rounds + reach - 1) * per_round
+        edges_per_round = int(np.diff(graph.starts[graph.rounds]).max())
         return Window(
             beliefs=new_rows(num_variables),
             memory=new_rows(num_variables),
@@ -104,7 +103,7 @@ def iterate_and_decide(graph: Graph, window: Window, start: int, stop: int, iter
     forwards = start - start  # Not a literal 0, for which Numba would compile the steps once more.
     for iteration in range(iterations):
         _iterate(graph, window, start, stop, forwards, iteration == 0)
-    _read_signs(graph, window, start, stop, window.decisions)
+    _decide(graph, window, start, stop, window.decisions)
 
 
 @jit_in_place
@@ -142,13 +141,12 @@ def _iterate(graph: Graph, window: Window, start: int, stop: int, backwards: int
 
 
 @jit_in_place
-def _read_signs(graph: Graph, window: Window, start: int, stop: int, latest: Words) -> None:
-    """Writes the hard decision, in which the errors with negative beliefs have occurred."""
+def _decide(graph: Graph, window: Window, start: int, stop: int, decision: Words) -> None:
+    """Writes the hard decision on the window's rounds, and leaves that on earlier rounds as it is."""
     per_round = graph.priors.shape[1]
     for round_ in range(start, stop):
-        base = round_ * per_round % len(latest)
-        for i in range(base, base + per_round):
-            latest[i] = lanes.negative_bits(load(window.beliefs, i * WORDS))
+        base = round_ * per_round % len(decision)
+        read_signs(window.beliefs, base, base + per_round, decision)
 
 
 @jit_in_place
@@ -159,7 +157,7 @@ def _keep_better_decisions(graph: Graph, window: Window, start: int, stop: int) 
     """
     rounds, nodes, starts, edges, priors = graph
     latest, unsatisfied, per_round = window.latest, window.unsatisfied, priors.shape[1]
-    _read_signs(graph, window, start, stop, latest)
+    _decide(graph, window, start, stop, latest)
     for round_ in range(start, stop):
         slot, base = round_ % len(window.stored), round_ * per_round % len(latest)
         low, high = rounds[window.stored[slot]], rounds[window.stored[slot] + 1]

@@ -117,10 +117,8 @@ class WindowRun(Run):
         """Fills in `decisions` for the rounds in the window."""
         shared = Window.empty(self.automaton.graph, self.automaton.window, self.automaton.variables.reach)
         if self.own_priors is not None:
-            shared, errors = (
-                shared._replace(priors=new_rows(len(shared.decisions))),
-                self._errors_in_ring(self.own_priors),
-            )
+            shared = shared._replace(priors=new_rows(len(shared.decisions)))
+            errors = self._errors_in_ring(self.own_priors)
             shared.priors.view(np.int8)[:] = CERTAIN  # An error that a round lacks cannot occur.
         for group in range(self.groups):
             if self.own_priors is not None:
