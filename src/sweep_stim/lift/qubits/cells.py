@@ -10,7 +10,7 @@ other five. But two cells share one check at most, whereas a sum of cells shares
 
 The plain method ranks the candidates by how much they look like one qubit's error, and accepts them in that order. It
 rejects a candidate that is a sum of better-ranked cells, if it also overlaps one of them or is rarer than a qubit's
-error. One repair follows here, and `bursts` has another.
+error. Two repairs follow here, and `bursts` has a third.
 """
 
 from __future__ import annotations
@@ -148,3 +148,9 @@ def _count_close_checks(suspects: Indices, cells: Ragged, cells_at: Ragged) -> I
     is_close = neighbours.reduce(np.logical_or, np.bincount(index)[index] > 1, False)
     num_close: Integers = checks.reduce(np.add, is_close * 1, 0)
     return num_close
+
+
+@repair(Repair.BOUNDARY_HOOKS)
+def without_boundary_hooks(is_cell: Mask, patterns: Patterns) -> Mask:
+    """Drops the rare cells of a colour code, even though the plain method found no sum of other cells for them."""
+    return is_cell & ~is_rare(patterns)

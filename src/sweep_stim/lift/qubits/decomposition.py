@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep_stim._base.arrays import Indices, Mask, mask_of, renumber
+from sweep_stim._base.arrays import Indices, Integers, Mask, mask_of, renumber
 from sweep_stim._base.grouping import group
 from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
@@ -47,6 +47,11 @@ def decompose(patterns: Patterns, cells: Errors, num_checks: int) -> Decompositi
     cell_number = renumber(is_cell)
     cell_number[pattern_of_cell] = np.arange(len(pattern_of_cell))
     return Decomposition(kinds[patterns.of_error], terms.relabelled_mod2(cell_number).take(patterns.of_error))
+
+
+def count_kinds(kinds: Indices, occurrences: Integers) -> dict[str, int]:
+    """How many errors there are of each of `KINDS`, given each error's kind and how often the model repeats it."""
+    return dict(zip(KINDS, np.bincount(kinds, occurrences, len(KINDS)).astype(int).tolist(), strict=True))
 
 
 def _terms_of(others: Indices, effects: Errors, is_cell: Mask, cells: Indices, num_checks: int) -> Ragged:

@@ -10,12 +10,18 @@ from sweep_stim.dem.model import Errors
 from sweep_stim.lift.votes import exceeds_half
 
 
-def without_heralds(errors: Errors, size: int) -> Errors:
-    """Removes the heralds and flags from each error, in a model of `size` detectors."""
-    is_herald = find_heralds(errors, size)
-    if not is_herald.any():
-        return errors
-    return errors.relabelled(np.where(is_herald, -1, np.arange(size))).merged()
+def set_aside_heralds(errors: Errors, num_detectors: int) -> tuple[Errors, Mask]:
+    """Returns the errors with their heralds and flags removed, and which detectors are heralds or flags.
+
+    A point check with a single round can pass for a flag. It is then removed too, but is not marked as one.
+    """
+    remaining, is_removed = errors, find_heralds(errors, num_detectors)
+    if is_removed.any():
+        remaining = errors.relabelled(np.where(is_removed, -1, np.arange(num_detectors))).merged()
+    is_herald = ~mask_of(remaining.detectors.items, num_detectors)
+    if is_herald.any():
+        is_herald &= ~are_point_checks(errors, is_herald)
+    return remaining, is_herald
 
 
 def find_heralds(errors: Errors, size: int) -> Mask:

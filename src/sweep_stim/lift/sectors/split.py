@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sweep_stim._base import limits
-from sweep_stim._base.arrays import Hashes, Indices, Integers, Mask, Probabilities, mask_of
+from sweep_stim._base.arrays import Hashes, Indices, Integers, Mask, Probabilities, mask_of, renumber
 from sweep_stim._base.graphs import row_components
 from sweep_stim._base.grouping import group, hash_table, slot_of
 from sweep_stim._base.jit import jit_in_place
@@ -108,6 +108,11 @@ def by_sector(errors: Errors, sector: Indices, wanted: Indices) -> Iterator[tupl
     rows = Ragged.from_pairs(sector[first_detectors(errors)], np.arange(errors.detectors.num_rows), size)
     for index in wanted:
         yield members.row(index), errors.take(rows.row(index)).relabelled(place)
+
+
+def restricted_to(errors: Errors, is_kept: Mask) -> tuple[Indices, Errors]:
+    """The marked detectors, which must be whole sectors, and their errors with the detectors renumbered from 0."""
+    return np.flatnonzero(is_kept), errors.take(is_kept[first_detectors(errors)]).relabelled(renumber(is_kept))
 
 
 def find_parts(errors: Errors, size: int, known: Indices | None = None) -> Indices:

@@ -12,10 +12,34 @@ import scipy.sparse
 from sweep_stim._base.arrays import Indices, Mask, mask_of
 from sweep_stim._base.graphs import row_components, signed_components
 from sweep_stim._base.ragged import Ragged
+from sweep_stim.dem.model import Errors
+from sweep_stim.lift.projection import ProjectedSector
 from sweep_stim.lift.qubits.overlaps import Overlaps
+from sweep_stim.lift.repairs import Repair, record
+from sweep_stim.lift.sectors.split import split_errors
 from sweep_stim.lift.votes import commonest, exceeds_half, most
 
 _SMALLEST_COLOUR_CHECK = 4  # Qubits.
+
+
+def untie(errors: Errors, sectors: list[ProjectedSector], num_detectors: int) -> Errors | None:
+    """Splits the errors of each sector that is really several, or returns None if no sector is."""
+    is_changed = False
+    for sector in sectors:
+        cells, grid = sector.cells, sector.grid
+        is_seen_split = sector.patterns.is_seen_split[sector.is_cell]
+        qubits = cells.take(_tied_qubits(cells.detectors, sector.overlaps, is_seen_split))
+        side, used = find_sides(cells.detectors, qubits.detectors, grid.num_checks), Repair.TIED_SECTORS
+        if not side.any():
+            side = _foreign_checks(cells.detectors, sector.overlaps, grid.num_checks).astype(np.int64)
+            used = Repair.FOREIGN_CHECKS
+        if side.any():
+            record(used)
+            side_of_detector = np.zeros(num_detectors, np.int64)
+            side_of_detector[grid.detectors] = side[grid.check]
+            evidence = qubits if qubits.detectors.num_rows else cells
+            errors, is_changed = split_errors(errors, side_of_detector, evidence, side), True
+    return errors if is_changed else None
 
 
 def find_sides(cells: Ragged, qubits: Ragged, num_checks: int) -> Indices:
@@ -26,7 +50,7 @@ def find_sides(cells: Ragged, qubits: Ragged, num_checks: int) -> Indices:
 
     Args:
         cells: The checks of each cell.
-        qubits: The checks of the cells that `tied_qubits` picks.
+        qubits: The checks of the cells that `_tied_qubits` picks.
     """
     # Blocks that only hook errors join are separate sectors too. A check that is in no cell goes with the first cell.
     side = row_components(cells, num_checks)
@@ -42,7 +66,7 @@ def find_sides(cells: Ragged, qubits: Ragged, num_checks: int) -> Indices:
     return np.unique(np.maximum(side, 0), return_inverse=True)[1]
 
 
-def tied_qubits(cells: Ragged, overlaps: Overlaps, is_seen_split: Mask) -> Mask:
+def _tied_qubits(cells: Ragged, overlaps: Overlaps, is_seen_split: Mask) -> Mask:
     """Picks one cell for each qubit: its Y error, and not the X or Z component that lies inside it.
 
     Under circuit noise it also leaves out hook errors. It picks nothing if no cells overlap, since nothing is tied.
@@ -56,7 +80,7 @@ def tied_qubits(cells: Ragged, overlaps: Overlaps, is_seen_split: Mask) -> Mask:
     return is_whole
 
 
-def foreign_checks(cells: Ragged, overlaps: Overlaps, num_checks: int) -> Mask:
+def _foreign_checks(cells: Ragged, overlaps: Overlaps, num_checks: int) -> Mask:
     """The checks that are flipped only together with a whole smaller cell. They are the other basis's, on a Y error.
 
     Stage 2 leaves them in this sector if the model lacks the error's Z component in one round and has it in others.
