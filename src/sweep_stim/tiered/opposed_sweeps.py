@@ -3,6 +3,8 @@
 Both automata see the same measurement errors, so the XOR of their syndromes is the boundary of the difference between
 their corrections. If a few noiseless steps remove that boundary, the difference is small everywhere. A wall that could
 cause a failure outlives its round, and the two automata then push it apart, each to its own side.
+
+Some walls are filled in on the wrong side from every direction. So the correction must also pass a `MembraneTest`.
 """
 
 from __future__ import annotations
@@ -16,11 +18,11 @@ from sweep_stim._base.graphs import breadth_first_forest, components, shortest_p
 from sweep_stim._base.jit import jit_in_place
 from sweep_stim.automaton.automaton import Automaton
 from sweep_stim.automaton.options import Options
-from sweep_stim.automaton.run import Run
 from sweep_stim.kernel.run.events import Events
 from sweep_stim.kernel.simd.rows import WORDS, every_byte, load, store
 from sweep_stim.lift import LoopSector
 from sweep_stim.lift.geometry.embedding import generic
+from sweep_stim.tiered.membranes import MembraneTest, flat_membranes
 from sweep_stim.tiered.settings import LadderSettings
 
 _TILT = 1e-4
@@ -79,6 +81,7 @@ class OpposedSweeps:
 
     Attributes:
         steps: How many noiseless steps may remove the difference after each round, and each wall after the last.
+        num_qubits: The rows of the correction that `run` returns, which are none unless it is `with_correction`.
     """
 
     def __init__(
@@ -86,27 +89,38 @@ class OpposedSweeps:
     ) -> None:
         self.steps = settings.sweep_steps(width, directions_cycle=sector.traps_walls)
         options = replace(options, t_max=1 + self.steps)
-        self.first = Automaton(sector, options, with_correction=with_correction)
+        self.num_qubits = with_correction * sector.qubits.detectors.num_rows
+        self._membranes, self._rounds_per_count = flat_membranes(sector), settings.rounds_per_count(width)
+        self.first = Automaton(sector, options, with_correction=with_correction or self._membranes.num_rows > 0)
         if not settings.shares_majority_flips(width):
             options = replace(options, rule=replace(options.rule, cell_passes_before=(0,)))
         self.second = Automaton(sector, options, with_correction=False, reverse=True)
 
-    def run(self, events: Events) -> tuple[Run, PackedBits]:
-        """Decodes a block of shots. Returns the first run, and a packed bit for each shot that fails the test."""
+    def run(self, events: Events) -> tuple[PackedBits, PackedBits]:
+        """Decodes a block of shots.
+
+        Returns:
+            A row of packed shots for each observable and each of `num_qubits`; and the shots that fail a test.
+        """
         first, second, difference = self.first.start(), self.second.start(), self.second.start()
+        outputs, num_observables = first.outputs(), len(self.first.observables)  # A view, which follows the run.
+        membrane_test = MembraneTest(self._membranes, outputs[num_observables:].view(np.uint64).ravel())
+        answer, unsure = outputs[: num_observables + self.num_qubits], np.zeros(WORDS, np.uint64)
         stored, offsets = self.first.timeline.rounds()
-        unsure = np.zeros(WORDS, np.uint64)
         for round_ in range(len(stored)):
             for run in (first, second):
                 run.feed(events, round_, stored[round_ : round_ + 1], offsets[round_ : round_ + 1])
             if round_ < len(stored) - 1:  # No step follows the last round until `finish`.
                 _differences(first.state, second.state, unsure, self.first.num_checks, difference.state)
                 unsure |= difference.finish().view(np.uint64)
+                if (round_ + 1) % self._rounds_per_count == 0:
+                    membrane_test.add_failures(unsure)
                 if np.bitwise_count(unsure).sum() == events.shots:
-                    return first, unsure.view(np.uint8)
+                    return answer, unsure.view(np.uint8)
         unsettled = first.finish() | second.finish()
-        predictions = first.outputs()[: len(self.first.observables)]
-        return first, unsure.view(np.uint8) | unsettled | np.bitwise_or.reduce(predictions ^ second.outputs(), axis=0)
+        membrane_test.add_failures(unsure)
+        disagrees = np.bitwise_or.reduce(outputs[:num_observables] ^ second.outputs(), axis=0)
+        return answer, unsure.view(np.uint8) | unsettled | disagrees
 
 
 @jit_in_place

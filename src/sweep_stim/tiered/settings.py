@@ -92,6 +92,10 @@ class LadderSettings:
         is_fast = self.shares_majority_flips(width) and not directions_cycle
         return round(width) // (1 + is_fast) if round(width) >= 4 else 0
 
+    def rounds_per_count(self, width: float) -> int:
+        """How often the membrane test counts flips: about the rounds in which a wall crosses half the lattice."""
+        return max(round(width) // 2, 1)
+
     def small_area(self, width: float, checks_per_vertex: float) -> int:
         """The most checks in a small repair: half of a membrane across the lattice. The cubic one has 3 a vertex.
 

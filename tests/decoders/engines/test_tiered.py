@@ -351,16 +351,32 @@ def test_near_threshold_a_large_lattice_does_as_well_as_belief_sweep():
     assert belief > 5 and tiered <= belief + 6
 
 
-@pytest.mark.parametrize("round_", [0, 3])
-def test_no_six_errors_in_a_plane_defeat_it_at_distance_16(round_):
-    lattice, memory = sweep_stim.lattices.lattice("cubic", 4), circuit("cubic", 4, 4, 0.01)
-    faces = lattice.boundary(2).toarray()[:, lattice.centres[2][:, 2] == 0].T
-    subsets = np.array([np.isin(range(16), each) for each in itertools.combinations(range(16), 6)])
-    events, one_face = np.zeros((len(subsets), 4, 192), np.uint8), np.zeros((16, 4, 192), np.uint8)
-    events[:, round_], one_face[:, round_] = subsets @ faces % 2, faces
-    decode = decoder(memory, TIERED).decode_batch
-    expected = subsets @ decode(one_face.reshape(16, -1)) % 2
-    assert expected.any() and np.array_equal(decode(events.reshape(len(subsets), -1)), expected)
+def in_a_plane(size, axis, round_, subsets):
+    """Whether each set of a plane's faces is decoded wrongly, in one of `size` rounds; and the tier that decided."""
+    lattice, memory = sweep_stim.lattices.lattice("cubic", size), circuit("cubic", size, size, 0.01)
+    faces = lattice.boundary(2).toarray()[:, lattice.centres[2][:, axis] == 0].T
+    sets = np.vstack([np.eye(size**2, dtype=int), subsets])
+    events = np.zeros((len(sets), size, faces.shape[1]), np.uint8)
+    events[:, round_] = sets @ faces % 2
+    predictions, tiers = decoder(memory, TIERED).decode_batch(events.reshape(len(sets), -1), return_tiers=True)
+    assert predictions[: size**2].any()
+    return (predictions != sets @ predictions[: size**2] % 2).any(axis=1), tiers
+
+
+@pytest.mark.parametrize(("axis", "round_"), [(0, 0), (1, 1), (2, 2), (2, 3)])
+def test_no_six_errors_in_a_plane_defeat_it_at_distance_16_and_no_seven_its_automaton(axis, round_):
+    six, seven = ([np.isin(range(16), each) for each in itertools.combinations(range(16), n)] for n in (6, 7))
+    assert not in_a_plane(4, axis, round_, six)[0].any()
+    wrong, tiers = in_a_plane(4, axis, round_, seven)
+    assert not wrong[tiers == 0].any()
+
+
+@pytest.mark.parametrize("size", [4, 5, 6, 8])
+def test_a_row_and_a_column_are_not_taken_for_the_square_between_them(size):
+    rows, columns = np.divmod(np.arange(size**2), size)
+    crosses = [(rows == row) | (columns == column) for row in range(size) for column in range(size)]
+    for round_ in (0, 1, size - 1):
+        assert not in_a_plane(size, 2, round_, crosses)[0].any()
 
 
 @pytest.mark.filterwarnings(NO_LATTICE)

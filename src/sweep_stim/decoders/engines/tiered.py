@@ -219,10 +219,10 @@ class TieredEngine(Engine):
                 events = block_of(packed, start, min(SHOTS, outcomes.shots - start), by_shot=by_shot)
                 if by_shot and sweeps.first.is_scattered:
                     events = by_detector(events, self.lift.num_detectors)
-                run, failed = sweeps.run(events)
-                outcomes.add_block(start, run.outputs(), sweeps.first.observables, first_qubit, None)
+                answer, failed = sweeps.run(events)
+                outcomes.add_block(start, answer, sweeps.first.observables, first_qubit, None)
                 unsure[start : start + SHOTS] |= unpack(failed, events.shots) == 1
-            first_qubit += sweeps.first.num_outputs - len(sweeps.first.observables)
+            first_qubit += sweeps.num_qubits
         return np.flatnonzero(unsure)
 
     def _groups(self, packed: PackedBits, by_shot: bool, shots: Indices) -> Iterator[tuple[Indices, Words]]:
