@@ -1,8 +1,8 @@
 """The flat logical operators of a lattice, and the test that a correction covers less than half of each.
 
-On a torus, a row and a column of errors leave the same wall as the square between them does. A sweep fills the square
-from any direction, although it is far heavier, so opposed sweeps agree and are wrong after about 2L faults. Adding the
-membrane to such a correction makes it lighter, which shows that it is not to be trusted.
+Errors that stretch across a plane of the lattice leave the same wall as the rest of that plane would. A sweep sees only
+the wall, and may fill in the rest from every direction although it is heavier. Opposed sweeps then agree and are wrong,
+after 6 faults where the distance is 16. Adding the membrane to such a correction makes it lighter, which gives it away.
 """
 
 from __future__ import annotations

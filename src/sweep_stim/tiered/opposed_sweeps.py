@@ -90,7 +90,7 @@ class OpposedSweeps:
         self.steps = settings.sweep_steps(width, directions_cycle=sector.traps_walls)
         options = replace(options, t_max=1 + self.steps)
         self.num_qubits = with_correction * sector.qubits.detectors.num_rows
-        self._membranes, self._rounds_per_count = flat_membranes(sector), settings.rounds_per_count(width)
+        self._membranes, self._rounds_per_count = flat_membranes(sector), settings.rounds_per_count
         self.first = Automaton(sector, options, with_correction=with_correction or self._membranes.num_rows > 0)
         if not settings.shares_majority_flips(width):
             options = replace(options, rule=replace(options.rule, cell_passes_before=(0,)))

@@ -40,6 +40,8 @@ class LadderSettings:
         ensemble: The runs of the top rung, half of them in each direction.
         iterations: The length of each of those runs.
         window: About how many rounds a decoding window holds.
+        rounds_per_count: How often the membrane test counts the automaton's flips. A wall that lasts for longer fails
+            the test of the opposed sweeps.
         quick_iterations: The lengths of the runs of plain min-sum, a rung for each.
         first_ensemble: The runs of the rung below the top, which are half as long again as the top's. On a large
             lattice, long runs do more than many do.
@@ -60,6 +62,7 @@ class LadderSettings:
     ensemble: int = 64
     iterations: int = 32
     window: int = 16
+    rounds_per_count: int = 4
     quick_iterations: tuple[int, ...] = (2, 6)
     first_ensemble: int = 8
     side_iterations: int = 8
@@ -91,10 +94,6 @@ class LadderSettings:
         """
         is_fast = self.shares_majority_flips(width) and not directions_cycle
         return round(width) // (1 + is_fast) if round(width) >= 4 else 0
-
-    def rounds_per_count(self, width: float) -> int:
-        """How often the membrane test counts flips: about the rounds in which a wall crosses half the lattice."""
-        return max(round(width) // 2, 1)
 
     def small_area(self, width: float, checks_per_vertex: float) -> int:
         """The most checks in a small repair: half of a membrane across the lattice. The cubic one has 3 a vertex.

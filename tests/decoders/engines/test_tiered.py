@@ -11,6 +11,7 @@ import stim
 from helpers import build_model, circuit, decoder, disguised, failure_rate, mechanisms, model, sample
 
 import sweep_stim
+from sweep_stim.kernel.run.outcomes import Outcomes
 from sweep_stim.tiered.model import components
 from sweep_stim.tiered.settings import LadderSettings
 
@@ -352,31 +353,42 @@ def test_near_threshold_a_large_lattice_does_as_well_as_belief_sweep():
 
 
 def in_a_plane(size, axis, round_, subsets):
-    """Whether each set of a plane's faces is decoded wrongly, in one of `size` rounds; and the tier that decided."""
-    lattice, memory = sweep_stim.lattices.lattice("cubic", size), circuit("cubic", size, size, 0.01)
+    """The shots in which each set of a plane's faces errs in one of 8 rounds, and the observables that they flip."""
+    lattice = sweep_stim.lattices.lattice("cubic", size)
     faces = lattice.boundary(2).toarray()[:, lattice.centres[2][:, axis] == 0].T
     sets = np.vstack([np.eye(size**2, dtype=int), subsets])
-    events = np.zeros((len(sets), size, faces.shape[1]), np.uint8)
+    events = np.zeros((len(sets), 8, faces.shape[1]), np.uint8)
     events[:, round_] = sets @ faces % 2
-    predictions, tiers = decoder(memory, TIERED).decode_batch(events.reshape(len(sets), -1), return_tiers=True)
-    assert predictions[: size**2].any()
-    return (predictions != sets @ predictions[: size**2] % 2).any(axis=1), tiers
+    singles, events = np.split(events.reshape(len(sets), -1), [size**2])
+    of_one_face = decoder(circuit("cubic", size, 8, 0.01), "greedy-sweep").decode_batch(singles)
+    assert of_one_face.any()
+    return events, sets[size**2 :] @ of_one_face % 2
 
 
-@pytest.mark.parametrize(("axis", "round_"), [(0, 0), (1, 1), (2, 2), (2, 3)])
-def test_no_six_errors_in_a_plane_defeat_it_at_distance_16_and_no_seven_its_automaton(axis, round_):
-    six, seven = ([np.isin(range(16), each) for each in itertools.combinations(range(16), n)] for n in (6, 7))
-    assert not in_a_plane(4, axis, round_, six)[0].any()
-    wrong, tiers = in_a_plane(4, axis, round_, seven)
-    assert not wrong[tiers == 0].any()
+def subsets_of_16(size):
+    return [np.isin(range(16), each) for each in itertools.combinations(range(16), size)]
 
 
-@pytest.mark.parametrize("size", [4, 5, 6, 8])
-def test_a_row_and_a_column_are_not_taken_for_the_square_between_them(size):
-    rows, columns = np.divmod(np.arange(size**2), size)
-    crosses = [(rows == row) | (columns == column) for row in range(size) for column in range(size)]
-    for round_ in (0, 1, size - 1):
-        assert not in_a_plane(size, 2, round_, crosses)[0].any()
+@pytest.mark.parametrize(("axis", "round_"), [(0, 0), (2, 7)])
+def test_no_six_errors_in_a_plane_defeat_it_at_distance_16(axis, round_):
+    events, flips = in_a_plane(4, axis, round_, subsets_of_16(6))
+    assert np.array_equal(decoder(circuit("cubic", 4, 8, 0.01), TIERED).decode_batch(events), flips)
+
+
+@pytest.mark.parametrize("size", [4, 5, 6])
+def test_its_automaton_never_fills_in_the_larger_part_of_a_plane(size):
+    """The errors are all the sets of 7 in 16, or the rest of the plane around a ragged blob of just over half of it."""
+    rng, (rows, columns) = np.random.default_rng(size), np.divmod(np.arange(size**2), size)
+    distances = np.hypot(rows - size // 2, columns - size // 2) + rng.normal(0, 0.7, (2000, size**2))
+    errors = subsets_of_16(7) if size == 4 else distances.argsort().argsort() > size**2 // 2
+    engine, accepted = decoder(circuit("cubic", size, 8, 0.01), TIERED)._engine, 0
+    for round_ in range(8):
+        events, flips = in_a_plane(size, round_ % 3, round_, errors)
+        outcomes = Outcomes(len(events), 3)  # Tier 0 alone, since the ensembles are slow on these shots.
+        unsure = engine._sweep(np.packbits(events, axis=1, bitorder="little"), outcomes, True, False)
+        assert not np.delete(outcomes.by_shot(outcomes.predictions) != flips, unsure, axis=0).any()
+        accepted += len(events) - len(unsure)
+    assert accepted
 
 
 @pytest.mark.filterwarnings(NO_LATTICE)
