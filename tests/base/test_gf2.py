@@ -43,14 +43,9 @@ def test_elimination_agrees_with_listing_every_sum(masks):
     assert all_sums([int((1 << echelon.null_vector(free)).sum()) for free in np.flatnonzero(~echelon.is_pivot)]) == even
 
 
-def test_reducing_clears_the_pivots_from_a_column_up():
-    echelon, last = gf2.Echelon(Ragged.from_lists([[0, 1], [1, 2], [2, 3]]), 4), np.array([[False, False, False, True]])
-    assert np.flatnonzero(echelon.reduce(last, down_to=0)).tolist() == [0]
-    assert np.flatnonzero(echelon.reduce(last, down_to=2)).tolist() == [1]
-
-
 def test_rows_that_fill_in_as_they_are_reduced():
     matrix = np.random.default_rng(1).random((400, 400)) < 0.015
     echelon = gf2.Echelon(Ragged.from_lists(np.flatnonzero(row) for row in matrix), 400)
     assert echelon.is_pivot.sum() == mod2.rank(matrix.astype(np.uint8)) < 400
-    assert not echelon.reduce(matrix, down_to=0).any()
+    for free in np.flatnonzero(~echelon.is_pivot):
+        assert not (matrix[:, echelon.null_vector(free)].sum(axis=1) % 2).any()

@@ -8,13 +8,13 @@ import pytest
 
 import sweep_stim
 from sweep_stim._base import kernel_cache
-from sweep_stim._base.jit import jit, jit_in_place
+from sweep_stim._base.jit import jit_in_place
 
 KERNEL = """
-from sweep_stim._base.jit import jit
+from sweep_stim._base.jit import jit_in_place
 from sweep_stim.middle import scaled
 
-@jit
+@jit_in_place
 def kernel(x):
     return scaled(x)
 """
@@ -22,9 +22,9 @@ MIDDLE = """
 from sweep_stim import (
     constants,
 )
-from sweep_stim._base.jit import jit
+from sweep_stim._base.jit import jit_in_place
 
-@jit
+@jit_in_place
 def scaled(x):
     return x * constants.FACTOR
 """
@@ -172,7 +172,7 @@ def test_running_uncompiled_is_refused():
 
 def test_closures_keep_their_own_values_and_still_raise(capsys):
     def dividing(numerator):
-        @jit
+        @jit_in_place
         def quotient(x):
             return numerator // x
 

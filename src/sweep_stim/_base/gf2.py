@@ -94,12 +94,6 @@ class Echelon:
         self._reduced = (first, length, pool)
         self.is_pivot: Mask = length > 0
 
-    def reduce(self, vectors: Mask, *, down_to: int) -> Mask:
-        """Adds rows to each vector, of shape (vectors, columns), to clear its pivots from column `down_to` up."""
-        reduced = vectors.copy()
-        _clear_pivots(*self._reduced, reduced, down_to)
-        return reduced
-
     def null_vector(self, free_column: int) -> Indices:
         """The columns of the one vector that meets every row evenly, and is otherwise set only at pivots."""
         support = np.zeros(len(self.is_pivot), np.bool_)
@@ -151,12 +145,3 @@ def _set_pivots(first: Indices, length: Integers, pool: Indices, support: Mask) 
     for column in range(len(first)):
         for i in range(first[column], first[column] + length[column] - 1):
             support[column] ^= support[pool[i]]
-
-
-@jit_in_place
-def _clear_pivots(first: Indices, length: Integers, pool: Indices, vectors: Mask, down_to: int) -> None:
-    for vector in range(len(vectors)):
-        for column in range(len(first) - 1, down_to - 1, -1):
-            if vectors[vector, column]:
-                for i in range(first[column], first[column] + length[column]):
-                    vectors[vector, pool[i]] ^= True

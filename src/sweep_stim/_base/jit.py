@@ -13,22 +13,17 @@ from sweep_stim._base.kernel_cache import attach_cache
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def jit(function: F) -> F:
-    """Compiles `function` at its first call."""
-    return _kernel(function)
-
-
 def jit_in_place(function: F) -> F:
-    """Like `jit`, for a kernel that neither makes nor returns an array, and calls none that does.
+    """Compiles a kernel at its first call. It must neither make nor return an array, nor call a kernel that does.
 
     It then needs no reference counts, which can take a third of the time of a kernel that calls others.
     """
-    return _kernel(function, **_without_reference_counts())
+    return _kernel(function)
 
 
 def jit_inline(function: F) -> F:
     """Like `jit_in_place`, for a short step of a hot loop. LLVM would otherwise call one that takes many arrays."""
-    return _kernel(function, forceinline=True, **_without_reference_counts())
+    return _kernel(function, forceinline=True)
 
 
 def _without_reference_counts() -> dict[str, bool]:
@@ -44,7 +39,7 @@ def _without_reference_counts() -> dict[str, bool]:
 def _kernel(function: F, **options: Any) -> F:
     if numba.config.DISABLE_JIT:
         return cast(F, _refuse_to_interpret)
-    kernel = numba.njit(function, nogil=True, **options)
+    kernel = numba.njit(function, nogil=True, **options, **_without_reference_counts())
     attach_cache(kernel)
     return cast(F, kernel)
 
