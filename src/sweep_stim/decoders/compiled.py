@@ -201,7 +201,7 @@ class CompiledDecoder(sinter.CompiledDecoder):
         if return_tiers and not self._engine.has_tiers:
             raise ValueError(f"{self._engine.name} has no tiers. Leave return_tiers out, or use {RECOMMENDED}.")
         if return_confidence or return_weights:
-            require_confidence(self._engine.name, self._engine.has_confidence)
+            require_confidence(self._engine.name)
         packed = packed_shots(shots, self.num_detectors, bit_packed_shots)
         with_correction = return_correction or (return_converged and self._engine.may_lack_correction)
         outcomes = self._engine.decode(packed, len(packed), by_shot=True, with_correction=with_correction)

@@ -8,7 +8,7 @@ import numpy as np
 import numpy.typing as npt
 
 from sweep_stim._base.arrays import Bits, PackedBits, pack, unpack
-from sweep_stim.decoders.table import RECOMMENDED
+from sweep_stim.decoders.table import RECOMMENDED, WITH_CONFIDENCE
 from sweep_stim.kernel.run.outcomes import Outcomes
 
 
@@ -48,9 +48,9 @@ def packed_shots(shots: npt.ArrayLike, num_detectors: int, bit_packed: bool) -> 
     return array
 
 
-def require_confidence(decoder: str, has_confidence: bool) -> None:
+def require_confidence(decoder: str) -> None:
     """Refuses to give confidence or weights for a decoder that has none."""
-    if not has_confidence:
+    if decoder not in WITH_CONFIDENCE:
         raise ValueError(f"{decoder} weighs no corrections, so it has no confidence or weights. Use {RECOMMENDED}.")
 
 

@@ -34,7 +34,7 @@ class Entry:
         rule: The rule of its automaton, from `automaton.options.RULES`. None if it has none, and so no fused form.
         options: The fields of `Options` that users may set.
         reads_probabilities: Whether it runs belief propagation, which can take each shot's own error rates.
-        has_confidence: As its engine's. It is here too so that an option can be refused before a model is compiled.
+        has_confidence: Whether its engine has an `assess`, which gives each shot a weight and a confidence.
         revision: Raise it in any release that changes the decoder's predictions, which only tiered-sweep's may.
             `revisions` records it in the rows that we write.
     """

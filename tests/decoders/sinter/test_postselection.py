@@ -7,6 +7,7 @@ import sinter
 from helpers import circuit, decoder, model, sample
 
 import sweep_stim
+from sweep_stim.decoders.engines.engine import Engine
 from sweep_stim.decoders.sampling.postselection import bin_floors, histogram_counts, read_histogram
 from sweep_stim.decoders.sinter.for_sinter import entry_for
 from sweep_stim.decoders.table import DECODERS
@@ -117,4 +118,5 @@ def test_functions_that_cannot_discard_say_what_can(noisy):
 
 
 def test_the_table_knows_which_engines_have_a_confidence():
-    assert all(pkgutil.resolve_name(each.engine).has_confidence == each.has_confidence for each in DECODERS.values())
+    for entry in DECODERS.values():
+        assert entry.has_confidence == (pkgutil.resolve_name(entry.engine).assess is not Engine.assess)

@@ -29,7 +29,6 @@ class Engine(abc.ABC):
         warnings: What costs this decoder accuracy or speed on this model. Compiling warns of each.
         why_not_streamed: Why `start` is refused, or None if it works.
         why_no_automaton: Why a decoder with tiers skips its first, or None if it does not.
-        has_confidence: Whether `assess` works.
         may_lack_correction: Whether a shot that is decoded can have no correction, so that only a search for one tells
             whether it converged.
         scratch_bytes: The memory that it needs beside that of its automata, however many shots there are.
@@ -43,7 +42,6 @@ class Engine(abc.ABC):
     why_not_streamed: str | None = None
     why_no_automaton: str | None = None
     has_tiers = False
-    has_confidence = False
     may_lack_correction = False
     scratch_bytes = 0
     correlated_matching = False
@@ -70,7 +68,7 @@ class Engine(abc.ABC):
         with_confidence: bool = True,
         priors: ShotPriors | None = None,
     ) -> None:
-        """Fills in the `weights` of shots that have been decoded and, if asked, their `confidence`."""
+        """Fills in the `weights` of decoded shots and, if asked, their `confidence`. See `Entry.has_confidence`."""
         raise NotImplementedError
 
     def start(self, shots: int, *, with_correction: bool = False) -> RoundByRound:

@@ -46,7 +46,7 @@ _LEAST_WINDOW = 4
 class TieredEngine(Engine):
     """It takes any model. Without a lattice that its automaton can be trusted on, a shot starts at tier 1."""
 
-    has_tiers = has_confidence = correlated_matching = True
+    has_tiers = correlated_matching = True
 
     def __init__(self, dem: stim.DetectorErrorModel, settings: Settings) -> None:
         assert settings.options is not None

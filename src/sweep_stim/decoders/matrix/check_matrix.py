@@ -25,7 +25,7 @@ from sweep_stim.decoders.matrix.matrix_blocks import (
     times,
 )
 from sweep_stim.decoders.shots import require_confidence
-from sweep_stim.decoders.table import DECODERS, RECOMMENDED, parse_decoder
+from sweep_stim.decoders.table import DECODERS, parse_decoder
 from sweep_stim.dem.model import Errors
 from sweep_stim.tiered.later_tiers import confidence_of
 
@@ -189,7 +189,7 @@ class CheckMatrixDecoder:
         shots = self._as_shots(syndromes, batched=True)
         rates = self._shot_rates(error_rates, measurement_error_rates, len(shots))
         if return_confidence or return_weights:
-            require_confidence(self._decoder, self._decoder == RECOMMENDED)
+            require_confidence(self._decoder)
         if return_confidence and self.logicals is None:
             raise ValueError("Confidence compares logical outcomes. Pass logicals to from_check_matrix.")
         corrections, confidence, weights = self._decode(shots, Request(return_confidence, return_weights, *rates))
