@@ -31,6 +31,12 @@ def mask_of(indices: Array, size: int) -> Array:
     return mask
 
 
+def parity_of(indices: Array, size: int) -> Mask:
+    """A mask of `size` entries that is set at the indices that occur an odd number of times."""
+    is_odd: Mask = np.bincount(indices, minlength=size) % 2 == 1
+    return is_odd
+
+
 def ranks(values: Array, tolerance: float = 1e-6) -> Array:
     """Numbers the distinct values in increasing order; values within `tolerance` count as one."""
     order = np.argsort(values, kind="stable")

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sweep_stim._base import limits
-from sweep_stim._base.arrays import Bits, Indices, Integers, Mask, PackedBits, mask_of, renumber, unpack
+from sweep_stim._base.arrays import Bits, Indices, Integers, Mask, PackedBits, mask_of, parity_of, renumber, unpack
 from sweep_stim._base.graphs import row_components
 from sweep_stim._base.grouping import group
 from sweep_stim._base.ragged import Ragged
@@ -24,7 +24,7 @@ _BATCH_BYTES = 2**21  # Of unpacked detection events at a time. Ctrl-C has to wa
 _LEAST_ABSENCE = 1e-9  # The chance that an error of probability 1 is absent. Its edge stays, as a last resort.
 
 
-class _Expected(NamedTuple):
+class Given(NamedTuple):
     """What the errors of probability above 1/2 flip together: detectors, and a bit for each observable."""
 
     detectors: Indices
@@ -48,7 +48,7 @@ class Matcher:
     parities: Any
     polls: Ragged
     solution: Integers
-    expected: _Expected
+    given: Given
 
     def predict(self, packed: PackedBits, shots: int, *, by_shot: bool) -> tuple[Indices, Bits, Mask]:
         """The observables; bits of shape (shots, len(observables)) for their flips; and which shots are impossible.
@@ -65,11 +65,11 @@ class Matcher:
                 events = unpack(packed[start : start + count], width)
             else:
                 events = np.ascontiguousarray(unpack(packed[:width, start // 8 : (start + step) // 8], count).T)
-            events[:, self.expected.detectors] ^= 1
+            events[:, self.given.detectors] ^= 1
             votes, impossible_by_graph = zip(*(graph.decode(events) for graph in self.graphs), strict=True)
             flips[start : start + count] = self._majorities(np.hstack(votes).T, events).T @ self.solution & 1
             impossible[start : start + count] = np.any(impossible_by_graph, axis=0)
-        return self.observables, flips ^ self.expected.flips, impossible
+        return self.observables, flips ^ self.given.flips, impossible
 
     def _majorities(self, votes: Bits, events: Bits) -> Bits:
         """The outcome of each poll, of shape (polls, shots), given the votes, of shape (votes, shots)."""
@@ -83,19 +83,19 @@ class Matcher:
 def point_matcher(sector: PointSector, *, correlated: bool) -> Matcher:
     """Builds the matcher of a point sector, which has one graph and one vote for each observable."""
     observables, errors = _on_flipped_observables(_in_canonical_order(sector.errors))
-    errors, expected = _taking_likely_errors_as_given(errors, sector.detectors, len(observables))
+    errors, given = taking_likely_errors_as_given(errors, sector.detectors, len(observables))
     count = len(observables)
     whole = Piece(np.arange(errors.detectors.num_rows), errors, sector.detectors, count)
     no_parities = Ragged.from_lists([[]] * count).matrix(int(sector.detectors.max()) + 1)
     graph = Graph.joining([whole], correlated=correlated)
-    return Matcher([graph], observables, no_parities, Ragged.identity(count), np.eye(count, dtype=np.int64), expected)
+    return Matcher([graph], observables, no_parities, Ragged.identity(count), np.eye(count, dtype=np.int64), given)
 
 
 def loop_matcher(sector: LoopSector, *, correlated: bool) -> Matcher:
     """Builds the matcher of a loop sector, with a graph on every cut and a poll for each sum of observables."""
     table = sector.timeline.detectors
     observables, errors = _on_flipped_observables(_in_canonical_order(sector.errors))
-    errors, expected = _taking_likely_errors_as_given(errors, table.ravel(), len(observables))
+    errors, given = taking_likely_errors_as_given(errors, table.ravel(), len(observables))
     bit_of, own_bit = _observable_bits(errors, len(observables))
 
     face_masks = _masks(sector.qubits.observables, _spread(own_bit, observables))
@@ -125,7 +125,7 @@ def loop_matcher(sector: LoopSector, *, correlated: bool) -> Matcher:
     solution = np.tile(recipes >> np.arange(len(sums.basis))[:, None] & 1, (len(polls) // len(sums.basis), 1))
     added = Ragged.from_sizes(np.array([len(row) for row in parities]), np.concatenate(parities))
     parity_matrix = added.matrix(int(table.max()) + 1).astype(np.uint8)
-    return Matcher(graphs, observables, parity_matrix, Ragged.from_lists(polls), solution, expected)
+    return Matcher(graphs, observables, parity_matrix, Ragged.from_lists(polls), solution, given)
 
 
 class _Stretch:
@@ -190,16 +190,14 @@ def _on_flipped_observables(errors: Errors) -> tuple[Indices, Errors]:
     return observables, errors._replace(observables=Ragged(errors.observables.starts, numbers))
 
 
-def _taking_likely_errors_as_given(
-    errors: Errors, detectors: Indices, num_observables: int
-) -> tuple[Errors, _Expected]:
+def taking_likely_errors_as_given(errors: Errors, detectors: Indices, num_observables: int) -> tuple[Errors, Given]:
     """An error of probability p > 1/2 always happens, and is then undone with probability 1 - p."""
     is_likely = errors.probabilities > 0.5
     likely = errors.take(is_likely)
-    fires = np.bincount(likely.detectors.items, minlength=len(detectors)) % 2 == 1
-    flips = np.bincount(likely.observables.items, minlength=num_observables) % 2 == 1
+    fires = parity_of(likely.detectors.items, len(detectors))
+    flips = parity_of(likely.observables.items, num_observables)
     probabilities = np.where(is_likely, np.maximum(1 - errors.probabilities, _LEAST_ABSENCE), errors.probabilities)
-    return errors._replace(probabilities=probabilities), _Expected(detectors[fires], flips)
+    return errors._replace(probabilities=probabilities), Given(detectors[fires], flips)
 
 
 def _observable_bits(errors: Errors, num_observables: int) -> tuple[Integers, Integers]:

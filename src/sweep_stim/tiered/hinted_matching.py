@@ -15,6 +15,7 @@ from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors, first_detectors
 from sweep_stim.kernel.simd.repack import add_product, new_shots
 from sweep_stim.matching.graph import Graph, as_edges
+from sweep_stim.matching.matchers import taking_likely_errors_as_given
 from sweep_stim.tiered.model.components import Components, any_in_row, odd_number
 from sweep_stim.tiered.model.sectors import HERALD, MATCHING
 from sweep_stim.tiered.model.windows import SideInformation
@@ -23,7 +24,6 @@ from sweep_stim.tiered.model.windows import SideInformation
 # of that weight, and leaves their probabilities given the herald as they are.
 _HERALDED_SCALE = 1e-4
 _NODES_PER_CALL = 2**16  # That are set. Ctrl-C has to wait until PyMatching has matched them.
-_RAREST = 1e-9  # The chance that an error of probability 1 is absent. Its edges stay, as the last resort.
 
 
 class HintedMatcher:
@@ -35,20 +35,12 @@ class HintedMatcher:
     """
 
     def __init__(self, components: Components, num_detectors: int) -> None:
-        effects, of_error = components.effects, components.of_error
-        is_matched, is_herald = components.role == MATCHING, components.role == HERALD
-        matched = effects.take(is_matched)
-        self.detectors, nodes = np.unique(matched.detectors.items, return_inverse=True)
-        self.observables, places = np.unique(matched.observables.items, return_inverse=True)
-        matched = Errors(
-            matched.detectors._replace(items=nodes), matched.observables._replace(items=places), matched.probabilities
-        )
+        effects, is_matched, is_herald = components.effects, components.role == MATCHING, components.role == HERALD
+        self.detectors = np.unique(effects.detectors.take(is_matched).items)
+        self.observables = np.unique(effects.observables.take(is_matched).items)
 
-        # Once a herald reports an error, that error's other components add nothing.
-        is_heralded = any_in_row(of_error, is_herald)
-        is_written = is_matched[of_error.items] | (is_herald[of_error.items] == is_heralded[of_error.row_indices])
-        is_written &= any_in_row(of_error, is_matched)[of_error.row_indices]
-        is_hint = mask_of(of_error.items[is_written], len(is_matched)) & ~is_matched
+        is_written = _is_written(components)
+        is_hint = mask_of(components.of_error.items[is_written], len(is_matched)) & ~is_matched
         self._hint_node = np.where(is_hint, len(self.detectors) + renumber(is_hint), -1)
         self.num_nodes = len(self.detectors) + int(is_hint.sum())
         self.needs_guesses = bool((is_hint & ~is_herald).any())
@@ -58,29 +50,32 @@ class HintedMatcher:
             num_detectors,
         )
 
-        # An error of probability p > 1/2 is taken to have happened, and is then undone with probability 1 - p.
-        p = components.error_probabilities
-        is_usual = np.bincount(of_error.take(p > 0.5).items, minlength=len(is_matched)) % 2 == 1
-        usual = matched.take(is_usual[is_matched])
-        usual_nodes = np.r_[usual.detectors.items, self._hint_node[is_usual & is_hint]]
-        self._usual_nodes = pack(np.bincount(usual_nodes, minlength=self.num_nodes) % 2 == 1)
-        self._usual_flips = np.bincount(usual.observables.items, minlength=len(self.observables)) % 2 == 1
-        p = np.where(p > 0.5, np.maximum(1 - p, _RAREST), p)
-
+        on_nodes = self._on_nodes(effects, is_matched)
+        p = self._take_likely_errors_as_given(components, on_nodes)
         names = np.full(len(is_matched), "", object)
-        names[is_matched] = _edge_names(matched)
+        names[is_matched] = _edge_names(on_nodes.take(is_matched))
         names[is_hint] = [f"D{node}" for node in self._hint_node[is_hint].tolist()]
-        otherwise = odd_number(of_error.items[~is_written], p[of_error.row_indices[~is_written]], len(is_matched))
-        lines = [
-            *_error_lines(of_error.keep(is_written), p * np.where(is_heralded, _HERALDED_SCALE, 1), names),
-            *_error_lines(
-                Ragged.singletons(np.flatnonzero(is_hint)),
-                (otherwise * np.where(is_herald, _HERALDED_SCALE, 1))[is_hint],
-                names,
-            ),
-            f"detector D{self.num_nodes - 1}",
-        ]
+        lines = [*_model_lines(components, p, is_written, is_hint, names), f"detector D{self.num_nodes - 1}"]
         self._graph = Graph("\n".join(lines), self.detectors, len(self.observables), correlated=True)
+
+    def _on_nodes(self, effects: Errors, is_matched: Mask) -> Errors:
+        """The nodes and the matched observables that each component flips."""
+        detectors, observables = (
+            flips.keep(is_matched[flips.row_indices]) for flips in (effects.detectors, effects.observables)
+        )
+        nodes = detectors._replace(items=np.searchsorted(self.detectors, detectors.items))
+        places = observables._replace(items=np.searchsorted(self.observables, observables.items))
+        return Errors(nodes.hstack(Ragged.from_table(self._hint_node[:, None])), places, effects.probabilities)
+
+    def _take_likely_errors_as_given(self, components: Components, on_nodes: Errors) -> Probabilities:
+        """Notes what the errors with p > 1/2 flip. Returns the probabilities with which to match."""
+        parts = components.of_error
+        errors = Errors(
+            parts.compose(on_nodes.detectors), parts.compose(on_nodes.observables), components.error_probabilities
+        )
+        errors, given = taking_likely_errors_as_given(errors, np.arange(self.num_nodes), len(self.observables))
+        self._given_nodes, self._given_flips = pack(mask_of(given.detectors, self.num_nodes)), given.flips
+        return errors.probabilities
 
     def nodes(self, events: Words) -> Words:
         """A bit for each shot and node, with the detectors and the heralds filled in."""
@@ -98,10 +93,30 @@ class HintedMatcher:
 
     def predict(self, nodes: Words) -> tuple[Bits, Mask]:
         """Bits of shape (shots, len(observables)), and which shots no errors can produce."""
-        packed = nodes.view(np.uint8)[:, : len(self._usual_nodes)] ^ self._usual_nodes
+        packed = nodes.view(np.uint8)[:, : len(self._given_nodes)] ^ self._given_nodes
         num_calls = min(int(np.bitwise_count(nodes).sum()) // _NODES_PER_CALL + 1, len(packed))
         flips, impossible = zip(*map(self._graph.decode_nodes, np.array_split(packed, num_calls)), strict=True)
-        return np.vstack(flips) ^ self._usual_flips, np.concatenate(impossible)
+        return np.vstack(flips) ^ self._given_flips, np.concatenate(impossible)
+
+
+def _is_written(components: Components) -> Mask:
+    """Which items of `of_error` PyMatching is told of: an error's matched components, and the evidence beside them."""
+    of_error, is_matched = components.of_error, components.role == MATCHING
+    has_edges = any_in_row(of_error, is_matched)[of_error.row_indices]
+    is_written: Mask = has_edges & (is_matched[of_error.items] | components.is_informative())
+    return is_written
+
+
+def _model_lines(components: Components, p: Probabilities, is_written: Mask, is_hint: Mask, names: Array) -> list[str]:
+    """A line for each error, and one for each hint, which the errors that it is not written into can set too."""
+    of_error, is_herald = components.of_error, components.role == HERALD
+    of_errors = p * np.where(any_in_row(of_error, is_herald), _HERALDED_SCALE, 1)
+    otherwise = odd_number(of_error.items[~is_written], p[of_error.row_indices[~is_written]], len(is_hint))
+    of_hints = otherwise * np.where(is_herald, _HERALDED_SCALE, 1)
+    return [
+        *_error_lines(of_error.keep(is_written), of_errors, names),
+        *_error_lines(Ragged.singletons(np.flatnonzero(is_hint)), of_hints[is_hint], names),
+    ]
 
 
 def _edge_names(errors: Errors) -> list[str]:

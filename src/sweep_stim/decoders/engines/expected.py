@@ -10,8 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sweep_stim._base.arrays import Indices, Mask, PackedBits, pack
-from sweep_stim._base.ragged import Ragged
+from sweep_stim._base.arrays import Mask, PackedBits, pack, parity_of
 from sweep_stim.kernel.run.outcomes import Outcomes
 from sweep_stim.lift import Lift
 
@@ -37,14 +36,14 @@ class Expected:
             errors, table = sector.errors, sector.timeline.detectors
             stored, offsets = sector.timeline.rounds()
             is_likely = errors.probabilities > 0.5
-            fires = _flipped_oddly(errors.detectors, is_likely, table.size).reshape(table.shape)
+            fires = parity_of(errors.detectors.take(is_likely).items, table.size).reshape(table.shape)
             for round_, offset in zip(stored.tolist(), offsets.tolist(), strict=True):
                 detectors[table[round_, fires[round_]] + offset] = True
             # An error of a `repeat` block occurs once for each round that repeats its first.
             first_round = errors.detectors.items[errors.detectors.starts[:-1]] // sector.num_checks
-            counts = is_likely & (np.bincount(stored, minlength=len(table))[first_round] % 2 == 1)
-            observables ^= _flipped_oddly(errors.observables, counts, len(observables))
-            qubits.append(_flipped_oddly(sector.qubits_of_error, counts, sector.qubits.detectors.num_rows))
+            counts = is_likely & parity_of(stored, len(table))[first_round]
+            observables ^= parity_of(errors.observables.take(counts).items, len(observables))
+            qubits.append(parity_of(sector.qubits_of_error.take(counts).items, sector.qubits.detectors.num_rows))
         return Expected(detectors, observables, np.concatenate(qubits))
 
     def removed_from(self, packed: PackedBits, *, by_shot: bool) -> PackedBits:
@@ -56,11 +55,6 @@ class Expected:
         outcomes.predictions ^= _every_shot(self.observables)
         if len(outcomes.correction):
             outcomes.correction ^= _every_shot(self.qubits)
-
-
-def _flipped_oddly(effects: Ragged, picked: Mask | Indices, size: int) -> Mask:
-    odd: Mask = np.bincount(effects.take(picked).items, minlength=size) % 2 == 1
-    return odd
 
 
 def _every_shot(rows: Mask) -> PackedBits:

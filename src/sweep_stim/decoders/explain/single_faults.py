@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import stim
 
-from sweep_stim._base.arrays import Indices, PackedBits, pack
+from sweep_stim._base.arrays import Indices, PackedBits, pack, parity_of
 from sweep_stim._base.limits import PastLimit
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.decoders.engines.engine import Engine
@@ -52,7 +52,7 @@ def decode_single_faults(engine: Engine, dem: stim.DetectorErrorModel) -> Single
 
 def _shots_with(effects: Ragged, faults: Indices, usual: Indices, size: int) -> PackedBits:
     """A packed shot for each fault: its effect, and that of all the usual errors."""
-    background = pack(np.bincount(effects.take(usual).items, minlength=size) % 2 == 1)
+    background = pack(parity_of(effects.take(usual).items, size))
     shots, flipped = np.tile(background, (len(faults), 1)), effects.take(faults)
     np.bitwise_xor.at(shots, (flipped.row_indices, flipped.items // 8), (1 << flipped.items % 8).astype(np.uint8))
     return shots

@@ -48,12 +48,19 @@ class Components:
     of_error: Ragged
     error_probabilities: Probabilities
 
+    def is_informative(self) -> Mask:
+        """Which items of `of_error` are evidence of their error. Beside a herald, the other components add nothing."""
+        is_herald = self.role == HERALD
+        is_heralded = any_in_row(self.of_error, is_herald)
+        is_evidence: Mask = is_herald[self.of_error.items] == is_heralded[self.of_error.row_indices]
+        return is_evidence
+
     def correlations(self) -> Correlations:
-        """Those of the components on the ladder. Once a herald reports an error, its other components add nothing."""
+        """Those of the components on the ladder."""
         count, is_shared, is_herald = len(self.role), self.of_error.sizes > 1, self.role == HERALD
         parts, p = self.of_error.take(is_shared), self.error_probabilities[is_shared]
         informed = parts.keep(self.role[parts.items] == LADDER)
-        informing = parts.keep(is_herald[parts.items] == any_in_row(parts, is_herald)[parts.row_indices])
+        informing = self.of_error.keep(self.is_informative()).take(is_shared)
         weighted = scipy.sparse.csr_array(
             (p[informing.row_indices], informing.items, informing.starts), (len(p), count)
         )
