@@ -75,13 +75,18 @@ def lift(dem: stim.DetectorErrorModel, *, shorten: bool = True) -> Lift:
     With `shorten`, a `repeat` block is unrolled only until it repeats, so time and memory do not grow with its rounds.
     The model is still read in full if it has a point sector to match, or if the block does not repeat whole rounds.
     """
-    model = read_model(dem, shorten=shorten)
+    try:
+        return lift_model(read_model(dem, shorten=shorten))
+    except NotPeriodic:
+        return lift_model(read_model(dem, shorten=False))
+
+
+def lift_model(model: Model) -> Lift:
+    """Lifts a model that has been read already. It raises `NotPeriodic` if a shortened one must be read in full."""
     try:
         with recording() as used:
             lifted = _lift(model)
         return replace(lifted, repairs=tuple(each for each in Repair if each in used))
-    except NotPeriodic:
-        return lift(dem, shorten=False)
     except limits.PastLimit:
         raise
     except Refusal as refusal:

@@ -32,7 +32,7 @@ from sweep_stim.kernel.run.events import block_of, by_detector
 from sweep_stim.kernel.run.outcomes import Outcomes
 from sweep_stim.kernel.simd.repack import as_words, picked_columns
 from sweep_stim.kernel.simd.rows import SHOTS
-from sweep_stim.lift import Lift, lift
+from sweep_stim.lift import Lift, lift_model
 from sweep_stim.lift.time.timeline import NotPeriodic
 from sweep_stim.tiered.corrections import Corrections
 from sweep_stim.tiered.later_tiers import Decoded, LaterTiers, confidence_of, load_kernels
@@ -58,10 +58,11 @@ class TieredEngine(Engine):
         self._ladder_settings = LadderSettings.of(self._options)
         self._sweeps: dict[bool, list[OpposedSweeps]] = {}
         self._width, self._has_lattice = 0.0, False
+        model = read_model(dem, shorten=True)
         try:
-            model = self._start_on_lattice()
+            model = self._start_on_lattice(model)
         except Refusal as refusal:
-            model = self._start_without_lattice(refusal.cause)
+            model = self._start_without_lattice(model, refusal.cause)
         self._undetectable = int(np.count_nonzero(model.errors.detectors.sizes == 0))
         self.warnings += about_undetectable_errors(self._undetectable)
         del model
@@ -70,14 +71,16 @@ class TieredEngine(Engine):
         if self._later.uses_ladder:
             load_kernels()
 
-    def _start_on_lattice(self) -> Model:
-        """Raises a `Refusal` if there is no lattice to sweep."""
-        self.lift = lift(self._dem)
+    def _start_on_lattice(self, model: Model) -> Model:
+        """Returns the model, in full if it could not stay shortened. Raises a `Refusal` if there is no lattice."""
+        try:
+            self.lift = lift_model(model)
+        except NotPeriodic:
+            model = read_model(self._dem, shorten=False)
+            self.lift = lift_model(model)
         sectors = self.lift.loop_sectors
         self._width = min(map(width, sectors), default=0.0)
         self._opposed_sweeps(with_correction=False)
-        is_shortened = any(segment.repeats > 1 for sector in sectors for segment in sector.timeline.segments)
-        model = read_model(self._dem, shorten=is_shortened or not sectors)
         self._has_lattice = True
         self._later = self._later_tiers(model)
         self.why_no_automaton = self._why_no_automaton()
@@ -86,9 +89,8 @@ class TieredEngine(Engine):
         self.warnings = about_missing_noise(self.lift) + about_unmodelled_errors(off_the_lattice)
         return model
 
-    def _start_without_lattice(self, cause: str) -> Model:
+    def _start_without_lattice(self, model: Model, cause: str) -> Model:
         self._width, self._has_lattice = 0.0, False
-        model = read_model(self._dem, shorten=True)
         self.lift = Lift(model.num_detectors, model.num_observables, [], None, {}, 0)
         try:
             self._later = self._later_tiers(model)
