@@ -4,7 +4,7 @@ import argparse
 import sys
 
 from sweep_stim.cli import shared, studies
-from sweep_stim.cli.experiment_flags import add_experiment_flags, experiment_of
+from sweep_stim.cli.experiment_flags import experiment_of
 from sweep_stim.decoders.table import DISCARDING_OPTIONS, FUSED, WITH_CONFIDENCE, split_name
 
 _DECODERS = ["sweep", "greedy-sweep", "tiered-sweep", "mwpm", "mwpm-correlated"]
@@ -15,16 +15,9 @@ _RATES = [0.04, 0.05, 0.06, 0.07, 0.08, 0.09]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    studies.note_given_flags(parser)
-    add_experiment_flags(parser)
+    sizes_help = f"the linear sizes L (default: {' '.join(map(str, _SIZES))}, or small ones that the lattice has)"
+    studies.add_study_flags(parser, decoders=_DECODERS, sizes_help=sizes_help)
     add = parser.add_argument
-    add("--decoders", nargs="+", default=_DECODERS, help=f"{shared.DECODER_HELP} {studies.default_of(_DECODERS)}")
-    add(
-        "--sizes",
-        type=shared.positive,
-        nargs="+",
-        help=f"the linear sizes L (default: {' '.join(map(str, _SIZES))}, or small ones that the lattice has)",
-    )
     add("--rounds", type=shared.positive, help="how many rounds a shot lasts (default: the size)")
     add("--p", type=float, nargs="+", default=_RATES, help=f"the error rates {studies.default_of(_RATES)}")
     studies.add_limit_flags(parser, shots=3000, errors=200)

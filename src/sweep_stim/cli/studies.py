@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING, Any
 
 from sweep_stim._base.files import check_outputs, replacing
 from sweep_stim._version import __version__
-from sweep_stim.cli.experiment_flags import experiment_of, given_experiment_flags
-from sweep_stim.cli.shared import cluster_client, positive
+from sweep_stim.cli.experiment_flags import add_experiment_flags, experiment_of, given_experiment_flags
+from sweep_stim.cli.shared import DECODER_HELP, cluster_client, positive
 
 if TYPE_CHECKING:
     import sinter
@@ -42,6 +42,16 @@ def note_given_flags(parser: argparse.ArgumentParser) -> None:
     """Makes `options.given` the names of the flags that were typed. Call it before adding them."""
     parser.register("action", None, _NoteGiven)
     parser.set_defaults(given=frozenset())
+
+
+def add_study_flags(
+    parser: argparse.ArgumentParser, *, decoders: list[str], sizes_help: str, decoders_help: str = DECODER_HELP
+) -> None:
+    """The flags with which a study starts: its experiment, its decoders and its sizes."""
+    note_given_flags(parser)
+    add_experiment_flags(parser)
+    parser.add_argument("--decoders", nargs="+", default=decoders, help=f"{decoders_help} {default_of(decoders)}")
+    parser.add_argument("--sizes", type=positive, nargs="+", help=sizes_help)
 
 
 def add_collecting_flags(parser: argparse.ArgumentParser, name: str) -> None:

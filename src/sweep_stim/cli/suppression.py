@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from sweep_stim._base.files import check_outputs
 from sweep_stim.cli import estimate, shared, studies
-from sweep_stim.cli.experiment_flags import add_experiment_flags, experiment_of
+from sweep_stim.cli.experiment_flags import experiment_of
 
 if TYPE_CHECKING:
     import sinter
@@ -22,16 +22,19 @@ _RATES = [0.02]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    studies.note_given_flags(parser)
-    add_experiment_flags(parser)
+    sizes = "the linear sizes L; Lambda needs three (default: 6 8 12 on the cubic lattice, and small ones on others)"
+    studies.add_study_flags(parser, decoders=_DECODERS, sizes_help=sizes)
+    _add_memory_flags(parser)
+    studies.add_limit_flags(parser, shots=1_000_000, errors=200)
+    studies.add_collecting_flags(parser, "suppression")
+    _add_estimating_flags(parser)
+    _add_fit_flags(parser)
+    studies.add_output_flags(parser, "suppression")
+
+
+def _add_memory_flags(parser: argparse.ArgumentParser) -> None:
+    """How long the memory runs, under what noise, and how good it has to be."""
     add = parser.add_argument
-    add("--decoders", nargs="+", default=_DECODERS, help=f"{shared.DECODER_HELP} {studies.default_of(_DECODERS)}")
-    add(
-        "--sizes",
-        type=shared.positive,
-        nargs="+",
-        help="the linear sizes L; Lambda needs three (default: 6 8 12 on the cubic lattice, and small ones on others)",
-    )
     add(
         "--rounds",
         type=shared.positive,
@@ -45,9 +48,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default=1e-12,
         help="the failure rate per round and logical qubit to find a size for (default: %(default)s)",
     )
-    studies.add_limit_flags(parser, shots=1_000_000, errors=200)
-    studies.add_collecting_flags(parser, "suppression")
-    add(
+
+
+def _add_estimating_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
         "--estimate",
         nargs="?",
         const="suppression.jsonl",
@@ -56,13 +60,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "file, or in %(const)s; --fit reads such files too (default: only count)",
     )
     estimate.add_goal_flags(parser)
+
+
+def _add_fit_flags(parser: argparse.ArgumentParser) -> None:
     studies.add_fit_flags(parser)
-    add(
+    parser.add_argument(
         "--logical_qubits",
         type=shared.positive,
         help="with --fit: how many a shot must keep (default: from the metadata, or else 1)",
     )
-    studies.add_output_flags(parser, "suppression")
 
 
 def run(options: argparse.Namespace) -> int:

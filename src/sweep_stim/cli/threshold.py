@@ -6,7 +6,7 @@ import argparse
 from typing import TYPE_CHECKING
 
 from sweep_stim.cli import shared, studies
-from sweep_stim.cli.experiment_flags import add_experiment_flags, experiment_of
+from sweep_stim.cli.experiment_flags import experiment_of
 
 if TYPE_CHECKING:
     import sinter
@@ -16,22 +16,13 @@ _ROUNDS = [1, 4, 16, 64]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    studies.note_given_flags(parser)
-    add_experiment_flags(parser)
+    studies.add_study_flags(
+        parser,
+        decoders=_DECODERS,
+        decoders_help=f"{shared.DECODER_HELP}; a -fused automaton is faster, and counts FAIL as a failure",
+        sizes_help="three or more linear sizes L (default: 6 8 12 on the cubic lattice, and small ones on the others)",
+    )
     add = parser.add_argument
-    add(
-        "--decoders",
-        nargs="+",
-        default=_DECODERS,
-        help=f"{shared.DECODER_HELP}; a -fused automaton is faster, and counts FAIL as a failure "
-        f"{studies.default_of(_DECODERS)}",
-    )
-    add(
-        "--sizes",
-        type=shared.positive,
-        nargs="+",
-        help="three or more linear sizes L (default: 6 8 12 on the cubic lattice, and small ones on the others)",
-    )
     add(
         "--rounds",
         type=shared.positive,
