@@ -5,12 +5,12 @@ A likely error gets a whole row of random bits. Rare ones cost time only in the 
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from sweep_stim._base.arrays import Floats, Indices, Integers, Probabilities, Words
-from sweep_stim._base.jit import jit_in_place
+from sweep_stim._base.jit import jit_in_place, jit_inline
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.kernel.simd.rows import (
     SHOTS,
@@ -34,6 +34,8 @@ LIKELY = 0.005
 _DIGITS_AT_ONCE = 12
 _GENERATOR_ROWS = 4  # The state of xoshiro256++, for each of the 8 words of a row.
 _SCRATCH = _GENERATOR_ROWS * WORDS  # After the state comes a row through which words are read one by one.
+
+_State: TypeAlias = tuple[Row, Row, Row, Row]
 
 
 class Noise(NamedTuple):
@@ -102,25 +104,15 @@ def _add_errors(
     hits: Integers,
     generator: Words,
 ) -> None:
+    """Draws a row of bits for each likely error, and then places the strikes of the rare ones."""
     state = load(generator, 0), load(generator, WORDS), load(generator, 2 * WORDS), load(generator, 3 * WORDS)
-    one = np.uint64(1)  # Unsigned indices spare Numba's check for negative ones.
-
-    # An error happens where a uniform number is below its probability. Compare them digit by digit.
     for likely in range(len(digits)):
-        happens, undecided, remaining = every_byte(0), every_byte(-1), np.int64(digits[likely])
-        compared = 0
-        while compared < _DIGITS_AT_ONCE or is_any(undecided):
-            differs, state = _random_row(state)
-            decided = undecided & differs
-            happens |= decided & every_byte(remaining >> 63)
-            undecided ^= decided
-            remaining = remaining << 1 | remaining & 1
-            compared += 1
+        happens, state = _biased_row(digits[likely], state)
         for i in range(starts[likely], starts[likely + 1]):
-            target = np.int64(targets[i])
-            toggle(rows, target + shift * (target >= fixed), happens)
+            toggle(rows, _moved(targets[i], fixed, shift), happens)
 
     # Each strike falls on a uniformly chosen error of its group, in a uniformly chosen shot.
+    one = np.uint64(1)  # Unsigned indices spare Numba's check for negative ones.
     used = WORDS
     for group in range(len(hits)):
         scale = (groups[group + 1] - groups[group]) * 2.0**-53
@@ -134,8 +126,7 @@ def _add_errors(
             rare = np.uint64(groups[group] + int(np.int64(word >> np.uint64(11)) * scale))
             shot = np.int64(word) & SHOTS - 1
             for i in range(starts[rare], starts[rare + one]):
-                target = np.int64(targets[i])
-                rows[np.uint64(target + shift * (target >= fixed) + (shot >> 6))] ^= one << np.uint64(shot & 63)
+                rows[np.uint64(_moved(targets[i], fixed, shift) + (shot >> 6))] ^= one << np.uint64(shot & 63)
 
     store(generator, 0, state[0])
     store(generator, WORDS, state[1])
@@ -143,8 +134,33 @@ def _add_errors(
     store(generator, 3 * WORDS, state[3])
 
 
+@jit_inline
+def _biased_row(digits: np.uint64, state: _State) -> tuple[Row, _State]:
+    """Draws a row whose bits are each set with the probability that has these binary digits.
+
+    A bit is set where a uniform number is below the probability. The two are compared digit by digit.
+    """
+    happens, undecided, remaining = every_byte(0), every_byte(-1), np.int64(digits)
+    compared = 0
+    while compared < _DIGITS_AT_ONCE or is_any(undecided):
+        differs, state = _random_row(state)
+        decided = undecided & differs
+        happens |= decided & every_byte(remaining >> 63)
+        undecided ^= decided
+        remaining = remaining << 1 | remaining & 1
+        compared += 1
+    return happens, state
+
+
+@jit_inline
+def _moved(target: np.uint64, fixed: int, shift: int) -> np.int64:
+    """Where a target's row is, once the rows from word `fixed` on have been moved by `shift` words."""
+    at = np.int64(target)
+    return at + shift * (at >= fixed)
+
+
 @jit_in_place
-def _random_row(state: tuple[Row, Row, Row, Row]) -> tuple[Row, tuple[Row, Row, Row, Row]]:
+def _random_row(state: _State) -> tuple[Row, _State]:
     """Blackman and Vigna's xoshiro256++, in each word of a row. Returns 512 random bits, and the next state."""
     a, b, c, d = state
     output = add_words(rotate_words(add_words(a, d), 23), a)

@@ -22,7 +22,7 @@ SHOTS = 512
 WORDS = 8
 ROW_BYTES = 64
 Row: TypeAlias = Any  # A value of the type `ROW`, which exists only inside kernels.
-_I1, _I8, _I32, _I64 = (ir.IntType(bits) for bits in (1, 8, 32, 64))
+_I8, _I32, _I64 = (ir.IntType(bits) for bits in (8, 32, 64))
 AS_WORDS, AS_BYTES = ir.VectorType(_I64, WORDS), ir.VectorType(_I8, 64)
 
 
