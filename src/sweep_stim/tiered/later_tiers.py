@@ -33,7 +33,7 @@ _LARGEST_GAP = 50.0  # Odds of e^-50 are as good as none, so a larger gap tells 
 
 
 class Decoded(NamedTuple):
-    """The ladder's results, with a row for each shot.
+    """The ladder's work so far, with a row for each shot. The engine transposes it into the batch's `Outcomes`.
 
     Attributes:
         correction: It has no columns unless it was asked for.

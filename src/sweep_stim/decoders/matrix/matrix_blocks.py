@@ -92,6 +92,7 @@ def distinct_columns(submatrix: Submatrix) -> Submatrix:
     errors = submatrix.errors
     by_likelihood = np.argsort(-errors.probabilities, kind="stable")
     firsts, kind = group(errors.detectors.hashes()[by_likelihood])
+    # `odd_number` rounds tiny rates differently, which could change how a released decoder breaks ties.
     evenness = np.ones(len(firsts))  # The chance that an even number of them fail, less that of an odd number.
     np.multiply.at(evenness, kind, 1 - 2 * errors.probabilities[by_likelihood])
     kept, probabilities = by_likelihood[firsts], errors.probabilities.copy()
