@@ -1,4 +1,4 @@
-"""Lifts a detector error model to a cell complex. It sees the model and nothing else."""
+"""Lifts a detector error model to a cell complex, using the model alone. Start reading at `pipeline`."""
 
 from sweep_stim.lift.pipeline import lift, lift_model
 from sweep_stim.lift.result import Lift, LoopSector, PointSector

@@ -9,12 +9,13 @@ import numpy as np
 
 from sweep_stim._base.arrays import Mask
 from sweep_stim._base.ragged import Ragged
+from sweep_stim.dem.model import Errors
 from sweep_stim.lift.complex.skeleton import Skeleton
 from sweep_stim.lift.failure import NotALattice
 from sweep_stim.lift.result import LoopSector
 from sweep_stim.lift.votes import most
 
-_MAX_MISSHAPEN_SHARE = 0.05  # Of the faces. A burst or a dead check can leave a few that are no polygons.
+_MAX_MISSHAPEN_SHARE = 0.05  # A burst or a dead check can leave a few faces that are not polygons.
 _VERTICES_TRIED = 64  # The vertices with most edges, among which one must span the space.
 _FLAT = 1e-6  # The spread of a vertex's edges along an axis that they do not span, where edges are about 1 long.
 
@@ -27,41 +28,50 @@ def certify(sector: LoopSector, is_modelled: Mask) -> None:
     Args:
         is_modelled: Which of the sector's errors the lift claims to be sums of qubits' and measurements' errors.
     """
-    levels, errors, qubits = sector.skeleton.levels, sector.errors, sector.qubits
-    num_checks, num_qubits, num_cells = sector.num_checks, qubits.detectors.num_rows, levels[0].num_rows
-    num_observables = 1 + max(errors.observables.items.max(initial=0), qubits.observables.items.max(initial=0))
-    checks_of_qubit = qubits.detectors.matrix(num_checks)
-    effects_of_qubit = qubits.detectors.hstack(qubits.observables, num_checks).matrix(num_checks + num_observables)
+    _require_chain_complex(sector.skeleton)
+    _require_decomposed_errors(sector, is_modelled)
+    _require_cells_match_qubits(sector)
+    _require_polygons(sector.skeleton)
+    _require_full_dimension(sector)
 
-    for upper, lower in itertools.pairwise(levels):
+
+def _require_chain_complex(skeleton: Skeleton) -> None:
+    """Requires the boundary of every boundary to be empty."""
+    for upper, lower in itertools.pairwise(skeleton.levels):
         product = upper.matrix(lower.num_rows) @ lower.matrix(int(lower.items.max()) + 1)
         _require_even(product, "the boundary of a cell has a boundary")
 
-    claimed = errors.take(is_modelled)
-    in_space = Ragged(claimed.detectors.starts, claimed.detectors.items % num_checks)
-    effects = in_space.hstack(claimed.observables, num_checks).matrix(num_checks + num_observables)
-    decomposed = sector.qubits_of_error.take(is_modelled).matrix(num_qubits) @ effects_of_qubit
-    _require_even(decomposed + effects, "an error is not the sum of its qubits' errors")
+
+def _require_decomposed_errors(sector: LoopSector, is_modelled: Mask) -> None:
+    """Requires each modelled error, summed over the rounds, to have the effect of its qubits' errors together."""
+    modelled = sector.errors.take(is_modelled)
+    checks = Ragged(modelled.detectors.starts, modelled.detectors.items % sector.num_checks)
+    qubits = sector.qubits_of_error.take(is_modelled).matrix(sector.qubits.detectors.num_rows)
+    _require_even(
+        qubits @ _effects(sector, sector.qubits) + _effects(sector, modelled._replace(detectors=checks)),
+        "an error is not the sum of its qubits' errors",
+    )
     if most(~is_modelled):
         raise NotALattice("most errors are not sums of errors on qubits and measurements")
 
-    # The cells that stand for a qubit must clear just its syndrome, and flip qubits with just its effect.
-    cells = sector.cells_of_qubit.matrix(num_cells)
-    syndromes = checks_of_qubit @ sector.rows_of_check.matrix(len(sector.sources))
+
+def _require_cells_match_qubits(sector: LoopSector) -> None:
+    """Requires the cells that stand for a qubit to clear just its syndrome, and to flip qubits with just its effect."""
+    qubits, num_rows = sector.qubits, len(sector.sources)
+    cells = sector.cells_of_qubit.matrix(sector.skeleton.checks_of_cell.num_rows)
+    syndromes = qubits.detectors.matrix(sector.num_checks) @ sector.rows_of_check.matrix(num_rows)
+    _require_even(cells @ sector.rows_of_cell.matrix(num_rows) + syndromes, "a qubit's cells miss its checks")
+    corrections, effects = cells @ sector.qubits_of_cell.matrix(qubits.detectors.num_rows), _effects(sector, qubits)
     _require_even(
-        cells @ sector.rows_of_cell.matrix(len(sector.sources)) + syndromes, "a qubit's cells miss its checks"
-    )
-    corrections = cells @ sector.qubits_of_cell.matrix(num_qubits)
-    _require_even(
-        corrections @ effects_of_qubit + effects_of_qubit,
+        corrections @ effects + effects,
         "the qubits around a vertex flip a check or an observable, where they should be a stabilizer",
     )
 
-    _require_polygons(sector.skeleton)
-    # In d dimensions a (k-1)-cell lies in d - k + 2 cells or more, unless a boundary has taken some.
-    has_room = np.bincount(levels[0].items).max() >= sector.embedding.dimension - len(levels) + 2
-    if not (has_room or sector.has_boundaries) or not _spans_its_dimension(sector):
-        raise NotALattice(f"it seems {sector.embedding.dimension}D, and no vertex has cells in so many directions")
+
+def _effects(sector: LoopSector, errors: Errors) -> Any:
+    """A sparse matrix with a row for each error, and a column for each of the sector's checks and observables."""
+    num_observables = 1 + max(each.observables.items.max(initial=0) for each in (sector.errors, sector.qubits))
+    return errors.detectors.hstack(errors.observables, sector.num_checks).matrix(sector.num_checks + num_observables)
 
 
 def _require_even(matrix: Any, cause: str) -> None:
@@ -75,7 +85,7 @@ def _require_polygons(skeleton: Skeleton) -> None:
 
     Without this, any code with a metacheck would pass: as one vertex, with everything else beyond a rough boundary.
     """
-    faces, walks = skeleton.levels[-2], skeleton.walks
+    faces, walks = skeleton.edges_of_face, skeleton.walks
     num_ends = np.count_nonzero(skeleton.ends >= 0, axis=1)
     # Where no face is whole, the layout takes them for parallelograms.
     is_too_large = faces.sizes > walks.edges.sizes[walks.closed].max(initial=4)
@@ -89,9 +99,18 @@ def _require_polygons(skeleton: Skeleton) -> None:
         raise NotALattice("no two metachecks share a check, as neighbouring vertices of a lattice share an edge")
 
 
+def _require_full_dimension(sector: LoopSector) -> None:
+    """Requires the complex to fill the dimensions in which it was laid out."""
+    skeleton, dimension = sector.skeleton, sector.embedding.dimension
+    # In d dimensions a (k-1)-cell lies in d - k + 2 cells or more, unless a boundary has taken some.
+    has_enough_cells = np.bincount(skeleton.checks_of_cell.items).max() >= dimension - skeleton.k + 2
+    if not (has_enough_cells or sector.has_boundaries) or not _spans_its_dimension(sector):
+        raise NotALattice(f"it seems {dimension}D, and no vertex has cells in so many directions")
+
+
 def _spans_its_dimension(sector: LoopSector) -> bool:
     """Whether the edges of some vertex span the space. Those of pieces in different spaces do not."""
-    stars = sector.skeleton.levels[-1].transposed(sector.skeleton.num_vertices)
+    stars = sector.skeleton.vertices_of_edge.transposed(sector.skeleton.num_vertices)
     vectors = sector.embedding.vectors
     return any(
         np.linalg.matrix_rank(vectors[stars.row(vertex)], _FLAT) == vectors.shape[1]

@@ -17,10 +17,11 @@ class Lattice:
     In a toric code the rows are the checks and the k-cells are the qubits. In a colour code they differ.
 
     Attributes:
-        skeleton: The complex. For a colour code it holds the three restricted lattices, and the facet if there is one.
+        skeleton: The complex. For a colour code it holds the three restricted lattices, and any boundary lattice.
         embedding: A vector for each edge.
         sources: Shape (rows,): the check that feeds each row, or -1 for a row that only the flips of cells set.
-        rows_of_cell: The rows that flipping each k-cell toggles: its boundary, and any row of a colour code's facet.
+        rows_of_cell: The rows that flipping each k-cell toggles: those of its boundary and, in a colour code, any that
+            it has in the boundary lattice. See `colour/restriction`.
         qubits_of_cell: The qubits that each k-cell flips.
         cells_of_qubit: The k-cells that stand for each qubit's error.
         bridges: Chains of k-cells that no vertex can sweep, the shortest first: see `thin_regions`.

@@ -9,7 +9,7 @@
 7. `complex/descent` finds the vertices, as the smallest sets of checks that multiply to the identity.
 8. `complex/dead_checks` and `complex/thin_regions` find the defects.
 9. `geometry/embedding` lays the lattice out in space.
-10. `certificate` writes each error as a sum of qubits' errors, and checks the result against the model.
+10. `qubits/decomposition` writes each error as a sum of cells, and `certificate` checks the result against the model.
 
 `projection` runs stages 3 to 5. `toric` runs stages 7 to 9 for a toric code, and `colour` does their work for a colour
 code. Each stage is a plain method followed by repairs, all of which `repairs` lists.
@@ -177,7 +177,7 @@ def _loop_sector(model: Model, projected: ProjectedSector) -> LoopSector:
 def _qubits_and_lattice(projected: ProjectedSector) -> tuple[Errors, Lattice]:
     """Tells a colour code from a toric code, applies the repairs of stage 5 that suit it, and runs stages 7 to 9."""
     grid, patterns, cells = projected.grid, projected.patterns, projected.cells
-    if projected.overlaps.of_most_cells(cells.detectors.num_rows) == _CHECKS_OF_A_TRIANGLE:
+    if projected.overlaps.typical(cells.detectors.num_rows) == _CHECKS_OF_A_TRIANGLE:
         cells = patterns.effects.take(without_boundary_hooks(projected.is_cell, patterns))
         qubits = as_tetrahedra(cells, grid.num_checks)
         return qubits, colour_lattice(qubits.detectors, grid.coordinates)

@@ -90,7 +90,7 @@ def project_sectors(model: Model, sectors: Sectors, is_swept: Mask) -> list[Proj
     limits.enforce(sector.max() + 1, limits.MAX_SECTORS, "independent sectors")
     return [
         _project(model, detectors[members], own_errors, rounds.take(members))
-        for members, own_errors in by_sector(errors, sector, np.arange(sector.max() + 1))
+        for members, own_errors in by_sector(errors, sector)
     ]
 
 

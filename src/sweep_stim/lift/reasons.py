@@ -10,17 +10,17 @@ from sweep_stim._base.grouping import group, scramble
 from sweep_stim._base.limits import PlainMatching, Refusal
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors, Model
-from sweep_stim.lift.failure import WHAT_SWEEP_DECODES, NotALattice
+from sweep_stim.lift.failure import NUM_EXAMPLES, WHAT_SWEEP_DECODES, NotALattice
 from sweep_stim.lift.qubits.overlaps import Overlaps
 from sweep_stim.lift.qubits.patterns import Patterns
 from sweep_stim.lift.votes import exceeds_half, most, reaches_half
 
 
-def only_points(model: Model, matters: Mask) -> Refusal:
-    """The refusal for a model whose observables depend only on point sectors. `matters` marks their detectors."""
+def only_points(model: Model, is_needed: Mask) -> Refusal:
+    """The refusal for a model whose observables depend only on point sectors, whose detectors `is_needed` marks."""
     # The model's own errors are judged, since splitting them between sectors can hide those that join two blocks.
-    errors = model.errors.relabelled(np.where(matters, np.arange(len(matters)), -1)).merged()
-    hyperedges = _unsplit_triples(errors).detectors
+    errors = model.errors.relabelled(np.where(is_needed, np.arange(len(is_needed)), -1)).merged()
+    hyperedges = _undecomposable_triples(errors).detectors
     if hyperedges.num_rows:
         return Refusal(
             "Found no loop-like syndromes that an observable depends on, and no matching graph either: some errors "
@@ -32,7 +32,7 @@ def only_points(model: Model, matters: Mask) -> Refusal:
         "No observable depends on loop-like syndromes: the errors that matter flip detectors in pairs, as in a "
         "surface code, a repetition code or the point sector of a 3D toric code",
         "Decode it with pymatching (sinter collect --decoders pymatching), or keep the other basis.",
-        model.real_detectors(np.flatnonzero(matters)[:4]),
+        model.real_detectors(np.flatnonzero(is_needed)[:NUM_EXAMPLES]),
     )
 
 
@@ -47,7 +47,7 @@ def too_little_noise(model: Model) -> Refusal | None:
         f"The model shows only {shown}, and so no lattice: no error flips {model.num_detectors - num_flipped:,} of "
         f"its {model.num_detectors:,} detectors",
         "Build the decoder from a noisy circuit, and then give it the detection events of this one.",
-        model.real_detectors(np.arange(min(len(model.detectors), 4))),
+        model.real_detectors(np.arange(min(len(model.detectors), NUM_EXAMPLES))),
     )
 
 
@@ -61,9 +61,10 @@ def planar_colour_code(model: Model) -> Refusal | None:
     if model.coordinates.shape[1] < 2:
         return None
     flips = model.errors.detectors
-    triples = _unsplit_triples(model.errors).detectors
+    triples = _undecomposable_triples(model.errors).detectors
     if not exceeds_half(len(np.unique(triples.items)), len(model.detectors)):
         return None
+    # Two triples that share two detectors differ by a pair of detectors. They are neighbours unless that is an error.
     third = scramble(triples.items)
     difference = third ^ third[_first_with_same_rest(triples)]
     has_neighbour = (difference != 0) & ~np.isin(difference, flips.take(flips.sizes < 3).hashes())
@@ -90,9 +91,11 @@ def refuse_changing_observables(patterns: Patterns) -> None:
 
 def refuse_colour_code_points(cells: Ragged, overlaps: Overlaps) -> None:
     """Refuses simplices whose checks are their vertices: neighbours then share all their checks but one."""
-    shared, heaviest = overlaps.of_most_cells(cells.num_rows), int(cells.sizes.max())
-    typical = int(np.sort(cells.sizes)[cells.num_rows // 2])  # Boundaries can take a check from most qubits.
-    if (shared, typical) not in ((2, 3), (3, 4)) and (shared, heaviest) != (3, 4):
+    shared, heaviest = overlaps.typical(cells.num_rows), int(cells.sizes.max())
+    typical_weight = int(np.sort(cells.sizes)[cells.num_rows // 2])  # Boundaries can take a check from most qubits.
+    are_triangles = shared == 2 and typical_weight == 3
+    are_tetrahedra = shared == 3 and 4 in (typical_weight, heaviest)
+    if not (are_triangles or are_tetrahedra):
         return
     simplices = cells.take(cells.sizes == heaviest)
     has_neighbour = _first_with_same_rest(simplices) != np.arange(len(simplices.items))
@@ -108,13 +111,13 @@ def refuse_colour_code_points(cells: Ragged, overlaps: Overlaps) -> None:
     )
 
 
-def _unsplit_triples(errors: Errors) -> Errors:
+def _undecomposable_triples(errors: Errors) -> Errors:
     """The errors on three detectors that are not two lighter errors side by side, observables included."""
     sizes = errors.detectors.sizes
     triples, singles, pairs = (errors.take(sizes == size) for size in (3, 1, 2))
     inside = triples.detectors.compose(singles.detectors.transposed(int(errors.detectors.items.max(initial=0)) + 1))
-    is_split = np.isin(triples.hashes()[inside.row_indices] ^ singles.hashes()[inside.items], pairs.hashes())
-    return triples.take(~inside.reduce(np.logical_or, is_split, False))
+    decomposes = np.isin(triples.hashes()[inside.row_indices] ^ singles.hashes()[inside.items], pairs.hashes())
+    return triples.take(~inside.reduce(np.logical_or, decomposes, False))
 
 
 def _first_with_same_rest(simplices: Ragged) -> Indices:

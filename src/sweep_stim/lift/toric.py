@@ -14,7 +14,7 @@ from sweep_stim.lift.geometry.contracted import embed_contracted
 from sweep_stim.lift.geometry.embedding import Embedding
 from sweep_stim.lift.lattice import Lattice
 
-_MAX_IMBALANCE = 0.01  # Of the sum of the edges at a vertex. They are about 1 long, so a missing one shows clearly.
+_MAX_IMBALANCE = 0.01  # The edges at a vertex sum to zero within this. A missing edge would leave about 1.
 _DIRECTION_DECIMALS = 4  # Edges have the same direction if their products with the edge types agree this far.
 
 
@@ -31,7 +31,7 @@ def toric_lattice(qubits: Ragged, coordinates: Floats) -> Lattice:
         skeleton=skeleton,
         embedding=embedding,
         sources=np.arange(len(coordinates)),
-        rows_of_cell=skeleton.levels[0],
+        rows_of_cell=skeleton.checks_of_cell,
         qubits_of_cell=Ragged.identity(qubits.num_rows),
         cells_of_qubit=Ragged.identity(qubits.num_rows),
         bridges=find_bridges(skeleton),
@@ -45,19 +45,20 @@ def toric_lattice(qubits: Ragged, coordinates: Floats) -> Lattice:
 
 def _lacks_cells(skeleton: Skeleton, embedding: Embedding) -> bool:
     """Whether some check has only one cell, or fewer than others of its direction."""
-    degrees = np.bincount(skeleton.levels[0].items)
+    degrees = np.bincount(skeleton.checks_of_cell.items)
     if degrees.min() < 2 or skeleton.k > 2 or not len(embedding.types):
         return bool(degrees.min() < 2)
-    overlaps = np.abs(embedding.vectors @ embedding.types.T).round(_DIRECTION_DECIMALS)
-    kind = np.unique(overlaps, axis=0, return_inverse=True)[1].ravel()
-    return bool(len(np.unique(kind * (degrees.max() + 1) + degrees)) > kind.max() + 1)
+    products = np.abs(embedding.vectors @ embedding.types.T).round(_DIRECTION_DECIMALS)
+    direction = np.unique(products, axis=0, return_inverse=True)[1].ravel()
+    num_direction_degree_pairs = len(np.unique(direction * (degrees.max() + 1) + degrees))
+    return bool(num_direction_degree_pairs > direction.max() + 1)
 
 
 def _is_closed(skeleton: Skeleton, embedding: Embedding, is_merged: Mask) -> bool:
     """Whether each vertex has edges all around it. A smooth boundary takes some away, and noiseless qubits do not."""
     edges, sides = np.nonzero(skeleton.ends >= 0)
-    pulls = np.zeros((skeleton.num_vertices, embedding.dimension))
-    np.add.at(pulls, skeleton.ends[edges, sides], embedding.vectors[edges] * (1 - 2 * sides)[:, None])
-    is_balanced = bool(np.abs(pulls[~is_merged]).max(initial=0) < _MAX_IMBALANCE)
+    sums = np.zeros((skeleton.num_vertices, embedding.dimension))
+    np.add.at(sums, skeleton.ends[edges, sides], embedding.vectors[edges] * (1 - 2 * sides)[:, None])
+    is_balanced = bool(np.abs(sums[~is_merged]).max(initial=0) < _MAX_IMBALANCE)
     # Where the cells fill space, one that is missing leaves a real hole.
     return is_balanced and skeleton.k < embedding.dimension

@@ -4,7 +4,7 @@ from small_models import CUBIC, effects, errors
 
 from sweep_stim.lift.sectors.heralds import find_heralds
 from sweep_stim.lift.sectors.split import split_sectors
-from sweep_stim.lift.sectors.ties import find_sides
+from sweep_stim.lift.sectors.ties import find_subsectors
 
 
 def test_a_herald_has_the_four_paulis_of_a_qubit():
@@ -26,7 +26,7 @@ def test_a_stray_error_does_not_tie_sectors():
     assert ([0, 1], []) in effects(found.errors) and ([4, 5], []) in effects(found.errors)
 
 
-def test_pure_y_has_the_edges_on_one_side_and_the_cubes_on_the_other():
+def test_pure_y_has_the_edges_in_one_subsector_and_the_cubes_in_the_other():
     qubits = CUBIC.facets[2].hstack(CUBIC.facets[3].transposed(192), 192)
-    side = find_sides(qubits, qubits, 256)
-    assert (side[:192] == side[0]).all() and (side[192:] == 1 - side[0]).all()
+    subsector = find_subsectors(qubits, qubits, 256)
+    assert (subsector[:192] == subsector[0]).all() and (subsector[192:] == 1 - subsector[0]).all()

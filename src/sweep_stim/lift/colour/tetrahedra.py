@@ -11,26 +11,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sweep_stim._base.arrays import Indices, Mask, mask_of
+from sweep_stim._base.arrays import Indices, Integers, Mask, mask_of
 from sweep_stim._base.graphs import components
 from sweep_stim._base.grouping import group
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.lift.failure import NotALattice
 from sweep_stim.lift.repairs import Repair, repair
 
-PAIRS = np.array(list(itertools.combinations(range(4), 2)))  # Opposite edges have pairs i and 5 - i.
-PAIRS_WITHOUT = np.array([np.flatnonzero(np.all(colour != PAIRS, axis=1)) for colour in range(4)])
+# The colours at the ends of each of a tetrahedron's six edges. Edges i and 5 - i are opposite.
+_COLOUR_PAIRS = np.array(list(itertools.combinations(range(4), 2)))
+# For each colour, the three edges of the triangle that lacks it.
+_PAIRS_WITHOUT_COLOUR = np.array([np.flatnonzero(np.all(colour != _COLOUR_PAIRS, axis=1)) for colour in range(4)])
 _NOT_TETRAHEDRA = (
     "the qubits share checks three at a time, so they are not faces, and they are not four-coloured tetrahedra"
 )
-_MAX_SEEDS = 64  # Qubits to try as the first tetrahedron. Only one beside a defect fails.
+_MAX_SEEDS = 64  # This many qubits are tried as the first tetrahedron. Only one beside a defect fails.
 
 
 class Tetrahedra(NamedTuple):
     """A colour code's lattice. The first tetrahedra are the model's qubits, and the first edges are its checks.
 
     Attributes:
-        edges: Shape (tetrahedra, 6): the edges of each, in the order of `PAIRS`.
+        edges: Shape (tetrahedra, 6): the edges of each, in the order of `_COLOUR_PAIRS`.
         ends: Shape (edges, 2): the vertices of each.
         colours: Shape (vertices,): the colour of each, from 0 to 3.
         is_boundary: Shape (vertices,): whether each stands for a boundary.
@@ -46,7 +48,7 @@ class Tetrahedra(NamedTuple):
 
     def triangles(self) -> tuple[Ragged, Indices]:
         """The edges of each triangle, in lexicographic order, and the triangles of each tetrahedron."""
-        faces = Ragged.from_table(np.sort(self.edges[:, PAIRS_WITHOUT], axis=2).reshape(-1, 3))
+        faces = Ragged.from_table(np.sort(self.edges[:, _PAIRS_WITHOUT_COLOUR], axis=2).reshape(-1, 3))
         first, index = group(faces.hashes())
         order = faces.take(first).sort_order()
         return faces.take(first[order]), np.argsort(order)[index].reshape(-1, 4)
@@ -62,7 +64,8 @@ def find_tetrahedra(qubits: Ragged, num_checks: int) -> Tetrahedra:
     colours = np.empty(corners.max() + 1, np.int64)
     colours[corners] = np.arange(4)
 
-    ends_in_qubit, is_dead = corners[:, PAIRS], edges < 0
+    # An edge with no check is known by its two ends, and is numbered after the checks.
+    ends_in_qubit, is_dead = corners[:, _COLOUR_PAIRS], edges < 0
     dead, number = np.unique(ends_in_qubit[is_dead], axis=0, return_inverse=True)
     edges[is_dead] = num_checks + number.ravel()
     ends = np.empty((num_checks + len(dead), 2), np.int64)
@@ -72,7 +75,7 @@ def find_tetrahedra(qubits: Ragged, num_checks: int) -> Tetrahedra:
 
 
 def _pairs_of_colours(qubits: Ragged, num_checks: int) -> Indices:
-    """Each check's pair of colours, as an index into `PAIRS`.
+    """Each check's pair of colours, as an index into `_COLOUR_PAIRS`.
 
     The pairs spread from one tetrahedron by two rules, which missing qubits cannot break. Checks that share a qubit
     have different pairs. Checks that share two qubits lie in a triangle, so their pairs are not opposite.
@@ -86,7 +89,7 @@ def _pairs_of_colours(qubits: Ragged, num_checks: int) -> Indices:
     while len(newest):
         neighbours = shared[newest].tocoo()
         source, other = newest[neighbours.row], neighbours.col
-        pair = np.bitwise_count(allowed[source] - 1).astype(np.int64)
+        pair = _index_of_bit(allowed[source])
         banned = (1 << pair) | np.where(neighbours.data > 1, 1 << (5 - pair), 0)
         np.bitwise_and.at(allowed, other, np.where(other == source, -1, ~banned))
         if not allowed[other].all():
@@ -95,20 +98,25 @@ def _pairs_of_colours(qubits: Ragged, num_checks: int) -> Indices:
         is_decided[newest] = True
     if not is_decided.all():
         raise NotALattice(_NOT_TETRAHEDRA, np.flatnonzero(~is_decided))
-    pairs: Indices = np.bitwise_count(allowed - 1).astype(np.int64)
-    return pairs
+    return _index_of_bit(allowed)
+
+
+def _index_of_bit(powers_of_two: Integers) -> Indices:
+    indices: Indices = np.bitwise_count(powers_of_two - 1).astype(np.int64)
+    return indices
 
 
 def _first_tetrahedron(qubits: Ragged, shared: Any) -> Indices:
-    """The checks of a qubit that has six, each opposite exactly one other, in the order of `PAIRS`."""
+    """The checks of a qubit that has six, each opposite exactly one other, in the order of `_COLOUR_PAIRS`."""
     for qubit in np.flatnonzero(qubits.sizes == 6)[:_MAX_SEEDS]:
         checks = qubits.row(qubit)
         is_opposite = shared[checks][:, checks].toarray() == 1
         if (is_opposite.sum(axis=1) == 1).all():
             first, second = np.nonzero(np.triu(is_opposite))
             # The three checks that a neighbour shares are a triangle: with colours 0, 1 and 2, pairs 0, 1 and 3.
-            for others in qubits.take(qubits.reduce(np.add, np.isin(qubits.items, checks) * 1, 0) == 3).lists():
-                in_triangle = np.isin(checks, others)
+            neighbours = qubits.take(qubits.reduce(np.add, np.isin(qubits.items, checks) * 1, 0) == 3)
+            if neighbours.num_rows:
+                in_triangle = np.isin(checks, neighbours.row(0))
                 inside = np.where(in_triangle[first], first, second)
                 outside = first + second - inside
                 return checks[[inside[0], inside[1], outside[2], inside[2], outside[1], outside[0]]]
@@ -119,7 +127,7 @@ def _corners(qubits: Ragged, pair: Indices) -> Indices:
     """Shape (qubits, 4): the vertex of each colour. The qubits of a check have the same vertices of its colours."""
     example = np.empty(len(pair), np.int64)
     example[qubits.items] = qubits.row_indices
-    colours = PAIRS[pair[qubits.items]]
+    colours = _COLOUR_PAIRS[pair[qubits.items]]
     left, right = ((4 * qubit[:, None] + colours).ravel() for qubit in (qubits.row_indices, example[qubits.items]))
     return components(4 * qubits.num_rows, left, right).reshape(-1, 4)
 
@@ -127,12 +135,12 @@ def _corners(qubits: Ragged, pair: Indices) -> Indices:
 @repair(Repair.LOOSE_CORNERS)
 def _with_loose_corners_on_boundaries(corners: Indices, edges: Indices) -> Indices:
     """Puts each corner whose three edges all lack checks on the boundary of its colour, since no check places it."""
-    ends_at = (PAIRS[:, :, None] == np.arange(4)).any(axis=1)  # Shape (edges, corners).
+    ends_at = (_COLOUR_PAIRS[:, :, None] == np.arange(4)).any(axis=1)  # Shape (edges, corners).
     is_loose = ~((edges >= 0) @ ends_at)
     if not is_loose.any():
         return corners
     # A boundary is the vertex of its colour that most edges with no check end at.
-    num_dead = np.bincount(corners[:, PAIRS][edges < 0].ravel(), minlength=corners.max() + 1)
+    num_dead = np.bincount(corners[:, _COLOUR_PAIRS][edges < 0].ravel(), minlength=corners.max() + 1)
     boundary = corners[num_dead[corners].argmax(axis=0), np.arange(4)]
     return np.unique(np.where(is_loose, boundary, corners), return_inverse=True)[1].reshape(-1, 4)
 
@@ -154,11 +162,11 @@ def _with_noiseless_qubits(found: Tetrahedra) -> Tetrahedra:
     if not len(missing):
         return found
     edges = np.vstack([found.edges, missing])
-    corners = Ragged.from_table(found.ends[edges[:, [0, 5]]].reshape(-1, 4))
+    corners = Ragged.from_table(found.ends[edges[:, [0, 5]]].reshape(-1, 4))  # Two opposite edges reach all four.
     stars = corners.transposed(len(found.colours))
     qubits = Ragged.stack([found.qubits, Ragged.from_lists([()] * len(missing))])
     is_known = np.arange(len(edges)) < len(found.edges)
-    while not is_known.all():
+    while not is_known.all():  # Each pass solves for the tetrahedra that are the only unknown one at some vertex.
         unknown = stars.keep(~is_known[stars.items])
         vertices = np.flatnonzero((unknown.sizes == 1) & ~found.is_boundary)
         solved, first = np.unique(unknown.take(vertices).items, return_index=True)
@@ -175,25 +183,35 @@ def _missing_tetrahedra(found: Tetrahedra) -> Indices:
 
     It shows as two adjacent triangles that each lack a tetrahedron on one side, and whose tips an edge joins.
     """
-    of_tetrahedron = found.triangles()[1]
-    tetrahedron, colour = np.nonzero(np.bincount(of_tetrahedron.ravel())[of_tetrahedron] == 1)
-    open_at: dict[int, list[Indices]] = {}
-    for edges, dropped in zip(found.edges[tetrahedron], colour, strict=True):
-        triangle = np.where((dropped != PAIRS).all(axis=1), edges, -1)
-        if not found.is_boundary[found.ends[triangle[triangle >= 0]]].all():
-            for edge in triangle[triangle >= 0].tolist():
-                open_at.setdefault(edge, []).append(triangle)
+    triangles_of = found.triangles()[1]
+    exposed, lacking_colour = np.nonzero(np.bincount(triangles_of.ravel())[triangles_of] == 1)
+    open_at = _open_triangles_by_edge(found, exposed, lacking_colour)
     if not open_at:
         return found.edges[:0]
     edge_between = {(a, b): edge for edge, (a, b) in enumerate(found.ends.tolist())}
     missing = set()
     for one, other in itertools.chain.from_iterable(itertools.combinations(each, 2) for each in open_at.values()):
         edges = np.maximum(one, other)
-        if np.count_nonzero(edges < 0) == 1:
+        if np.count_nonzero(edges < 0) == 1:  # The triangles give five edges, and the sixth joins their tips.
             corners = np.empty(4, np.int64)
-            corners[PAIRS[edges >= 0]] = found.ends[edges[edges >= 0]]
-            a, b = corners[PAIRS[edges.argmin()]].tolist()
+            corners[_COLOUR_PAIRS[edges >= 0]] = found.ends[edges[edges >= 0]]
+            a, b = corners[_COLOUR_PAIRS[edges.argmin()]].tolist()
             edges[edges.argmin()] = edge_between.get((a, b), -1)
             missing.add(tuple(edges.tolist()))
-    missing -= set(map(tuple, found.edges[tetrahedron].tolist()))
+    missing -= set(map(tuple, found.edges[exposed].tolist()))
     return np.array(sorted(edges for edges in missing if min(edges) >= 0), np.int64).reshape(-1, 6)
+
+
+def _open_triangles_by_edge(found: Tetrahedra, exposed: Indices, lacking_colour: Indices) -> dict[int, list[Indices]]:
+    """The triangles at each edge that have only one tetrahedron, except for those between three boundaries.
+
+    Triangle i is the one of tetrahedron `exposed[i]` that has no vertex of `lacking_colour[i]`. It is returned as that
+    tetrahedron's six edges, with -1 for the three that it does not have.
+    """
+    open_at: dict[int, list[Indices]] = {}
+    for edges, colour in zip(found.edges[exposed], lacking_colour, strict=True):
+        triangle = np.where((colour != _COLOUR_PAIRS).all(axis=1), edges, -1)
+        if not found.is_boundary[found.ends[triangle[triangle >= 0]]].all():
+            for edge in triangle[triangle >= 0].tolist():
+                open_at.setdefault(edge, []).append(triangle)
+    return open_at

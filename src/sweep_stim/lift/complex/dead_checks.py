@@ -28,10 +28,10 @@ def with_loose_ends_joined(skeleton: Skeleton) -> Skeleton:
     """
     if (skeleton.ends >= 0).all():
         return skeleton
-    faces = skeleton.levels[0]
-    ends = _join(faces.take(faces.reduce(np.logical_or, skeleton.ends[faces.items, 1] < 0, False)), skeleton.ends)
-    closed, _ = with_ends(faces, ends)
-    if not 0 < np.bincount(closed.levels[1].items).max(initial=0) <= limits.MAX_VERTEX_DEGREE:
+    faces = skeleton.edges_of_face
+    has_loose_end = faces.reduce(np.logical_or, skeleton.ends[faces.items, 1] < 0, False)
+    closed, _ = with_ends(faces, _join(faces.take(has_loose_end), skeleton.ends))
+    if not 0 < closed.degrees.max(initial=0) <= limits.MAX_VERTEX_DEGREE:
         return skeleton
     # A torus has at least two non-contractible loops. Contracting a lattice's rough boundaries leaves it fewer.
     return closed if harmonic_forms(closed, 2).shape[1] == 2 else skeleton
@@ -41,18 +41,24 @@ def _join(faces: Ragged, ends: Indices) -> Indices:
     """Makes each loose end a vertex, and fuses vertices until every face meets each of them evenly."""
     ends, is_dangling = ends.copy(), (ends[:, 0] >= 0) & (ends[:, 1] < 0)
     ends[is_dangling, 1] = ends.max() + 1 + np.arange(np.count_nonzero(is_dangling))
-    size = int(ends.max()) + 1
+    num_vertices = int(ends.max()) + 1
     while True:
-        odd = faces.compose(Ragged.from_table(ends)).mod2()
-        unplaced = faces.keep(ends[faces.items, 0] < 0)
-        has_one_gap = odd.sizes == 2
-        if (is_corner := has_one_gap & (unplaced.sizes == 0)).any():
-            ends = np.append(row_components(odd.take(is_corner), size), -1)[ends]
-        elif (is_bridged := has_one_gap & (unplaced.sizes == 1)).any():
-            ends[unplaced.take(is_bridged).items] = odd.take(is_bridged).items.reshape(-1, 2)
+        # The vertices that a face meets an odd number of times are the ends of the gaps in its boundary.
+        gap_ends = faces.compose(Ragged.from_table(ends)).mod2()
+        without_ends = faces.keep(ends[faces.items, 0] < 0)
+        has_one_gap = gap_ends.sizes == 2
+        if (lacks_corner := has_one_gap & (without_ends.sizes == 0)).any():  # The gap's ends are one vertex.
+            ends = _fused(ends, gap_ends.take(lacks_corner), num_vertices)
+        elif (lacks_edge := has_one_gap & (without_ends.sizes == 1)).any():  # The edge with no ends spans the gap.
+            ends[without_ends.take(lacks_edge).items] = gap_ends.take(lacks_edge).items.reshape(-1, 2)
         else:
-            fused: Indices = np.append(row_components(odd, size), -1)[ends]
-            return fused
+            return _fused(ends, gap_ends, num_vertices)
+
+
+def _fused(ends: Indices, groups: Ragged, num_vertices: int) -> Indices:
+    """The edges' ends once each group of vertices has become one vertex. An end of -1 stays so."""
+    fused: Indices = np.append(row_components(groups, num_vertices), -1)[ends]
+    return fused
 
 
 def find_merged_vertices(skeleton: Skeleton) -> Mask:
@@ -60,10 +66,10 @@ def find_merged_vertices(skeleton: Skeleton) -> Mask:
 
     The whole faces at such a vertex fall into separate groups, one for each of its original vertices.
     """
-    weights = skeleton.levels[0].sizes
+    weights = skeleton.edges_of_face.sizes
     if skeleton.k != 2 or weights.max() > 4 or weights.min() == weights.max():
         return np.zeros(skeleton.num_vertices, np.bool_)
-    original, degrees = original_vertices(skeleton), np.bincount(skeleton.levels[1].items)
+    original, degrees = original_vertices(skeleton), skeleton.degrees
     is_merged = _on_short_faces(skeleton, original, degrees)
 
     # A boundary can cut open all the short faces at a merged vertex. It then has more edges than any unmerged vertex.
@@ -78,25 +84,27 @@ def find_merged_vertices(skeleton: Skeleton) -> Mask:
 def _on_short_faces(skeleton: Skeleton, original: Indices, degrees: Integers) -> Mask:
     """Marks the merged vertex of each closed, short face.
 
-    That is the corner at which the face passes from one original vertex to another. Among equals, it has most edges.
+    That is the corner at which the face passes from one original vertex to another. If there are several such
+    corners or none, it is the one whose vertex has most edges.
     """
     walks = skeleton.walks
-    is_short = walks.closed & (walks.edges.sizes < skeleton.levels[0].sizes.max())
+    is_short = walks.closed & (walks.edges.sizes < skeleton.edges_of_face.sizes.max())
     corners = walks.corners()
     walk, arrives, leaves = (each[is_short[corners[0]]] for each in corners)
-    vertex, crosses = skeleton.ends.ravel()[arrives], original[arrives] != original[leaves]
-    of_walk = Ragged.from_pairs(walk, np.arange(len(walk)), len(is_short))
-    stands_out = crosses & (degrees[vertex] > of_walk.reduce(np.minimum, degrees[vertex], 0)[walk])
-    # Two vertices of a boundary can merge into one with no more edges than is usual, so rarity counts as well.
+    vertex, changes_original = skeleton.ends.ravel()[arrives], original[arrives] != original[leaves]
+    corners_of_walk = Ragged.from_pairs(walk, np.arange(len(walk)), len(is_short))
+    stands_out = changes_original & (degrees[vertex] > corners_of_walk.reduce(np.minimum, degrees[vertex], 0)[walk])
+    # A merged vertex has more edges than the face's other vertices, except at a boundary. So the short faces belong
+    # to the lattice itself only if no vertex stands out and they are common too.
     if not stands_out.any() and np.count_nonzero(is_short) > _MAX_MERGED_SHARE * np.count_nonzero(walks.closed):
-        return np.zeros(len(degrees), np.bool_)  # The lattice has both kinds of face.
-    merit = degrees[vertex] + crosses * (degrees.max() + 1)
-    return mask_of(vertex[merit == of_walk.reduce(np.maximum, merit, 0)[walk]], len(degrees))
+        return np.zeros(len(degrees), np.bool_)
+    score = degrees[vertex] + changes_original * (degrees.max() + 1)
+    return mask_of(vertex[score == corners_of_walk.reduce(np.maximum, score, 0)[walk]], len(degrees))
 
 
 def in_whole_faces(skeleton: Skeleton) -> Mask:
     """Which walks go around a face that has lost no edge, and in which no edge has become a loop."""
-    walks, weights = skeleton.walks, skeleton.levels[0].sizes
+    walks, weights = skeleton.walks, skeleton.edges_of_face.sizes
     is_whole: Mask = np.where(walks.closed, walks.edges.sizes, weights[walks.face]) == weights.max()
     return is_whole
 

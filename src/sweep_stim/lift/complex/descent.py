@@ -54,29 +54,34 @@ def _solids(weight: int, *, is_uniform: bool) -> list[list[int]]:
 
 
 def _from_polygons(faces: Ragged, num_checks: int) -> Skeleton:
-    skeleton = make_skeleton([faces, _ridges(faces, num_checks, 2)])
+    """The complex for k = 2, in which the checks are edges and their ridges are the vertices."""
+    skeleton = _with_vertices(faces, num_checks)
     if faces.sizes.min() < faces.sizes.max():  # Some faces have lost checks, to boundaries or to dead checks.
         skeleton = _without_oversized_vertices(skeleton)
         skeleton = _without_slices(skeleton)
         skeleton = with_loose_ends_joined(skeleton)
-    _check_faces(skeleton)
-    return skeleton
+    return _checked(skeleton)
 
 
-def _from_solids(cells: Ragged, size: int, shape: list[int]) -> Skeleton:
+def _from_solids(cells: Ragged, num_checks: int, shape: list[int]) -> Skeleton:
+    """The complex for k > 2, given a shape from `_solids`. The ridges of each level are the next one's checks."""
     levels = [cells]
-    for facets in shape:
-        levels.append(_ridges(levels[-1], size, facets))
-        if cells.sizes.min() == cells.sizes.max() and (levels[-1].sizes < facets).any():
+    for num_facets in shape:
+        levels.append(_ridges(levels[-1], num_checks, num_facets))
+        if cells.sizes.min() == cells.sizes.max() and (levels[-1].sizes < num_facets).any():
             raise NotALattice("the cells are not cubes or simplices")
-        size = int(levels[-1].items.max()) + 1
-    skeleton = make_skeleton(levels)
-    _check_faces(skeleton)
-    return skeleton
+        num_checks = int(levels[-1].items.max()) + 1
+    return _checked(make_skeleton(levels))
 
 
-def _ridges(cells: Ragged, size: int, per_check: int, most_checks: int = limits.MAX_VERTEX_DEGREE) -> Ragged:
-    ridges = find_ridges(cells, size, per_check, most_checks)
+def _with_vertices(faces: Ragged, num_edges: int, max_degree: int = limits.MAX_VERTEX_DEGREE) -> Skeleton:
+    """The plain method for k = 2: it finds two vertices for each edge, with at most `max_degree` edges each."""
+    return make_skeleton([faces, _ridges(faces, num_edges, 2, max_degree)])
+
+
+def _ridges(cells: Ragged, num_checks: int, per_check: int, max_checks: int = limits.MAX_VERTEX_DEGREE) -> Ragged:
+    """Like `find_ridges`, but raises `NotALattice` if there are none."""
+    ridges = find_ridges(cells, num_checks, per_check, max_checks)
     if not len(ridges.items):
         raise NotALattice(
             "no small set of checks multiplies to the identity, as those at a vertex do",
@@ -93,12 +98,12 @@ def _without_oversized_vertices(skeleton: Skeleton) -> Skeleton:
     The first search has no such bound on a lattice of triangles, which can be irregular. Beside a dead check it can
     then run on through several vertices.
     """
-    faces, degrees = skeleton.levels[0], np.bincount(skeleton.levels[1].items)
+    faces, degrees = skeleton.edges_of_face, skeleton.degrees
     two_vertices = 2 * int(np.median(degrees))
     if faces.sizes.max() > 3 or degrees.max() <= two_vertices:
         return skeleton
     # The bound is one less than the size of two merged vertices, which have lost both ends of the edge between them.
-    return make_skeleton([faces, _ridges(faces, len(skeleton.ends), 2, two_vertices - 3)])
+    return _with_vertices(faces, len(skeleton.ends), max_degree=two_vertices - 3)
 
 
 @repair(Repair.TORUS_SLICES)
@@ -108,44 +113,58 @@ def _without_slices(skeleton: Skeleton) -> Skeleton:
     Every face meets a slice through the torus evenly too, and a slice can be smaller than the vertex that dead
     checks make of several.
     """
-    faces = skeleton.levels[0]
+    faces = skeleton.edges_of_face
     for _ in range(_MAX_SEARCHES - 1):
         walks = skeleton.walks
         cuts_across = walks.closed & (walks.edges.sizes < faces.sizes[walks.face])
         if not cuts_across.any():
             break
-        degrees = np.bincount(skeleton.levels[1].items)
+        degrees = skeleton.degrees
         edges = walks.edges.take(cuts_across)
+        # In each walk that is cut short, the vertex with most edges is taken to be the slice.
         smallest_slice = edges.reduce(np.maximum, degrees[skeleton.ends[edges.items]].max(axis=1), 0).min()
         if smallest_slice <= np.median(degrees):
             break
-        skeleton = make_skeleton([faces, _ridges(faces, len(skeleton.ends), 2, int(smallest_slice) - 1)])
+        skeleton = _with_vertices(faces, len(skeleton.ends), max_degree=int(smallest_slice) - 1)
     return skeleton
 
 
-def _check_faces(skeleton: Skeleton) -> None:
-    """Raises `NotALattice` unless the faces are closed walks along edges.
+def _checked(skeleton: Skeleton) -> Skeleton:
+    """Returns the complex, or raises `NotALattice` unless its checks have vertices and its faces are loops."""
+    _require_vertices(skeleton)
+    _require_closed_faces(skeleton)
+    return skeleton
 
-    A face that has lost checks may be open. So may a minority of the others, which a rough boundary cuts.
-    """
-    faces, walks = skeleton.levels[-2], skeleton.walks
-    has_vertex = skeleton.ends[:, 0] >= 0
+
+def _require_vertices(skeleton: Skeleton) -> None:
+    faces, has_vertex = skeleton.edges_of_face, skeleton.ends[:, 0] >= 0
+    has_no_ridge = skeleton.ridges_of_check.sizes == 0
     # A thin region has no vertices, but its cells have only two checks, so it does not count here.
     in_polygon = mask_of(faces.take(faces.sizes > 2).items, len(has_vertex))
-    if most(~has_vertex[in_polygon]) or (most(skeleton.levels[1].sizes == 0) and skeleton.k > 2):
+    if most(~has_vertex[in_polygon]) or (most(has_no_ridge) and skeleton.k > 2):
         raise NotALattice(
             "most checks lie at no vertex: they are in no small set that multiplies to the identity",
-            np.flatnonzero(skeleton.levels[1].sizes == 0),
+            np.flatnonzero(has_no_ridge),
             advice="If this is a toric code with few of its redundant checks, give the others detectors too.",
         )
-    with_vertices = faces.reduce(np.add, has_vertex[faces.items].astype(np.int64), 0)
-    is_whole = walks.closed & (walks.edges.sizes == with_vertices[walks.face])
-    is_full = faces.sizes == faces.sizes.max()
-    is_bad = walks.closed & ~is_whole
-    if is_full.all():
-        is_bad = ~is_whole | (walks.edges.sizes < 3)
-    elif most(mask_of(walks.face[~walks.closed], faces.num_rows) & is_full):
-        is_bad |= ~walks.closed
+
+
+def _require_closed_faces(skeleton: Skeleton) -> None:
+    """Requires each face to be one closed walk along its edges.
+
+    If some faces have lost checks, those may be open. So may a minority of the others, which a rough boundary cuts.
+    """
+    faces, walks = skeleton.edges_of_face, skeleton.walks
+    num_with_vertex = faces.reduce(np.add, (skeleton.ends[faces.items, 0] >= 0).astype(np.int64), 0)
+    goes_around_face = walks.closed & (walks.edges.sizes == num_with_vertex[walks.face])
+    has_all_checks = faces.sizes == faces.sizes.max()
+    is_open = mask_of(walks.face[~walks.closed], faces.num_rows)
+    if has_all_checks.all():
+        is_bad = ~goes_around_face | (walks.edges.sizes < 3)
+    elif most(is_open & has_all_checks):
+        is_bad = ~goes_around_face
+    else:
+        is_bad = walks.closed & ~goes_around_face
     if is_bad.any():
         raise NotALattice(
             "a qubit's checks do not form a loop around a face, so either the syndromes are not loops or this model "

@@ -1,7 +1,8 @@
 """Branch and bound for the smallest set of checks, through a given one, that every cell meets twice or not at all.
 
-A cell that the set meets once is open. The search grows the set by closing the open cell that has the fewest ways
-to be closed, and is done when no cell is open.
+A cell is *open* if the set meets it once, and *closed* if the set meets it twice. The search grows the set by closing
+the open cell that has the fewest ways to be closed, and is done when no cell is open. It is depth first, and keeps its
+own stack in `SearchState`.
 """
 
 from __future__ import annotations
@@ -15,11 +16,11 @@ from sweep_stim._base.arrays import Indices, Integers
 from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 
-MISSED = -1  # In `SearchState.meeting`: the set has no check of this cell.
+MISSED = -1  # In `SearchState.met_at`: the set has no check of this cell.
 # A search stops after this many choices if it has found a set, and after the second number if it has not.
 _CHOICES_TO_IMPROVE, _CHOICES_TO_FIND = 400, 4000
 _MAX_OPTIONS = limits.MAX_VERTEX_DEGREE * (limits.MAX_CELL_WEIGHT + 1)
-_RANKING = _MAX_OPTIONS - limits.MAX_CELL_WEIGHT  # From here on, `options` is scratch space for ranking one cell's.
+_SCRATCH = _MAX_OPTIONS - limits.MAX_CELL_WEIGHT  # From here on, `options` is scratch space for one cell's options.
 
 
 class Incidence(NamedTuple):
@@ -39,12 +40,13 @@ class Incidence(NamedTuple):
 
 
 class SearchState(NamedTuple):
-    """The memory of a search. The caller may change `corners` and `barred` between searches.
+    """The memory of a search. The caller may change `used_corners` and `barred` between searches.
 
     Attributes:
-        corners: For each slot, a bit for each slot of its cell that it may not be in a set with.
+        used_corners: For each slot, a bit for each slot of its cell with which it already shares a ridge. Two such
+            slots form a corner of the cell, and no later set may have both.
         barred: For each check, how many reasons keep it out of the set.
-        meeting: For each cell: `MISSED`; the slot at which it is open; or, once closed, -2 less that slot.
+        met_at: For each cell: `MISSED`; the slot at which it is open; or, once it is closed, `_toggled` of that slot.
         chosen: The set, in the order of choice.
         options: The checks that may follow each of `chosen`, one list after another.
         scores: How many open cells each option closes, while it is being ranked.
@@ -53,9 +55,9 @@ class SearchState(NamedTuple):
         work: Shape (1,): the steps taken by all searches.
     """
 
-    corners: Integers
+    used_corners: Integers
     barred: Integers
-    meeting: Indices
+    met_at: Indices
     chosen: Indices
     options: Indices
     scores: Integers
@@ -71,11 +73,11 @@ def incidence_of(cells: Ragged, num_checks: int) -> Incidence:
 
 
 def new_search(cells: Ragged, num_checks: int) -> SearchState:
-    corners, barred, work = (np.zeros(size, np.int64) for size in (len(cells.items), num_checks, 1))
+    used_corners, barred, work = (np.zeros(size, np.int64) for size in (len(cells.items), num_checks, 1))
     chosen, first_option, next_option, best = np.zeros((4, limits.MAX_VERTEX_DEGREE + 1), np.int64)
     options, scores = np.zeros((2, _MAX_OPTIONS), np.int64)
-    meeting = np.full(cells.num_rows, MISSED)
-    return SearchState(corners, barred, meeting, chosen, options, scores, first_option, next_option, best, work)
+    met_at = np.full(cells.num_rows, MISSED)
+    return SearchState(used_corners, barred, met_at, chosen, options, scores, first_option, next_option, best, work)
 
 
 @jit_in_place
@@ -83,19 +85,19 @@ def smallest_even_set(incidence: Incidence, search: SearchState, seed: int, boun
     """The size of the smallest set through `seed` of at most `bound` checks, or 0. Leaves it in `search.best`."""
     chosen, first_option, next_option = search.chosen, search.first_option, search.next_option
     size = found = tried = num_options = num_open = 0
-    most_cells = 1  # The most cells at any check so far, which estimates how many one more check can close.
+    max_degree = 1  # The most cells at any check so far, which estimates how many one more check can close.
     check = seed
     while True:
-        if check >= 0:
+        if check >= 0:  # The search goes one level deeper. It is -1 after backtracking.
             num_open += _add(incidence, search, check)
-            most_cells = max(most_cells, incidence.slot_starts[check + 1] - incidence.slot_starts[check])
+            max_degree = max(max_degree, incidence.slot_starts[check + 1] - incidence.slot_starts[check])
             chosen[size], first_option[size], next_option[size] = check, num_options, num_options
             size, tried = size + 1, tried + 1
             if not num_open:
                 found, bound = size, size - 1
                 for i in range(size):
                     search.best[i] = chosen[i]
-            elif size + (num_open + most_cells - 1) // most_cells <= bound:
+            elif size + (num_open + max_degree - 1) // max_degree <= bound:  # The bound can still be met.
                 num_options += _list_options(incidence, search, size, num_options)
 
         last = size - 1
@@ -105,7 +107,7 @@ def smallest_even_set(incidence: Incidence, search: SearchState, seed: int, boun
             next_option[last] += 1
             continue
 
-        # The last check stays barred while its siblings are tried. Those that followed it are free again.
+        # The search backtracks. The last check stays barred while its siblings are tried, and its options are freed.
         for i in range(first_option[last], next_option[last]):
             search.barred[search.options[i]] -= 1
         num_open += _take_out(incidence, search, chosen[last])
@@ -116,6 +118,12 @@ def smallest_even_set(incidence: Incidence, search: SearchState, seed: int, boun
 
 
 @jit_in_place
+def _toggled(met: int) -> int:
+    """Turns the entry of an open cell in `met_at` into that of a closed one, which is below `MISSED`, and back."""
+    return -2 - met
+
+
+@jit_in_place
 def _add(incidence: Incidence, search: SearchState, check: int) -> int:
     """Puts a check in the set, and bars it. Returns how many more cells are open."""
     search.barred[check] += 1
@@ -123,8 +131,8 @@ def _add(incidence: Incidence, search: SearchState, check: int) -> int:
     for i in range(incidence.slot_starts[check], incidence.slot_starts[check + 1]):
         slot = incidence.slots[i]
         cell = incidence.cell_of[slot]
-        met = search.meeting[cell]
-        search.meeting[cell] = slot if met == MISSED else -2 - met
+        met = search.met_at[cell]
+        search.met_at[cell] = slot if met == MISSED else _toggled(met)
         opened += 1 if met == MISSED else -1
     return opened
 
@@ -135,8 +143,8 @@ def _take_out(incidence: Incidence, search: SearchState, check: int) -> int:
     opened = 0
     for i in range(incidence.slot_starts[check], incidence.slot_starts[check + 1]):
         cell = incidence.cell_of[incidence.slots[i]]
-        met = search.meeting[cell]
-        search.meeting[cell] = MISSED if met >= 0 else -2 - met
+        met = search.met_at[cell]
+        search.met_at[cell] = MISSED if met >= 0 else _toggled(met)
         opened += -1 if met >= 0 else 1
     return opened
 
@@ -149,14 +157,14 @@ def _list_options(incidence: Incidence, search: SearchState, size: int, start: i
         check = search.chosen[place]
         for i in range(incidence.slot_starts[check], incidence.slot_starts[check + 1]):
             cell = incidence.cell_of[incidence.slots[i]]
-            if search.meeting[cell] < 0 or not fewest:
+            if search.met_at[cell] < 0 or not fewest:
                 continue
             count = _rank_options(incidence, search, cell)
-            score = search.scores[_RANKING] if count else 0
+            score = search.scores[_SCRATCH] if count else 0
             if count < fewest or (count == fewest and score > best_score):
                 fewest, best_score = count, score
                 for j in range(count):
-                    search.options[start + j] = search.options[_RANKING + j]
+                    search.options[start + j] = search.options[_SCRATCH + j]
         if fewest <= 1:
             break
     return fewest
@@ -171,8 +179,8 @@ def _rank_options(incidence: Incidence, search: SearchState, cell: int) -> int:
         score = _cells_closed(incidence, search, check)
         if not score:
             continue
-        place = _RANKING + count
-        while place > _RANKING and scores[place - 1] < score:
+        place = _SCRATCH + count
+        while place > _SCRATCH and scores[place - 1] < score:
             options[place], scores[place] = options[place - 1], scores[place - 1]
             place -= 1
         options[place], scores[place] = check, score
@@ -190,12 +198,12 @@ def _cells_closed(incidence: Incidence, search: SearchState, check: int) -> int:
     for i in range(incidence.slot_starts[check], incidence.slot_starts[check + 1]):
         slot = incidence.slots[i]
         cell = incidence.cell_of[slot]
-        met = search.meeting[cell]
+        met = search.met_at[cell]
         if met < MISSED:
             return 0
         search.work[0] += 1
         if met >= 0:
-            if search.corners[slot] >> (met - incidence.cell_starts[cell]) & 1:
+            if search.used_corners[slot] >> (met - incidence.cell_starts[cell]) & 1:
                 return 0
             closed += 1
     return closed

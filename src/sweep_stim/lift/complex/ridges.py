@@ -24,8 +24,10 @@ from sweep_stim.lift.complex.even_sets import (
 )
 
 # The search gives up on a model after this many steps: about a second's worth, and more for each check that it places.
-_WORK, _WORK_PER_CHECK = 1e8, 2e5
-_MAX_SIZE_RATIO = 2  # On a regular lattice, of a new ridge to the largest so far. A larger set is a slice of it.
+_MAX_STEPS, _MAX_STEPS_PER_CHECK = 1e8, 2e5
+# On a regular lattice, a new ridge has at most this many times the checks of the largest so far. A larger set would be
+# a slice through the lattice.
+_MAX_SIZE_RATIO = 2
 
 
 class _Found(NamedTuple):
@@ -35,17 +37,17 @@ class _Found(NamedTuple):
     room: Integers
 
 
-def find_ridges(cells: Ragged, num_checks: int, per_check: int, most_checks: int = limits.MAX_VERTEX_DEGREE) -> Ragged:
+def find_ridges(cells: Ragged, num_checks: int, per_check: int, max_checks: int = limits.MAX_VERTEX_DEGREE) -> Ragged:
     """The ridges of each check: at most `per_check`, and fewer at a rough boundary.
 
-    Ridges are numbered as they are found. None has more than `most_checks`.
+    Ridges are numbered as they are found. None has more than `max_checks`.
     """
-    # Start in the bulk: at a check with the most cells, and the heaviest.
+    # The search starts in the bulk, where the cells of a check have the greatest total weight.
     bulk_first = np.argsort(-np.bincount(cells.items, cells.sizes[cells.row_indices], num_checks), kind="stable")
     found = _Found(np.full((num_checks, per_check), -1), np.full(num_checks, per_check))
     queue, is_queued = np.zeros(num_checks, np.int64), np.zeros(num_checks, np.bool_)
     incidence, search = incidence_of(cells, num_checks), new_search(cells, num_checks)
-    _find_all(incidence, search, found, bulk_first, queue, is_queued, int(cells.sizes.max(initial=0)), most_checks)
+    _find_all(incidence, search, found, bulk_first, queue, is_queued, int(cells.sizes.max(initial=0)), max_checks)
     return Ragged.from_table(found.ridges)
 
 
@@ -58,9 +60,15 @@ def _find_all(
     queue: Indices,
     is_queued: Mask,
     heaviest_cell: int,
-    most_checks: int,
+    max_checks: int,
 ) -> None:
-    """Grows outward from each ridge found, because known corners leave its neighbours few choices."""
+    """Fills in `found` breadth first, since the corners that a ridge uses up leave its neighbours few choices.
+
+    Args:
+        seeds: The checks from which to start, whenever the queue is empty.
+        queue, is_queued: Scratch space, with an entry for each check.
+        heaviest_cell: The greatest number of checks in one cell.
+    """
     # Only a lattice of simplices can be irregular, and a simplex has one facet more than each of its facets has.
     is_regular = heaviest_cell > found.ridges.shape[1] + 1
     head = tail = num_ridges = largest = num_placed = 0
@@ -70,11 +78,11 @@ def _find_all(
             check = queue[head]
             head += 1
             while found.room[check]:
-                if search.work[0] > _WORK + _WORK_PER_CHECK * num_placed:
+                if search.work[0] > _MAX_STEPS + _MAX_STEPS_PER_CHECK * num_placed:
                     return
-                limit = min(most_checks, _MAX_SIZE_RATIO * largest) if largest and is_regular else most_checks
+                limit = min(max_checks, _MAX_SIZE_RATIO * largest) if largest and is_regular else max_checks
                 size = _deepening_search(incidence, search, check, max(largest, 2), limit)
-                # A large set with no whole cell is the outside of a rough boundary.
+                # A large set whose cells have all lost checks is the outside of a rough boundary, and no ridge.
                 if not size or (size > largest > 0 and _heaviest_cell(incidence, search.best[:size]) < heaviest_cell):
                     break
                 for member in search.best[:size]:
@@ -122,8 +130,8 @@ def _place(incidence: Incidence, search: SearchState, found: _Found, check: int,
     for i in range(incidence.slot_starts[check], incidence.slot_starts[check + 1]):
         slot = incidence.slots[i]
         cell = incidence.cell_of[slot]
-        other = search.meeting[cell]  # Borrowed to pair the slots. It is clear again after the ridge's last check.
-        search.meeting[cell] = slot if other == MISSED else MISSED
+        other = search.met_at[cell]  # This pairs the slots, and is clear again after the ridge's last check.
+        search.met_at[cell] = slot if other == MISSED else MISSED
         if other != MISSED:
-            search.corners[slot] |= 1 << (other - incidence.cell_starts[cell])
-            search.corners[other] |= 1 << (slot - incidence.cell_starts[cell])
+            search.used_corners[slot] |= 1 << (other - incidence.cell_starts[cell])
+            search.used_corners[other] |= 1 << (slot - incidence.cell_starts[cell])

@@ -11,6 +11,9 @@ from sweep_stim._base.arrays import Indices, Integers, Mask, mask_of, renumber
 from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 
+# How an edge can come next in the walk around a face. The highest of these is preferred.
+_STARTS_CYCLE, _STARTS_AT_BOUNDARY, _CONTINUES_WALK = range(3)
+
 
 class Opposites(NamedTuple):
     """Pairs of edges that face each other across a quadrilateral, and whether they point the same way."""
@@ -70,8 +73,10 @@ class Skeleton:
     """A cell complex from its k-cells down.
 
     Attributes:
-        levels: The facets of each k-cell, then of each (k-1)-cell, and so on to the vertices of each edge.
-        ends: The two vertices of each edge, with -1 for one beyond a rough boundary.
+        levels: The boundary maps: the facets of each k-cell, then of each (k-1)-cell, and so on to the vertices of
+            each edge.
+        ends: Shape (edges, 2): the two vertices of each edge, with -1 for one beyond a rough boundary. An edge's
+            first end has side 0 and its second has side 1, so that `2 * edge + side` indexes `ends.ravel()`.
         walks: The edges of each 2-cell, in order around it.
     """
 
@@ -82,6 +87,29 @@ class Skeleton:
     @property
     def k(self) -> int:
         return len(self.levels)
+
+    @property
+    def checks_of_cell(self) -> Ragged:
+        return self.levels[0]
+
+    @property
+    def ridges_of_check(self) -> Ragged:
+        return self.levels[1]
+
+    @property
+    def edges_of_face(self) -> Ragged:
+        """For k = 2, this is `checks_of_cell`."""
+        return self.levels[-2]
+
+    @property
+    def vertices_of_edge(self) -> Ragged:
+        """For k = 2, this is `ridges_of_check`."""
+        return self.levels[-1]
+
+    @property
+    def degrees(self) -> Integers:
+        """Shape (vertices,): how many edges each vertex has."""
+        return np.bincount(self.vertices_of_edge.items)
 
     @property
     def num_vertices(self) -> int:
@@ -113,6 +141,7 @@ def make_skeleton(levels: list[Ragged]) -> Skeleton:
     used, forward, begins = np.zeros((3, len(faces.items)), np.bool_)
     _walk_faces(*faces, ends, used, order, forward, begins)
     starts = np.r_[np.flatnonzero(begins), len(order)]
+    # A walk is a cycle unless it starts from beyond a rough boundary.
     closed = ends[order[starts[:-1]], 1 - forward[starts[:-1]]] >= 0
     return Skeleton(levels, ends, Walks(Ragged(starts, order), forward, closed, faces.row_indices[starts[:-1]]))
 
@@ -134,18 +163,26 @@ def with_ends(faces: Ragged, ends: Indices) -> tuple[Skeleton, Integers]:
 def _walk_faces(
     starts: Indices, items: Indices, ends: Indices, used: Mask, order: Indices, forward: Mask, begins: Mask
 ) -> None:
-    """Lists the edges of each face in `order`, and marks where each walk `begins`."""
+    """Lists the edges of each face in `order`, and marks where each walk `begins`.
+
+    Args:
+        starts, items: A ragged array of each face's edges.
+        used: Scratch space, which marks the entries of `items` that have been listed.
+        order, forward, begins: The results, with an entry for each place of the walks.
+    """
     for face in range(len(starts) - 1):
         vertex = -1
         for place in range(starts[face], starts[face + 1]):
-            # An edge has merit 2 if it continues the walk, 1 if it starts one at a rough boundary, and otherwise 0.
-            pick, rank = -1, -1
+            pick, best = -1, -1
             for i in range(starts[face], starts[face + 1]):
                 a, b = ends[items[i], 0], ends[items[i], 1]
-                merit = 2 if vertex >= 0 and (a == vertex or b == vertex) else 1 if b < 0 else 0
-                if not used[i] and merit > rank:
-                    pick, rank = i, merit
+                if vertex >= 0 and (a == vertex or b == vertex):
+                    priority = _CONTINUES_WALK
+                else:
+                    priority = _STARTS_AT_BOUNDARY if b < 0 else _STARTS_CYCLE
+                if not used[i] and priority > best:
+                    pick, best = i, priority
             edge = items[pick]
-            used[pick], order[place], begins[place] = True, edge, rank < 2
-            forward[place] = ends[edge, 0] == vertex if rank == 2 else rank == 0
+            used[pick], order[place], begins[place] = True, edge, best != _CONTINUES_WALK
+            forward[place] = ends[edge, 0] == vertex if best == _CONTINUES_WALK else best == _STARTS_CYCLE
             vertex = ends[edge, 1] if forward[place] else ends[edge, 0]

@@ -23,17 +23,17 @@ def embed_contracted(skeleton: Skeleton, is_merged: Mask, coordinates: Floats) -
     if not is_merged.any():
         return embed(skeleton, coordinates)
     record(Repair.DEAD_CHECKS)
-    if skeleton.levels[0].sizes.max() == 3:
+    if skeleton.edges_of_face.sizes.max() == 3:
         return _embed_triangles(skeleton, is_merged, coordinates)
-    return _embed_around(skeleton, is_merged, coordinates)
+    return _embed_quadrilaterals(skeleton, is_merged, coordinates)
 
 
-def _embed_around(skeleton: Skeleton, is_merged: Mask, coordinates: Floats) -> Embedding:
+def _embed_quadrilaterals(skeleton: Skeleton, is_merged: Mask, coordinates: Floats) -> Embedding:
     """Leaves the merged vertices out, since parallelograms can be laid out around a hole.
 
     The whole faces at those vertices still tell which edges are parallel.
     """
-    faces, walks = skeleton.levels[0], skeleton.walks
+    faces, walks = skeleton.edges_of_face, skeleton.walks
     punctured, signs = with_ends(faces, np.where(np.append(is_merged, True)[skeleton.ends], -1, skeleton.ends))
     whole, left_over = walks.opposites(in_whole_faces(skeleton)), punctured.walks.opposites()
     agree = whole.agree == (signs[whole.left] == signs[whole.right])

@@ -9,7 +9,7 @@ import numpy as np
 from sweep_stim._base.arrays import Floats, Indices, ranks
 from sweep_stim.lift.complex.skeleton import Skeleton, Walks
 
-TOLERANCE = 1e-3  # Lengths agree within this share of an edge. Stim's circuit files keep six digits.
+LENGTH_TOLERANCE = 1e-3  # Lengths agree within this share of an edge. Stim's circuit files keep six digits.
 _SAME_POSITION = 1e-5  # Two centres coincide if they are closer than this share of the lattice's width.
 _SAME_GAP = 0.01  # Two gaps between centres are equal if they differ by less than this share.
 _MAX_FRAME_MISFIT = 0.5  # A column of coordinates is a position if a linear fit leaves less than this share of it.
@@ -65,10 +65,13 @@ def _measure_along_axis(walks: Walks, paths: _Paths, centres: Floats) -> Floats:
         estimates = _wrap(steps, period) * paths.scale
         lengths = np.full(len(centres), np.nan)
         lengths[paths.middle] = estimates
-        slack = TOLERANCE * np.abs(estimates).max()
+        tolerance = LENGTH_TOLERANCE * np.abs(estimates).max()
         around = walks.edges.reduce(np.add, lengths[edges] * sign, 0)[walks.closed]
-        if np.abs(lengths[paths.middle] - estimates).max() <= slack and np.abs(around).max(initial=0) <= 2 * slack:
-            fits.append((ranks(np.abs(estimates), slack).max(), period, lengths))
+        if (
+            np.abs(lengths[paths.middle] - estimates).max() <= tolerance
+            and np.abs(around).max(initial=0) <= 2 * tolerance
+        ):
+            fits.append((ranks(np.abs(estimates), tolerance).max(), period, lengths))
     if not fits:
         return np.zeros(len(centres))
     _, period, lengths = min(fits, key=lambda fit: fit[0])
@@ -85,7 +88,7 @@ def _measure_from_corners(lengths: Floats, walks: Walks, centres: Floats, period
     edges, sign = walks.edges.items, 2.0 * walks.forward - 1
     here, there = walks.steps(1)
     sum_of_both = 2 * _wrap(centres[edges[there]] - centres[edges[here]], period)
-    for unknown, known in ((here, there), (there, here)) * 2:
+    for unknown, known in ((here, there), (there, here)) * 2:  # The second turn builds on the edges of the first.
         value = (sum_of_both - lengths[edges[known]] * sign[known]) * sign[unknown]
         is_new = np.isnan(lengths[edges[unknown]]) & np.isfinite(value)
         lengths[edges[unknown[is_new]]] = value[is_new]
@@ -112,10 +115,11 @@ def fit_frame(skeleton: Skeleton, vectors: Floats, coordinates: Floats, dimensio
         fit = np.linalg.lstsq(expected[usable], seen[usable])[0]
         if np.linalg.norm(expected[usable] @ fit - seen[usable]) < _MAX_FRAME_MISFIT * np.linalg.norm(seen[usable]):
             frame[:, axis] = fit
-    return frame if frame.any() and np.linalg.matrix_rank(frame, rtol=TOLERANCE) == dimension else None
+    return frame if frame.any() and np.linalg.matrix_rank(frame, rtol=LENGTH_TOLERANCE) == dimension else None
 
 
 def _wrap(differences: Floats, period: float) -> Floats:
+    """The shortest differences that equal the given ones on a circle of this period. A period of 0 means a line."""
     return differences - period * np.round(differences / period) if period else differences
 
 
@@ -133,7 +137,10 @@ def _periods(centres: Floats, edges: Indices, estimates: Floats) -> list[float]:
 
 
 def _edge_centres(skeleton: Skeleton, column: Floats) -> Floats:
-    """On a regular lattice an edge's centre is the mean of the checks around it."""
+    """One coordinate of each edge's centre, given that of each check's.
+
+    For k > 2 it is the mean over the checks around the edge. That is a circular mean, since they may wrap around.
+    """
     if skeleton.k == 2:
         return column
     around = skeleton.edges_of(1).transposed(len(skeleton.ends))

@@ -17,15 +17,15 @@ from sweep_stim._base.grouping import group, scramble
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.lift.complex.harmonic import harmonic_forms
 from sweep_stim.lift.complex.skeleton import Opposites, Skeleton, make_skeleton
-from sweep_stim.lift.failure import NotALattice
-from sweep_stim.lift.geometry.coordinates import TOLERANCE, fit_frame, measure_edges
+from sweep_stim.lift.failure import NUM_EXAMPLES, NotALattice
+from sweep_stim.lift.geometry.coordinates import LENGTH_TOLERANCE, fit_frame, measure_edges
 from sweep_stim.lift.geometry.parallelograms import parallelogram_vectors
 from sweep_stim.lift.geometry.pieces import in_one_space
 from sweep_stim.lift.repairs import Repair, repair
 
 _FLAT_AREA = 1e-10  # A corner is flat if its squared area is below this, where edges are about 1 long.
 _NO_VARIANCE = 1e-7  # The edges do not span an axis if their variance along it is below this share of the largest.
-_SAME_COMPONENT = 3 * TOLERANCE  # Components of two edge vectors count as equal within this.
+_SAME_COMPONENT = 3 * LENGTH_TOLERANCE  # Components of two edge vectors count as equal within this.
 _MAX_TYPE_MISFIT = 0.03  # On a regular lattice, no edge differs from the first of its type by more.
 # A regular lattice has few types of edge: one for every 4 edges at most, though it may always have 8 and never 256.
 _EDGES_PER_TYPE, _FEW_EDGE_TYPES, _MAX_EDGE_TYPES = 4, 8, 255
@@ -39,8 +39,8 @@ class Embedding:
     Attributes:
         vectors: Shape (edges, d), from each edge's first end to its second.
         types: The distinct vectors, up to sign; none if the lattice is irregular.
-        frame: `vectors @ frame` are the vectors in detector coordinates, if those are geometry.
-        nearest_frame: `frame`, or else the best fit to coordinates that do not reveal every edge, if it is good.
+        frame: `vectors @ frame` are the vectors in detector coordinates, or None if those are not positions.
+        nearest_frame: `frame` if there is one. Otherwise it is an approximate fit to the coordinates, or None.
     """
 
     vectors: Floats
@@ -60,33 +60,45 @@ def embed(skeleton: Skeleton, coordinates: Floats, opposites: Opposites | None =
         coordinates: A row for each check, with NaN for the unknown.
         opposites: As for `parallelogram_vectors`.
     """
-    measured = measure_edges(skeleton, coordinates)
-    known = np.isfinite(measured).all(axis=1)
-    if skeleton.walks.are_quadrilaterals:
-        vectors = parallelogram_vectors(skeleton, opposites)
-        vectors = in_one_space(vectors, skeleton, coordinates)
-        # A column of coordinates is a position only if it is a linear function of the layout.
-        fitted = vectors @ np.linalg.lstsq(vectors[known], measured[known])[0]
-        misfit = np.abs(fitted - measured)[known].max(axis=0, initial=0)
-        measured = fitted * (misfit <= TOLERANCE * np.abs(fitted).max(axis=0))
-        is_geometry = _flat_corners(skeleton, measured).size == 0
-    else:
-        is_geometry = bool(known.all()) and _flat_corners(skeleton, measured).size == 0
-        vectors = measured if is_geometry else _harmonic_layout(skeleton)
-    if is_geometry:
-        vectors = measured
-    elif (flat := _flat_corners(skeleton, vectors)).size:
+    vectors, is_from_coordinates = _edge_vectors(skeleton, coordinates, opposites)
+    if not is_from_coordinates and (flat := _flat_corners(skeleton, vectors)).size:
         raise NotALattice(
             "the lattice cannot be laid out in space: it is too small, or not that of a toric code",
             skeleton.checks_at(flat[:2]),
         )
-    vectors, types = _isotropic(vectors)
-    if vectors.shape[1] > limits.MAX_DIMENSION:
-        raise NotALattice(f"the lattice has {vectors.shape[1]} dimensions, past the limit of {limits.MAX_DIMENSION}")
-    frame = np.linalg.lstsq(vectors, measured)[0] if is_geometry else None
-    return Embedding(
-        vectors, types, frame, frame if is_geometry else fit_frame(skeleton, vectors, coordinates, vectors.shape[1])
-    )
+    isotropic, types = _isotropic(vectors)
+    dimension = isotropic.shape[1]
+    if dimension > limits.MAX_DIMENSION:
+        raise NotALattice(f"the lattice has {dimension} dimensions, past the limit of {limits.MAX_DIMENSION}")
+    if is_from_coordinates:
+        frame = np.linalg.lstsq(isotropic, vectors)[0]
+        return Embedding(isotropic, types, frame, nearest_frame=frame)
+    return Embedding(isotropic, types, None, nearest_frame=fit_frame(skeleton, isotropic, coordinates, dimension))
+
+
+def _edge_vectors(skeleton: Skeleton, coordinates: Floats, opposites: Opposites | None) -> tuple[Floats, bool]:
+    """The edges' vectors, and whether they are in detector coordinates, as they are if those make no corner flat."""
+    measured = measure_edges(skeleton, coordinates)
+    if skeleton.walks.are_quadrilaterals:
+        layout = parallelogram_vectors(skeleton, opposites)
+        layout = in_one_space(layout, skeleton, coordinates)
+        fitted = _fitted_to_coordinates(layout, measured)
+        return (layout, False) if _flat_corners(skeleton, fitted).size else (fitted, True)
+    if np.isfinite(measured).all() and not _flat_corners(skeleton, measured).size:
+        return measured, True
+    return _harmonic_layout(skeleton), False
+
+
+def _fitted_to_coordinates(layout: Floats, measured: Floats) -> Floats:
+    """The linear image of the layout that best fits the edges that were measured from coordinates.
+
+    A column that does not fit is no position, and is set to 0.
+    """
+    is_known = np.isfinite(measured).all(axis=1)
+    fitted = layout @ np.linalg.lstsq(layout[is_known], measured[is_known])[0]
+    misfit = np.abs(fitted - measured)[is_known].max(axis=0, initial=0)
+    positions: Floats = fitted * (misfit <= LENGTH_TOLERANCE * np.abs(fitted).max(axis=0))
+    return positions
 
 
 def _harmonic_layout(skeleton: Skeleton) -> Floats:
@@ -95,7 +107,7 @@ def _harmonic_layout(skeleton: Skeleton) -> Floats:
         raise NotALattice(
             "the lattice has boundaries and faces that are not quadrilaterals, so it can be oriented only by "
             "detector coordinates, and those are not its checks' centres",
-            skeleton.checks_at(np.flatnonzero(skeleton.is_dangling)[:4]),
+            skeleton.checks_at(np.flatnonzero(skeleton.is_dangling)[:NUM_EXAMPLES]),
             advice="Give each detector its check's centre and then its round as coordinates.",
         )
     return harmonic_forms(_with_holes_filled(skeleton), limits.MAX_DIMENSION + 1)
@@ -107,13 +119,14 @@ def _with_holes_filled(skeleton: Skeleton) -> Skeleton:
 
     A qubit with no noise leaves such a hole. The edges on its rim have one face each.
     """
-    faces, ends = skeleton.levels[-2], skeleton.ends
+    faces, ends = skeleton.edges_of_face, skeleton.ends
     num_faces = np.bincount(faces.items)
     rim = np.flatnonzero((num_faces == 1) & (ends[:, 0] >= 0))
     if skeleton.k != 2 or num_faces.max() > 2 or not len(rim):
         return skeleton
     hole = np.unique(components(skeleton.num_vertices, *ends[rim].T)[ends[rim, 0]], return_inverse=True)[1]
-    return make_skeleton([Ragged.stack([faces, Ragged.from_pairs(hole, rim, hole.max() + 1)]), skeleton.levels[1]])
+    new_faces = Ragged.from_pairs(hole, rim, hole.max() + 1)
+    return make_skeleton([Ragged.stack([faces, new_faces]), skeleton.vertices_of_edge])
 
 
 def _flat_corners(skeleton: Skeleton, vectors: Floats) -> Indices:
@@ -123,7 +136,8 @@ def _flat_corners(skeleton: Skeleton, vectors: Floats) -> Indices:
     vectors = _whiten(vectors, vectors)
     walks = skeleton.walks
     here, there = walks.steps(1)
-    has_area = (~walks.closed | (walks.edges.sizes > 2))[walks.edges.row_indices[here]]  # Not a contracted triangle.
+    # A triangle with a contracted edge is a closed walk of two edges, and is rightly flat.
+    has_area = (~walks.closed | (walks.edges.sizes > 2))[walks.edges.row_indices[here]]
     first, second = walks.edges.items[here[has_area]], walks.edges.items[there[has_area]]
     squares = np.square(vectors).sum(axis=1)
     area = squares[first] * squares[second] - np.square(np.sum(vectors[first] * vectors[second], axis=1))
@@ -135,27 +149,27 @@ def _whiten(vectors: Floats, sample: Floats) -> Floats:
     """`vectors` in the axes in which `sample` has unit variance in every direction that it spans."""
     scale = np.abs(sample).max(axis=0)
     scale = np.where(scale > 0, scale, 1)
-    weights, basis = np.linalg.eigh((sample / scale).T @ (sample / scale) / len(sample))
-    spanned = weights > _NO_VARIANCE * weights.max()
-    out: Floats = vectors / scale @ (basis[:, spanned] / np.sqrt(weights[spanned]))
+    variances, basis = np.linalg.eigh((sample / scale).T @ (sample / scale) / len(sample))
+    spanned = variances > _NO_VARIANCE * variances.max()
+    out: Floats = vectors / scale @ (basis[:, spanned] / np.sqrt(variances[spanned]))
     return out
 
 
 def _isotropic(vectors: Floats) -> tuple[Floats, Floats]:
     """The vectors in axes that make them isotropic, and their distinct types if the lattice is regular."""
     vectors = _whiten(vectors, vectors)
-    sign = np.sign(vectors @ generic(vectors.shape[1]))[:, None]
+    sign = np.sign(vectors @ generic(vectors.shape[1]))[:, None]  # It gives opposite vectors the same type.
     hashes = np.zeros(len(vectors), np.int64)
     for column in (vectors * sign).T:
         hashes = scramble(hashes + ranks(column, _SAME_COMPONENT))
-    first, kind = group(hashes)
+    first, type_of_edge = group(hashes)
     types = (vectors * sign)[first]
-    most_types = min(_MAX_EDGE_TYPES, max(len(vectors) / _EDGES_PER_TYPE, _FEW_EDGE_TYPES))
-    if len(first) > most_types or np.abs(types[kind] * sign - vectors).max() > _MAX_TYPE_MISFIT:
+    max_types = min(_MAX_EDGE_TYPES, max(len(vectors) / _EDGES_PER_TYPE, _FEW_EDGE_TYPES))
+    if len(first) > max_types or np.abs(types[type_of_edge] * sign - vectors).max() > _MAX_TYPE_MISFIT:
         return vectors, vectors[:0]
-    real = types.any(axis=1)  # An edge with no vertex has no vector.
-    types = _whiten(types, types[real])
-    return types[kind] * sign, types[real]
+    is_nonzero = types.any(axis=1)  # An edge with no vertex has no vector.
+    types = _whiten(types, types[is_nonzero])
+    return types[type_of_edge] * sign, types[is_nonzero]
 
 
 def generic(dimension: int) -> Floats:

@@ -1,7 +1,7 @@
 """Lays out a lattice of quadrilaterals, with or without boundaries, by taking each face for a parallelogram.
 
 1. Opposite edges of a face are equal. That sorts the edges into *sheets*: on the cubic lattice, a sheet is all the
-   edges that one plane cuts.
+   edges that one plane cuts. (In the theory of cube complexes, that plane is called a hyperplane.)
 2. Two sheets cross if they share a face. Sheets that touch at a vertex and never cross are parallel, which sorts the
    sheets into *families*.
 3. Each family gets an axis of its own. The space is then cut down until the edges at each vertex in the bulk sum to
@@ -23,16 +23,24 @@ from sweep_stim.lift.complex.skeleton import Opposites, Skeleton
 from sweep_stim.lift.failure import NotALattice
 from sweep_stim.lift.repairs import Repair, repair
 
+# A model is refused if it has more families than the first limit, and fitting their axes would take more steps than
+# the second, which is some seconds' worth. A small lattice can have many: each lone vertex in a thin region adds some.
 _MAX_FAMILIES = 4 * limits.MAX_DIMENSION
-# A small lattice may have more families, if they take only seconds. Each lone vertex in a thin region adds some.
 _MAX_WORK = 2**28
 _MAX_TURNS = 4  # Faces to pass on the way around a vertex to the edge straight ahead. The rhombic lattice needs 3.
-_FAINT_VOTE = 0.01  # The vote that two edges are in line, if no faces relate them. Each path of faces votes 1.
-_BALANCED = 1e-6  # The sums at vertices are whole numbers, so any less is rounding.
+_UNRELATED_VOTE = 0.01  # The vote that two edges are in line, if no faces relate them. Each path of faces votes 1.
+_ZERO_EIGENVALUE = 1e-6  # The sums at vertices are whole numbers, so any less is rounding.
 
 
 class _Ends(NamedTuple):
-    """The ends of edges that are at a vertex. `outward` is 1 for an edge's first end and -1 for its second."""
+    """The ends of edges that are at a vertex, and not beyond a rough boundary.
+
+    Attributes:
+        edge, side, vertex: Shape (ends,): each end's edge, whether it is its first end (0) or its second (1), and
+            its vertex.
+        outward: Shape (ends,): 1 if the edge points away from the vertex, and -1 if it points towards it.
+        at_vertex: The ends at each vertex.
+    """
 
     edge: Indices
     side: Indices
@@ -42,8 +50,8 @@ class _Ends(NamedTuple):
 
     def sums(self, vectors: Floats) -> Floats:
         """For each vertex, the sum of the edges' vectors, each pointing away from it."""
-        pulls = vectors[self.edge] * self.outward[:, None]
-        out: Floats = self.at_vertex.reduce(np.add, pulls[self.at_vertex.items], 0)
+        outgoing = vectors[self.edge] * self.outward[:, None]
+        out: Floats = self.at_vertex.reduce(np.add, outgoing[self.at_vertex.items], 0)
         return out
 
 
@@ -73,16 +81,16 @@ def parallelogram_vectors(skeleton: Skeleton, opposites: Opposites | None) -> Fl
     axes: Floats = np.zeros((len(has_vertex), count))
     axes[has_vertex] = np.eye(count)
 
-    is_lined_up = np.ones(len(has_vertex), np.bool_)
+    is_trusted = np.ones(len(has_vertex), np.bool_)
     if opposites:
-        is_lined_up = _without_cut_off_families(is_lined_up, family, crossings)
-    in_bulk = _in_bulk(skeleton, ends, is_lined_up[family])
+        is_trusted = _without_cut_off_families(is_trusted, family, crossings)
+    in_bulk = _in_bulk(skeleton, ends, is_trusted[family])
 
-    # Keep the directions along which every vertex in the bulk is balanced.
+    # The axes that remain are the null space of the sums of the edges at the vertices in the bulk.
     vectors: Floats = axes[family] * sign[:, None]
     sums = ends.sums(vectors)[in_bulk]
-    weights, directions = np.linalg.eigh(sums.T @ sums)
-    basis: Floats = directions[:, weights < _BALANCED]
+    eigenvalues, directions = np.linalg.eigh(sums.T @ sums)
+    basis: Floats = directions[:, eigenvalues < _ZERO_EIGENVALUE]
     families = _Families(family, sign, crossings, axes @ basis)
     return _with_corner_sheets_aligned(vectors @ basis, families, ends, in_bulk)
 
@@ -95,10 +103,12 @@ def _with_corner_sheets_aligned(vectors: Floats, families: _Families, ends: _End
     """
     family, sign, crossings, axes = families
     vectors = vectors.copy()
-    main = np.unique(family[ends.edge[in_bulk[ends.vertex]]]).tolist()
-    for stray in np.setdiff1d(family[ends.edge], main).tolist():
-        options = [way * axes[other] for other in main if (stray, other) not in crossings for way in (1, -1)]
-        imbalance, own = [], family == stray
+    bulk_families = np.unique(family[ends.edge[in_bulk[ends.vertex]]]).tolist()
+    for corner_family in np.setdiff1d(family[ends.edge], bulk_families).tolist():
+        options = [
+            way * axes[other] for other in bulk_families if (corner_family, other) not in crossings for way in (1, -1)
+        ]
+        imbalance, own = [], family == corner_family
         for option in options:
             vectors[own] = sign[own, None] * option
             imbalance.append(np.square(ends.sums(vectors)).sum())
@@ -114,7 +124,7 @@ def _ends(skeleton: Skeleton) -> _Ends:
 
 
 @repair(Repair.CUT_OFF_FAMILIES)
-def _without_cut_off_families(is_lined_up: Mask, family: Indices, crossings: set[tuple[int, int]]) -> Mask:
+def _without_cut_off_families(is_trusted: Mask, family: Indices, crossings: set[tuple[int, int]]) -> Mask:
     """Unmarks each family that a defect has parted from a larger one, so that its vertices do not count as bulk.
 
     Such a family does not cross the larger one, and some third family crosses both.
@@ -128,15 +138,15 @@ def _without_cut_off_families(is_lined_up: Mask, family: Indices, crossings: set
         are_cut_off[small] |= (
             sizes[small] < sizes[large] and large not in crossed[small] and bool(crossed[small] & crossed[large])
         )
-    return is_lined_up & ~are_cut_off
+    return is_trusted & ~are_cut_off
 
 
-def _in_bulk(skeleton: Skeleton, ends: _Ends, is_lined_up: Mask) -> Mask:
-    """The vertices whose edges are all lined up, and have as many faces as any edge has."""
-    num_faces = np.bincount(skeleton.levels[-2].items, minlength=len(skeleton.ends))
+def _in_bulk(skeleton: Skeleton, ends: _Ends, is_trusted: Mask) -> Mask:
+    """The vertices whose edges are all marked in `is_trusted`, and have as many faces as any edge has."""
+    num_faces = np.bincount(skeleton.edges_of_face.items, minlength=len(skeleton.ends))
     star = ends.at_vertex
     in_bulk: Mask = star.reduce(
-        np.logical_and, (is_lined_up & (num_faces == num_faces.max()))[ends.edge[star.items]], False
+        np.logical_and, (is_trusted & (num_faces == num_faces.max()))[ends.edge[star.items]], False
     )
     return in_bulk
 
@@ -144,21 +154,25 @@ def _in_bulk(skeleton: Skeleton, ends: _Ends, is_lined_up: Mask) -> Mask:
 def _families(skeleton: Skeleton, ends: _Ends, opposites: Opposites) -> tuple[Indices, Integers, set[tuple[int, int]]]:
     """Each edge's family, the sign that makes it parallel to the rest, and the pairs of families that cross."""
     sheet, sign = signed_components(len(skeleton.ends), *opposites)
-    walks, size = skeleton.walks, int(sheet.max()) + 1
-    left, right, votes = _straight_on(skeleton, ends)
-    touching = sheet[ends.edge[left]] * size + sheet[ends.edge[right]]
-    a, b = (sheet[walks.edges.items[places]] for places in walks.steps(1))
-    crossings = np.unique(np.r_[a * size + b, b * size + a, touching[votes == 0]])
+    walks, num_sheets = skeleton.walks, int(sheet.max()) + 1
 
+    # A pair of sheets a and b is written `a * num_sheets + b`. They cross if they meet at a corner of a face, or if
+    # their edges at some vertex are known not to be in line.
+    left, right, votes = _collinear_ends(skeleton, ends)
+    touching = sheet[ends.edge[left]] * num_sheets + sheet[ends.edge[right]]
+    a, b = (sheet[walks.edges.items[places]] for places in walks.steps(1))
+    crossings = np.unique(np.r_[a * num_sheets + b, b * num_sheets + a, touching[votes == 0]])
+
+    # Two edges in line point the same way if one enters their vertex and the other leaves it.
     outward = sign[ends.edge] * ends.outward
     contacts, index = np.unique(2 * touching + (outward[left] != outward[right]), return_inverse=True)
-    widest_first = contacts[np.argsort(-np.bincount(index, votes), kind="stable")]
-    family, parity = _merge_parallel(size, crossings, widest_first)
-    crossed = zip(*(family[each].tolist() for each in np.divmod(crossings, size)), strict=True)
+    most_votes_first = contacts[np.argsort(-np.bincount(index, votes), kind="stable")]
+    family, parity = _merge_parallel(num_sheets, crossings, most_votes_first)
+    crossed = zip(*(family[each].tolist() for each in np.divmod(crossings, num_sheets)), strict=True)
     return family[sheet], sign * parity[sheet], set(crossed)
 
 
-def _straight_on(skeleton: Skeleton, ends: _Ends) -> tuple[Indices, Indices, Floats]:
+def _collinear_ends(skeleton: Skeleton, ends: _Ends) -> tuple[Indices, Indices, Floats]:
     """Each pair of ends at a vertex, and how strongly it looks like one straight line: 0 if it is not.
 
     Going around a vertex face by face, the edge straight ahead is the farthest, and has the most ways there.
@@ -169,6 +183,8 @@ def _straight_on(skeleton: Skeleton, ends: _Ends) -> tuple[Indices, Indices, Flo
     turn = graph(len(ends.edge), np.r_[arriving, leaving], np.r_[leaving, arriving])
     others = ends.at_vertex.take(ends.vertex)
     left, right = (each[others.row_indices != others.items] for each in (others.row_indices, others.items))
+
+    # `turn` joins two ends that form a corner of a face, so its powers count the paths around a vertex.
     distance, ways, paths = np.zeros(len(left)), np.zeros(len(left)), turn
     for steps in range(1, _MAX_TURNS + 1):
         count = paths[left, right]
@@ -181,19 +197,24 @@ def _straight_on(skeleton: Skeleton, ends: _Ends) -> tuple[Indices, Indices, Flo
     corners = np.bincount(ends.vertex[left], distance == 1)
     farthest = distance[corners[ends.vertex[left]] == corners.max()].max()
     is_nearer = (distance > 0) & (distance < farthest)
-    return left, right, np.where(distance == farthest, ways, np.where(is_nearer, 0, _FAINT_VOTE))
+    return left, right, np.where(distance == farthest, ways, np.where(is_nearer, 0, _UNRELATED_VOTE))
 
 
-def _merge_parallel(size: int, crossings: Indices, contacts: Indices) -> tuple[Indices, Integers]:
+def _merge_parallel(num_sheets: int, crossings: Indices, contacts: Indices) -> tuple[Indices, Integers]:
     """Joins touching sheets into families in turn, so that no two in a family cross.
 
-    A crossing of sheets a and b is `a * size + b`. A contact is twice that, plus 1 if their signs agree.
+    Args:
+        crossings: The sheets a and b that cross, as `a * num_sheets + b`.
+        contacts: The sheets that touch, as twice that number, plus 1 if their signs agree.
+
+    Returns:
+        Each sheet's family, and the sign that makes it parallel to the rest of the family.
     """
-    family, parity = list(range(size)), [1] * size
-    members = [[i] for i in range(size)]
-    crosses = [set(row) for row in Ragged.from_pairs(*np.divmod(crossings, size), size).lists()]
+    family, parity = list(range(num_sheets)), [1] * num_sheets
+    members = [[i] for i in range(num_sheets)]
+    crosses = [set(row) for row in Ragged.from_pairs(*np.divmod(crossings, num_sheets), num_sheets).lists()]
     for contact in contacts.tolist():
-        a, b = sorted(divmod(contact // 2, size), key=lambda s: -len(members[family[s]]))
+        a, b = sorted(divmod(contact // 2, num_sheets), key=lambda s: -len(members[family[s]]))
         kept, joined = family[a], family[b]
         if kept == joined or joined in crosses[kept]:
             continue

@@ -16,7 +16,7 @@ from sweep_stim.lift.qubits.overlaps import Overlaps, find_overlaps
 from sweep_stim.lift.repairs import Repair, record
 
 _MAX_PASSES = 4  # Each pass subtracts one qubit from each burst.
-_EDGES = 6  # Of a tetrahedron.
+_EDGES_OF_A_TETRAHEDRON = 6
 
 
 def as_faces(cells: Errors, overlaps: Overlaps, num_checks: int) -> Errors:
@@ -28,14 +28,14 @@ def as_faces(cells: Errors, overlaps: Overlaps, num_checks: int) -> Errors:
     for _ in range(_MAX_PASSES):
         flips, weight = cells.detectors, cells.detectors.sizes
         num_overlaps = np.bincount(np.r_[overlaps.left, overlaps.right], minlength=flips.num_rows)
-        crowding = flips.reduce(np.add, np.bincount(flips.items)[flips.items], 0)
-        rank = np.argsort(np.lexsort((crowding, num_overlaps, weight)))
+        total_degree = flips.reduce(np.add, np.bincount(flips.items)[flips.items], 0)
+        rank = np.argsort(np.lexsort((total_degree, num_overlaps, weight)))
         is_left_first = rank[overlaps.left] < rank[overlaps.right]
         light, heavy = np.where(is_left_first, (overlaps.left, overlaps.right), (overlaps.right, overlaps.left))
         gain = 2 * overlaps.shared - weight[light]  # How many checks fewer the heavy cell would have.
         if not (gain > 0).any():
             break
-        cells = _with_best_added(cells, heavy, light, gain, num_checks)
+        cells = _with_best_subtracted(cells, heavy, light, gain, num_checks)
         overlaps = find_overlaps(cells.detectors, num_checks)
     return cells
 
@@ -47,35 +47,38 @@ def as_tetrahedra(cells: Errors, num_checks: int) -> Errors:
     pairs of checks to itself, or fewer if some edges lack checks. A burst on two tetrahedra has six edges too, but it
     has nine pairs to itself.
     """
-    cells = cells.take(cells.detectors.sizes <= _EDGES)
+    cells = cells.take(cells.detectors.sizes <= _EDGES_OF_A_TETRAHEDRON)
     for _ in range(_MAX_PASSES):
         flips = cells.detectors
         known = np.sort(_pairs(flips, num_checks).items)
-        own_pairs = _count_unshared(flips, [flips], known, num_checks)
-        is_suspect = own_pairs > _opposite_pairs(flips)
+        num_unshared = _count_unshared(flips, [flips], known, num_checks)
+        is_suspect = num_unshared > _max_opposite_pairs(flips)
         if not is_suspect.any():
             break
         overlaps = find_overlaps(flips, num_checks)
         cell, neighbour = np.r_[overlaps.left, overlaps.right], np.r_[overlaps.right, overlaps.left]
         cell, neighbour = cell[is_suspect[cell]], neighbour[is_suspect[cell]]
+
+        # Each neighbour is subtracted from its suspect on trial, and the same test is put to the rest.
         rests = flips.take(cell).hstack(flips.take(neighbour)).mod2()
         is_cell = np.isin(rests.hashes(), flips.hashes())
         rest_if_cell = rests.keep(is_cell[rests.row_indices])
-        left_over = _count_unshared(rests, [flips.take(cell), rest_if_cell], known, num_checks)
-        gain = np.where((rests.sizes <= _EDGES) & (left_over <= _opposite_pairs(rests)), own_pairs[cell] - left_over, 0)
+        unshared_in_rest = _count_unshared(rests, [flips.take(cell), rest_if_cell], known, num_checks)
+        is_tetrahedron = (rests.sizes <= _EDGES_OF_A_TETRAHEDRON) & (unshared_in_rest <= _max_opposite_pairs(rests))
+        gain = np.where(is_tetrahedron, num_unshared[cell] - unshared_in_rest, 0)
         if not (gain > 0).any():
             break
-        cells = _with_best_added(cells, cell, neighbour, gain, num_checks)
+        cells = _with_best_subtracted(cells, cell, neighbour, gain, num_checks)
     return cells
 
 
-def _opposite_pairs(tetrahedra: Ragged) -> Integers:
+def _max_opposite_pairs(tetrahedra: Ragged) -> Integers:
     """The most pairs of opposite edges that each tetrahedron can have among its checks."""
     return tetrahedra.sizes // 2
 
 
-def _with_best_added(cells: Errors, cell: Indices, neighbour: Indices, gain: Integers, num_checks: int) -> Errors:
-    """Adds to each `cell` the `neighbour` with the greatest positive gain. The result is sorted, with no repeats."""
+def _with_best_subtracted(cells: Errors, cell: Indices, neighbour: Indices, gain: Integers, num_checks: int) -> Errors:
+    """Subtracts from each `cell` the `neighbour` of greatest positive gain. The result is sorted, with no repeats."""
     record(Repair.BURSTS)
     best = np.flatnonzero(gain > 0)
     best = best[np.argsort(-gain[best], kind="stable")]
@@ -91,8 +94,8 @@ def _pairs(rows: Ragged, num_checks: int) -> Ragged:
     """Each row's pairs of checks a < b, as `a * num_checks + b`."""
     partners = rows.take(rows.row_indices)
     first, second = rows.items[partners.row_indices], partners.items
-    owners = rows.row_indices[partners.row_indices]
-    return Ragged.from_pairs(owners[first < second], (first * num_checks + second)[first < second], rows.num_rows)
+    row = rows.row_indices[partners.row_indices]
+    return Ragged.from_pairs(row[first < second], (first * num_checks + second)[first < second], rows.num_rows)
 
 
 def _count_unshared(rows: Ragged, ignored: list[Ragged], known: Indices, num_checks: int) -> Integers:

@@ -1,16 +1,18 @@
 """Stage 5: decides which patterns are cells, that is, errors on a single qubit of the lattice.
 
-The other candidates are errors on several qubits: hook errors, which spread from an ancilla, and bursts. Each is a sum
-of cells. That alone does not give it away, since a cell is a sum of others too: a face of a cube is the sum of the
-other five. But two cells share one check at most, whereas a sum of cells shares more with one of its terms:
+The other candidates are errors on several qubits: hook errors, which spread from an ancilla, and *bursts*, which are
+any other correlated errors. Each is a sum of cells. That alone does not identify it, since a cell is a sum of others
+too: a face of a cube is the sum of the other five. But two cells of a toric code share one check at most, whereas a
+sum of cells shares more with one of its terms:
 
     +---+---+    The faces A and B share one edge. The hook error A + B flips the six outer edges,
     | A | B |    and so it shares three checks with A.
     +---+---+
 
 The plain method ranks the candidates by how much they look like one qubit's error, and accepts them in that order. It
-rejects a candidate that is a sum of better-ranked cells, if it also overlaps one of them or is rarer than a qubit's
-error. Two repairs follow here, and `bursts` has a third.
+rejects a candidate that is a sum of better-ranked cells, if it also shares two checks with a better-ranked cell or is
+rarer than a qubit's error. So candidates that all rank alike, as a colour code's tetrahedra do, are all accepted.
+Two repairs follow here, and `bursts` has a third.
 """
 
 from __future__ import annotations
@@ -45,8 +47,8 @@ def is_rare(patterns: Patterns) -> Mask:
     At a boundary a hook error can share just one check with each cell, and then only its rarity gives it away.
     """
     weight = patterns.effects.detectors.sizes
-    if patterns.is_seen_split.any():  # Under circuit noise, a qubit with two checks or more is seen split.
-        return ~patterns.is_seen_split & (weight > 1)
+    if patterns.can_span_rounds.any():  # Under circuit noise, the error of a qubit with two checks can span rounds.
+        return ~patterns.can_span_rounds & (weight > 1)
     usual = np.median(patterns.num_errors[patterns.can_be_cell])
     is_rare_pair: Mask = (weight == 2) & ~exceeds_half(patterns.num_errors, usual)
     return is_rare_pair
@@ -67,18 +69,18 @@ def _accept_by_rank(patterns: Patterns, num_checks: int) -> Mask:
 def _ranks(patterns: Patterns) -> Integers:
     """A rank for each pattern, which is lower the more it looks like a cell. Three tests decide, in this order.
 
-    1. It is seen split over two rounds. A qubit's error can fall between any two of its gates, whereas a hook error
+    1. It can span two rounds. A qubit's error can fall between any two of its gates, whereas a hook error
        has one place in the schedule.
     2. It has fewer checks.
     3. It comes from more than half as many errors as the commonest pattern that ties with it so far. The test is that
        coarse so that a few lines missing from the model do not put one qubit behind the others.
     """
     weight = patterns.effects.detectors.sizes
-    is_never_split = ~patterns.is_seen_split & (weight > 1)
-    rank: Integers = is_never_split * (limits.MAX_ERROR_WEIGHT + 1) + weight
-    most_errors = np.zeros(rank.max() + 1, np.int64)
-    np.maximum.at(most_errors, rank, patterns.num_errors * patterns.can_be_cell)
-    has_few_errors: Mask = ~exceeds_half(patterns.num_errors, most_errors[rank])
+    never_spans_rounds = ~patterns.can_span_rounds & (weight > 1)
+    rank: Integers = never_spans_rounds * (limits.MAX_ERROR_WEIGHT + 1) + weight
+    max_errors = np.zeros(rank.max() + 1, np.int64)
+    np.maximum.at(max_errors, rank, patterns.num_errors * patterns.can_be_cell)
+    has_few_errors: Mask = ~exceeds_half(patterns.num_errors, max_errors[rank])
     return 2 * rank + has_few_errors
 
 
@@ -89,8 +91,9 @@ def _accept_in_turn(
     """Adds each candidate to `sums` as a cell, unless it is suspect and is a sum of better-ranked cells."""
     for pattern in best_first:
         is_suspect = is_rare[pattern] or _overlaps_a_better_cell(index, sums, pattern, rank, last_met)
+        # `add_cell` has already recorded a hook error as a sum, whereas a burst must be peeled.
         is_rejected = is_suspect and (
-            sums.worst_rank[pattern] < rank[pattern] or peel(index, sums, pattern, rank, rank[pattern]) > 0
+            sums.rank_as_sum[pattern] < rank[pattern] or peel(index, sums, pattern, rank, rank[pattern]) > 0
         )
         if not is_rejected:
             add_cell(index, sums, pattern, rank[pattern])
@@ -125,7 +128,7 @@ def _without_scattered_errors(is_cell: Mask, patterns: Patterns, num_checks: int
     flips, num_errors = patterns.effects.detectors.take(cells), patterns.num_errors[cells]
     cells_at = flips.transposed(num_checks)
     least_degree = flips.reduce(np.minimum, cells_at.sizes[flips.items], 0)
-    has_few_errors = ~exceeds_half(num_errors, np.median(num_errors)) & ~patterns.is_seen_split[cells]
+    has_few_errors = ~exceeds_half(num_errors, np.median(num_errors)) & ~patterns.can_span_rounds[cells]
     usual_degree = np.where(has_few_errors, 2, np.median(cells_at.sizes))
     suspects = np.flatnonzero((flips.sizes > 2) & (least_degree > usual_degree))
     num_close = _count_close_checks(suspects, flips, cells_at)

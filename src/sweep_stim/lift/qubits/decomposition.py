@@ -1,4 +1,4 @@
-"""Decomposes each error of the model into errors on single qubits, once the qubits are known."""
+"""The first step of stage 10: decomposes each error of the model into errors on single qubits."""
 
 from __future__ import annotations
 
@@ -55,13 +55,14 @@ def count_kinds(kinds: Indices, occurrences: Integers) -> dict[str, int]:
 
 
 def _terms_of(others: Indices, effects: Errors, is_cell: Mask, cells: Indices, num_checks: int) -> Ragged:
-    """A row for each pattern, in which those of `others` that are sums of cells have the patterns that add up to them.
+    """For each pattern in `others` that is a sum of cells, the patterns that add up to it. The other rows are empty.
 
-    A hook error gets two terms, which may be sums themselves. A burst gets its cells.
+    A hook error gets two terms, which may be sums themselves. A burst gets its cells. Sums of the earlier entries of
+    `cells` are preferred.
     """
     index, sums = index_patterns(effects, num_checks), no_sums_yet(is_cell.copy(), num_checks)
     _add_cells(index, sums, cells)
-    rest = others[sums.worst_rank[others] == NOT_A_SUM]
+    rest = others[sums.rank_as_sum[others] == NOT_A_SUM]
     equal_ranks = np.zeros(len(is_cell), np.int64)  # Any cell may be peeled.
     bursts = Ragged.from_lists(
         sums.peeled[: peel(index, sums, each, equal_ranks, 1)].tolist() for each in rest.tolist()

@@ -1,4 +1,7 @@
-"""The cells that share more than one check. Two cells of a toric code never do, so an overlap is evidence."""
+"""Finds the cells that share more than one check.
+
+Two cells of a toric code never do. So an overlap shows a colour code, tied sectors, or a burst that passed for a cell.
+"""
 
 from __future__ import annotations
 
@@ -20,11 +23,11 @@ class Overlaps(NamedTuple):
     right: Indices
     shared: Integers
 
-    def of_most_cells(self, num_cells: int) -> int:
+    def typical(self, num_cells: int) -> int:
         """The most checks that a typical cell shares with another: 1 in a toric code, and 3 in a 3D colour code."""
-        most = np.ones(num_cells, np.int64)
-        np.maximum.at(most, np.r_[self.left, self.right], np.r_[self.shared, self.shared])
-        return int(np.sort(most)[num_cells // 2])
+        largest = np.ones(num_cells, np.int64)
+        np.maximum.at(largest, np.r_[self.left, self.right], np.r_[self.shared, self.shared])
+        return int(np.sort(largest)[num_cells // 2])
 
 
 def find_overlaps(cells: Ragged, num_checks: int) -> Overlaps:

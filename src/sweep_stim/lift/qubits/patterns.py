@@ -27,8 +27,8 @@ class Patterns(NamedTuple):
             one round.
         of_error: Shape (errors,): the pattern of each error.
         can_be_cell: Whether the pattern is a candidate for a cell. No two candidates have the same checks.
-        is_seen_split: Whether a candidate also occurs split over two rounds. Under circuit noise a qubit's error
-            does so when it falls between two of the qubit's gates.
+        can_span_rounds: Whether a candidate also comes from an error that spans two rounds. Under circuit noise a
+            qubit's error does so when it falls between two of the qubit's gates.
         num_errors: How many errors have the pattern.
         changed: The patterns that replace another in some rounds, with the same checks and different observables.
     """
@@ -36,7 +36,7 @@ class Patterns(NamedTuple):
     effects: Errors
     of_error: Indices
     can_be_cell: Mask
-    is_seen_split: Mask
+    can_span_rounds: Mask
     num_errors: Integers
     changed: Indices
 
@@ -47,38 +47,44 @@ def distinct_checks(errors: Errors, check: Indices, round_: Indices) -> tuple[Ma
     A metacheck is not read, because no error within one round flips it. A check repeats another if the same errors
     flip both.
     """
-    data = errors.detectors.take(spans(errors.detectors, round_) == 0).relabelled_mod2(check)
-    data = data.take(group(data.hashes())[0])
-    at = data.transposed(int(check.max()) + 1)
-    several = at.keep(data.sizes[at.items] > 1)
-    repeated = (several.sizes > 1) & (hash_table(several.hashes())[1] != np.arange(at.num_rows))
-    return (at.sizes > 0) & ~repeated, repeated
+    in_space = errors.detectors.take(spans(errors.detectors, round_) == 0).relabelled_mod2(check)
+    in_space = in_space.take(group(in_space.hashes())[0])
+    errors_at = in_space.transposed(int(check.max()) + 1)
+    # An error on one check is left out of the comparison, since it may be that check's own measurement error.
+    compared = errors_at.keep(in_space.sizes[errors_at.items] > 1)
+    first_alike = hash_table(compared.hashes())[1]
+    is_repeat = (compared.sizes > 1) & (first_alike != np.arange(errors_at.num_rows))
+    return (errors_at.sizes > 0) & ~is_repeat, is_repeat
 
 
 def find_patterns(errors: Errors, check: Indices, round_: Indices) -> Patterns:
     """The patterns of the errors, given each detector's check and round."""
-    projected = errors.relabelled(check)
+    num_checks, num_rounds = int(check.max()) + 1, int(round_.max()) + 1
+    in_one_round = spans(errors.detectors, round_) == 0
+    effects, of_error = _distinct_projections(errors, check, in_one_round)
+    num_errors, preferred = np.bincount(of_error), _likeliest_with_same_checks(effects)
+
+    can_be_cell = mask_of(of_error[in_one_round], len(num_errors))
+    can_be_cell = _with_one_for_each_syndrome(can_be_cell, preferred)
+    can_be_cell = _without_lone_measurement_errors(can_be_cell, effects, num_errors, num_checks, num_rounds)
+
+    can_span_rounds = mask_of(of_error[~in_one_round], len(num_errors)) & can_be_cell
+    can_span_rounds = _only_under_circuit_noise(can_span_rounds, effects, num_checks)
+
+    changed = _changed_patterns(preferred, of_error[in_one_round], round_[first_detectors(errors)[in_one_round]])
+    return Patterns(effects, of_error, can_be_cell, can_span_rounds, num_errors, changed)
+
+
+def _distinct_projections(errors: Errors, check: Indices, in_one_round: Mask) -> tuple[Errors, Indices]:
+    """The plain method, which returns `Patterns.effects` and `Patterns.of_error`."""
+    projected = errors.relabelled(check)  # Two detectors of one check cancel.
     first, of_error = group(projected.hashes())
     effects = projected.take(first)
     order = effects.detectors.hstack(effects.observables, len(check)).sort_order()
     effects, of_error = effects.take(order), np.argsort(order)[of_error]
-    num_errors = np.bincount(of_error)
-
-    in_one_round = spans(errors.detectors, round_) == 0
     likeliest = np.zeros(len(first))
     np.maximum.at(likeliest, of_error[in_one_round], errors.probabilities[in_one_round])
-    effects = effects._replace(probabilities=likeliest)
-    can_be_cell = mask_of(of_error[in_one_round], len(first))
-
-    num_checks, num_rounds = int(check.max()) + 1, int(round_.max()) + 1
-    preferred = _likeliest_with_same_checks(effects)
-    can_be_cell = _with_one_for_each_syndrome(can_be_cell, preferred)
-    can_be_cell = _without_lone_measurement_errors(can_be_cell, effects, num_errors, num_checks, num_rounds)
-    is_seen_split = mask_of(of_error[~in_one_round], len(first)) & can_be_cell
-    is_seen_split = _without_stray_splits(is_seen_split, effects, num_checks)
-
-    changed = _changed_patterns(preferred, of_error[in_one_round], round_[first_detectors(errors)[in_one_round]])
-    return Patterns(effects, of_error, can_be_cell, is_seen_split, num_errors, changed)
+    return effects._replace(probabilities=likeliest), of_error
 
 
 def _likeliest_with_same_checks(effects: Errors) -> Indices:
@@ -114,18 +120,20 @@ def _without_lone_measurement_errors(
 
 
 @repair(Repair.STRAY_SPLIT_ERRORS)
-def _without_stray_splits(is_seen_split: Mask, effects: Errors, num_checks: int) -> Mask:
-    """Ignores the split errors unless half of the checks have one. Circuit noise splits errors everywhere."""
-    num_touched = len(np.unique(effects.detectors.take(is_seen_split).items))
-    return is_seen_split if reaches_half(num_touched, num_checks) else np.zeros_like(is_seen_split)
+def _only_under_circuit_noise(can_span_rounds: Mask, effects: Errors, num_checks: int) -> Mask:
+    """Ignores the errors that span rounds unless half of the checks have one, as all do under circuit noise."""
+    num_touched = len(np.unique(effects.detectors.take(can_span_rounds).items))
+    return can_span_rounds if reaches_half(num_touched, num_checks) else np.zeros_like(can_span_rounds)
 
 
 def _changed_patterns(preferred: Indices, pattern: Indices, round_: Indices) -> Indices:
     """The patterns that never share a round with their preferred one, given each error's pattern and round.
 
-    They are no rare alternative to it. They show that a qubit's observables change during the experiment.
+    Such a pattern replaces the preferred one, which shows that a qubit's observables change during the experiment.
     """
     is_other = preferred[pattern] != pattern
-    when = round_ * len(preferred)
-    shares_a_round = np.isin((when + preferred[pattern])[is_other], when + pattern) if is_other.any() else is_other[:0]
+    if not is_other.any():
+        return pattern[:0]
+    round_key = round_ * len(preferred)  # Adding a pattern to this gives one number for the pattern and the round.
+    shares_a_round = np.isin((round_key + preferred[pattern])[is_other], round_key + pattern)
     return np.setdiff1d(pattern[is_other], pattern[is_other][shares_a_round])

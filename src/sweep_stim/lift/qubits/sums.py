@@ -18,8 +18,8 @@ from sweep_stim._base.grouping import hash_table, slot_of
 from sweep_stim._base.jit import jit_in_place
 from sweep_stim.dem.model import Errors
 
-NOT_A_SUM = 2**62  # In `Sums.worst_rank`. It is worse than any rank.
-_MAX_PEELED = 32  # Cells in one burst.
+NOT_A_SUM = 2**62  # In `Sums.rank_as_sum`. It is worse than any rank.
+_MAX_PEELED = 32  # A burst on more cells than this is not decomposed.
 
 
 class PatternIndex(NamedTuple):
@@ -44,7 +44,7 @@ class Sums(NamedTuple):
 
     Attributes:
         is_cell: Whether the pattern is a cell.
-        worst_rank: The rank of the cell whose addition made the pattern a known sum, or else `NOT_A_SUM`. A cell
+        rank_as_sum: The rank of the cell whose addition made the pattern a known sum, or else `NOT_A_SUM`. A cell
             counts as a sum of itself.
         terms: Shape (patterns, 2): two known sums that add up to the pattern, or -1.
         peeled: The cells that the last call of `peel` subtracted.
@@ -52,7 +52,7 @@ class Sums(NamedTuple):
     """
 
     is_cell: Mask
-    worst_rank: Integers
+    rank_as_sum: Integers
     terms: Indices
     peeled: Indices
     stack: Indices
@@ -79,8 +79,8 @@ def add_cell(index: PatternIndex, sums: Sums, cell: int, rank: int) -> None:
 
     That finds the hook errors of an ancilla however long they are, since each has one cell more than the last.
     """
-    worst_rank, stack = sums.worst_rank, sums.stack
-    sums.is_cell[cell], worst_rank[cell] = True, rank
+    rank_as_sum, stack = sums.rank_as_sum, sums.stack
+    sums.is_cell[cell], rank_as_sum[cell] = True, rank
     stack[0], depth = cell, 1
     while depth:
         depth -= 1
@@ -89,11 +89,11 @@ def add_cell(index: PatternIndex, sums: Sums, cell: int, rank: int) -> None:
             for b in index.at_check[index.at_starts[check] : index.at_starts[check + 1]]:
                 # Here a + b = c, and a is a known sum. If just one of b and c is known too, the other follows.
                 c = index.table[slot_of(index.table, index.hashes, index.hashes[a] ^ index.hashes[b])]
-                if c < 0 or b == a or (worst_rank[b] == NOT_A_SUM) == (worst_rank[c] == NOT_A_SUM):
+                if c < 0 or b == a or (rank_as_sum[b] == NOT_A_SUM) == (rank_as_sum[c] == NOT_A_SUM):
                     continue
-                known, new = (b, c) if worst_rank[c] == NOT_A_SUM else (c, b)
+                known, new = (b, c) if rank_as_sum[c] == NOT_A_SUM else (c, b)
                 if not sums.is_cell[new]:
-                    worst_rank[new] = rank
+                    rank_as_sum[new] = rank
                     sums.terms[new, 0], sums.terms[new, 1] = a, known
                     stack[depth] = new
                     depth += 1

@@ -5,6 +5,9 @@ it contains both. The plain method takes the sectors to be the connected compone
 has point-like syndromes if none of those errors flips more than two of its detectors. Every error on two such
 detectors then joins them too.
 
+An error is *heavy* if it flips more than two detectors, so that it is neither a measurement error nor an edge of a
+matching graph.
+
 If the model has only Y errors, they are elementary, and the sectors stay tied. Stage 6, `ties`, separates those.
 """
 
@@ -43,21 +46,24 @@ class Sectors(NamedTuple):
     is_points: Mask
 
 
-def split_sectors(errors: Errors, size: int) -> Sectors:
-    """Finds the sectors of a model with `size` detectors."""
-    errors, parts = _with_missing_components(errors.take(errors.detectors.sizes > 0), size)
+def split_sectors(errors: Errors, num_detectors: int) -> Sectors:
+    """Finds the sectors, and which of them have point-like syndromes."""
+    errors = errors.take(errors.detectors.sizes > 0)
+    errors, parts = _with_missing_components(errors, find_parts(errors, num_detectors), num_detectors)
     flips, is_elementary = errors.detectors, parts[:, 0] < 0
 
-    # Two repairs narrow down the errors that may join detectors into a sector.
-    joins = _without_single_round_point_checks(is_elementary, flips, parts, size)
-    joining = _without_stray_errors(flips.take(joins), flips.take(~is_elementary & (flips.sizes == 2)), size)
+    # The elementary errors join detectors into sectors, except for those that two repairs leave out.
+    is_joining = _without_single_round_point_checks(is_elementary, flips, parts, num_detectors)
+    other_pairs = flips.take(~is_elementary & (flips.sizes == 2))
+    joining = _without_stray_errors(flips.take(is_joining), other_pairs, num_detectors)
+    sector = row_components(joining, num_detectors)
 
-    sector = row_components(joining, size)
-    is_point_like = ~mask_of(sector[joining.take(joining.sizes > 2).items], size)[sector]
+    is_point_like = ~mask_of(sector[joining.take(joining.sizes > 2).items], num_detectors)[sector]
     sector = _with_matching_graphs_joined(sector, joining, flips, is_point_like)
+    is_points = np.bincount(sector, is_point_like) > 0
 
     is_mixed = spans_sectors(flips, sector)
-    is_points = _without_unmatchable_sectors(np.bincount(sector, is_point_like) > 0, sector, errors, parts, is_mixed)
+    is_points = _without_unmatchable_sectors(is_points, sector, errors, parts, is_mixed)
     return Sectors(_as_components(errors, parts, sector, is_mixed), sector, is_points)
 
 
@@ -82,32 +88,36 @@ def parts_by_sector(
 ) -> tuple[Errors, Indices]:
     """Each error's component in each sector, and the error that each comes from. The arguments are `split_errors`'s."""
     flips, observables, probabilities = errors
-    count = int(sector.max()) + 1
-    keys, part = np.unique(flips.row_indices * count + sector[flips.items], return_inverse=True)
-    num_observables = int(errors.observables.items.max(initial=0)) + 1
-    home = _sectors_of_observables(
+    num_sectors = int(sector.max()) + 1
+    # A component is numbered by its place among the keys, which are `error * num_sectors + sector`.
+    keys, component = np.unique(flips.row_indices * num_sectors + sector[flips.items], return_inverse=True)
+    source = keys // num_sectors
+
+    num_observables = int(observables.items.max(initial=0)) + 1
+    sector_of_observable = _sectors_of_observables(
         evidence, sector if sector_in_evidence is None else sector_in_evidence, num_observables
     )
-    wanted = observables.row_indices * count + home[observables.items]
-    # An observable whose own sector the error misses goes with the error's first component.
-    carrier = np.searchsorted(keys, np.where(np.isin(wanted, keys), wanted, observables.row_indices * count))
+    # An observable goes with the error's component in its own sector or, failing that, with the first component.
+    lowest_key = observables.row_indices * num_sectors
+    own_key = lowest_key + sector_of_observable[observables.items]
+    component_of_observable = np.searchsorted(keys, np.where(np.isin(own_key, keys), own_key, lowest_key))
     split = Errors(
-        Ragged.from_pairs(part, flips.items, len(keys)),
-        Ragged.from_pairs(carrier, observables.items, len(keys)),
-        probabilities[keys // count],
+        Ragged.from_pairs(component, flips.items, len(keys)),
+        Ragged.from_pairs(component_of_observable, observables.items, len(keys)),
+        probabilities[source],
     )
-    return split, keys // count
+    return split, source
 
 
-def by_sector(errors: Errors, sector: Indices, wanted: Indices) -> Iterator[tuple[Indices, Errors]]:
-    """The detectors of each wanted sector, and its errors with the detectors renumbered from 0."""
-    size = int(sector.max(initial=0)) + 1
-    members = Ragged.from_pairs(sector, np.arange(len(sector)), size)
-    place = np.empty(len(sector), np.int64)
-    place[members.items] = np.arange(len(sector)) - members.starts[members.row_indices]
-    rows = Ragged.from_pairs(sector[first_detectors(errors)], np.arange(errors.detectors.num_rows), size)
-    for index in wanted:
-        yield members.row(index), errors.take(rows.row(index)).relabelled(place)
+def by_sector(errors: Errors, sector: Indices) -> Iterator[tuple[Indices, Errors]]:
+    """The detectors of each sector in turn, and its errors with the detectors renumbered from 0."""
+    num_sectors = int(sector.max()) + 1
+    members = Ragged.from_pairs(sector, np.arange(len(sector)), num_sectors)
+    index_in_sector = np.empty(len(sector), np.int64)
+    index_in_sector[members.items] = np.arange(len(sector)) - members.starts[members.row_indices]
+    errors_in = Ragged.from_pairs(sector[first_detectors(errors)], np.arange(errors.detectors.num_rows), num_sectors)
+    for each in range(num_sectors):
+        yield members.row(each), errors.take(errors_in.row(each)).relabelled(index_in_sector)
 
 
 def restricted_to(errors: Errors, is_kept: Mask) -> tuple[Indices, Errors]:
@@ -115,78 +125,88 @@ def restricted_to(errors: Errors, is_kept: Mask) -> tuple[Indices, Errors]:
     return np.flatnonzero(is_kept), errors.take(is_kept[first_detectors(errors)]).relabelled(renumber(is_kept))
 
 
-def find_parts(errors: Errors, size: int, known: Indices | None = None) -> Indices:
+def find_parts(errors: Errors, num_detectors: int, known: Indices | None = None) -> Indices:
     """Shape (errors, 2): for each error, a lighter error that it contains, and the error that makes up the rest.
 
     An entry is -1 where the model has no such error. `known` has the rows that were found for the first errors.
     """
     flips, hashes = errors.detectors, errors.hashes()
-    by_size = np.argsort(flips.sizes, kind="stable")
-    starting = Ragged.from_pairs(flips.items[flips.starts[by_size]], by_size, size)
-    limits.enforce_search(np.square(starting.sizes).sum() / 2, len(flips.items))
+    lightest_first = np.argsort(flips.sizes, kind="stable")
+    by_first_detector = Ragged.from_pairs(flips.items[flips.starts[lightest_first]], lightest_first, num_detectors)
+    limits.enforce_search(np.square(by_first_detector.sizes).sum() / 2, len(flips.items))
     parts = np.full((flips.num_rows, 2), -1)
     if known is not None:
         parts[: len(known)] = known
-    _find_parts(*flips, *starting, hashes, hash_table(hashes)[0], np.full(size, -1), parts)
+    _find_parts(*flips, *by_first_detector, hashes, hash_table(hashes)[0], np.full(num_detectors, -1), parts)
     return parts
 
 
-def _with_missing_components(errors: Errors, size: int) -> tuple[Errors, Indices]:
-    """Returns the errors and their parts, as `find_parts` gives them, after a repair.
+def _with_missing_components(errors: Errors, parts: Indices, num_detectors: int) -> tuple[Errors, Indices]:
+    """A repair, which returns the errors and their parts, with the components that the model lacks added to both.
 
     If an error contains another and the model lacks the rest, as it lacks X where there are only Y and Z, then the
-    rest is added with probability 0.
+    rest is added with probability 0. That may contain an error in turn, so the step is repeated.
     """
-    parts: Indices = np.zeros((0, 2), np.int64)
-    for passes_left in range(_MAX_COMPONENTS, -1, -1):
-        parts = find_parts(errors, size, parts)
-        lacks_rest = np.flatnonzero((parts[:, 0] >= 0) & (parts[:, 1] < 0))
-        if not len(lacks_rest) or not passes_left:
+    for _ in range(_MAX_COMPONENTS):
+        incomplete = np.flatnonzero(_lacks_rest(parts))
+        if not len(incomplete):
             break
         record(Repair.MISSING_COMPONENTS)
-        rests = errors.take(lacks_rest).plus(errors.take(parts[lacks_rest, 0]))
-        rests = rests._replace(probabilities=np.zeros(len(lacks_rest)))
+        rests = errors.take(incomplete).plus(errors.take(parts[incomplete, 0]))
+        rests = rests._replace(probabilities=np.zeros(len(incomplete)))
         errors = errors.followed_by(rests.take(group(rests.hashes())[0]))
-    parts[lacks_rest] = -1
+        parts = find_parts(errors, num_detectors, known=parts)
+    parts[_lacks_rest(parts)] = -1  # An error that is still incomplete counts as elementary.
     return errors, parts
 
 
+def _lacks_rest(parts: Indices) -> Mask:
+    """Which errors contain a lighter error, where no error of the model makes up the rest."""
+    lacks_rest: Mask = (parts[:, 0] >= 0) & (parts[:, 1] < 0)
+    return lacks_rest
+
+
 @repair(Repair.SINGLE_ROUND_POINT_CHECKS)
-def _without_single_round_point_checks(joins: Mask, flips: Ragged, parts: Indices, size: int) -> Mask:
+def _without_single_round_point_checks(is_joining: Mask, flips: Ragged, parts: Indices, num_detectors: int) -> Mask:
     """Keeps the heavy errors on a point check with a single round from joining sectors.
 
     Such a detector has no time-like edge, and most heavy errors flip it as a component of its own. The few in which
     it seems elementary are those whose other component the model lacks.
     """
     is_elementary, is_heavy = parts[:, 0] < 0, flips.sizes > 2
-    used = parts[~is_elementary & is_heavy].ravel()
-    as_component = np.bincount(flips.take(used[flips.sizes[used] == 1]).items, minlength=size)
-    if not as_component.any():
-        return joins
-    in_pairs, in_heavy = (
-        np.bincount(flips.take(is_elementary & each).items, minlength=size) for each in (flips.sizes == 2, is_heavy)
-    )
-    is_point_check = (in_pairs == 0) & (as_component > in_heavy + 1)
-    flips_one: Mask = is_heavy & flips.reduce(np.logical_or, is_point_check[flips.items], False)
-    return joins & ~flips_one
+    parts_of_heavy = parts[~is_elementary & is_heavy].ravel()
+    lone_parts = flips.take(parts_of_heavy[flips.sizes[parts_of_heavy] == 1])
+    num_as_component = np.bincount(lone_parts.items, minlength=num_detectors)
+    if not num_as_component.any():
+        return is_joining
+    num_pairs = np.bincount(flips.take(is_elementary & (flips.sizes == 2)).items, minlength=num_detectors)
+    num_heavy = np.bincount(flips.take(is_elementary & is_heavy).items, minlength=num_detectors)
+    is_point_check = (num_pairs == 0) & (num_as_component > num_heavy + 1)
+    flips_point_check: Mask = is_heavy & flips.reduce(np.logical_or, is_point_check[flips.items], False)
+    return is_joining & ~flips_point_check
 
 
-def _without_stray_errors(joining: Ragged, other_pairs: Ragged, size: int) -> Ragged:
-    """A repair, which drops the errors that are heavier than is typical of each of their detectors.
+def _without_stray_errors(joining: Ragged, other_pairs: Ragged, num_detectors: int) -> Ragged:
+    """A repair, which drops the joining errors that are heavier than is typical of each of their detectors.
 
     Such an error stays if it is needed to attach a check that has no typical error on a qubit.
+
+    Args:
+        other_pairs: The errors on two detectors that are not elementary. They count towards what is typical.
     """
-    is_heavy, usual = joining.sizes > 2, Ragged.stack([joining, other_pairs])
-    typical_weight = joining.reduce(np.maximum, _median_weights(usual, size)[joining.items], 0)
+    is_heavy, counted = joining.sizes > 2, Ragged.stack([joining, other_pairs])
+    typical_weight = joining.reduce(np.maximum, _median_weights(counted, num_detectors)[joining.items], 0)
     is_typical = ~is_heavy | (joining.sizes <= typical_weight)
     if is_typical.all():
         return joining
-    component = row_components(joining.take(is_typical), size)
-    num_pairs = np.bincount(usual.take(usual.sizes == 2).items, minlength=size)
-    on_qubits = np.r_[joining.take(is_typical & is_heavy).items, np.flatnonzero(num_pairs > _MAX_TIMELIKE_EDGES)]
-    is_attached = mask_of(component[on_qubits], size)[component]
+    sector = row_components(joining.take(is_typical), num_detectors)
+
+    # A detector has an error on a qubit if it has a typical heavy error, or more pairs than time-like edges explain.
+    num_pairs = np.bincount(counted.take(counted.sizes == 2).items, minlength=num_detectors)
+    with_qubits = np.r_[joining.take(is_typical & is_heavy).items, np.flatnonzero(num_pairs > _MAX_TIMELIKE_EDGES)]
+    is_attached = mask_of(sector[with_qubits], num_detectors)[sector]
     is_kept = is_typical | ~joining.reduce(np.logical_and, is_attached[joining.items], True)
-    if spans_sectors(joining.take(~is_kept), component).any():  # Most dropped errors are hooks, which join nothing new.
+    if spans_sectors(joining.take(~is_kept), sector).any():  # Most dropped errors are hooks, which join nothing new.
         record(Repair.STRAY_ERRORS)
     return joining.take(is_kept)
 
@@ -229,13 +249,13 @@ def _as_components(errors: Errors, parts: Indices, sector: Indices, is_mixed: Ma
     return split_errors(remaining, sector, evidence=errors.take(~is_mixed))
 
 
-def _median_weights(flips: Ragged, size: int) -> Integers:
+def _median_weights(flips: Ragged, num_detectors: int) -> Integers:
     """For each detector, the median weight of its errors. Of two middle values, it takes the greater."""
-    total = np.bincount(flips.items, minlength=size)
-    lighter, median = np.zeros((2, size), np.int64)
+    total = np.bincount(flips.items, minlength=num_detectors)
+    lighter, median = np.zeros((2, num_detectors), np.int64)
     for weight in np.flatnonzero(np.bincount(flips.sizes)):
         median[~exceeds_half(lighter, total)] = weight
-        lighter += np.bincount(flips.take(flips.sizes == weight).items, minlength=size)
+        lighter += np.bincount(flips.take(flips.sizes == weight).items, minlength=num_detectors)
     out: Integers = median
     return out
 
@@ -252,10 +272,9 @@ def _sectors_of_observables(errors: Errors, sector: Indices, num_observables: in
 
     The checks of the other basis commute with it, so they meet its qubits evenly.
     """
-    size = max(num_observables, int(errors.observables.items.max(initial=0)) + 1)
-    odd = errors.observables.transposed(size).compose(errors.detectors).mod2()
-    home = commonest(odd.row_indices, sector[odd.items], size)
-    return np.maximum(home, 0)
+    num_observables = max(num_observables, int(errors.observables.items.max(initial=0)) + 1)
+    odd = errors.observables.transposed(num_observables).compose(errors.detectors).mod2()
+    return np.maximum(commonest(odd.row_indices, sector[odd.items], num_observables), 0)
 
 
 @jit_in_place

@@ -19,32 +19,32 @@ from sweep_stim.lift.time.timelike_edges import count_gate_shifts, find_timelike
 from sweep_stim.lift.votes import most
 
 
-def follow_measurement_errors(errors: Errors, size: int) -> tuple[Indices, Indices]:
+def follow_measurement_errors(errors: Errors, num_detectors: int) -> tuple[Indices, Indices]:
     """Each detector's check and round. Later rounds are those with higher detector numbers.
 
     If most detectors have no measurement error, each is a check of its own in round 0.
     """
     flips = errors.detectors
     is_pair = (flips.sizes == 2) & (errors.observables.sizes == 0)
-    pairs, qubit_errors = flips.take(is_pair), _lightest_qubit_errors(errors, size)
-    is_timelike = find_timelike_edges(pairs, qubit_errors, size)
+    pairs, qubit_errors = flips.take(is_pair), _lightest_qubit_errors(errors, num_detectors)
+    is_timelike = find_timelike_edges(pairs, qubit_errors, num_detectors)
     edges, other_pairs = pairs.items.reshape(-1, 2)[is_timelike], pairs.take(~is_timelike)
-    if most(~mask_of(edges, size)):
-        return np.arange(size), np.zeros(size, np.int64)
-    check = components(size, *edges.T)
+    if most(~mask_of(edges, num_detectors)):
+        return np.arange(num_detectors), np.zeros(num_detectors, np.int64)
+    check = components(num_detectors, *edges.T)
 
     check = _with_broken_chains_joined(check, qubit_errors.detectors, other_pairs)
-    edges = _without_skipped_rounds(edges, qubit_errors, size)
+    edges = _without_skipped_rounds(edges, qubit_errors, num_detectors)
 
     spacelike = Ragged.stack([qubit_errors.detectors, other_pairs, flips.take((flips.sizes == 2) & ~is_pair)])
     return check, _align_chains(check, edges, spacelike)
 
 
-def _lightest_qubit_errors(errors: Errors, size: int) -> Errors:
-    """The errors on three detectors or more that are the lightest such at one of them. That leaves out most hooks."""
+def _lightest_qubit_errors(errors: Errors, num_detectors: int) -> Errors:
+    """Of the errors on three detectors or more, those that are the lightest at some detector. Few hooks are."""
     heavy = errors.take(errors.detectors.sizes > 2)
     flips = heavy.detectors
-    lightest = np.full(size, flips.sizes.max(initial=0))
+    lightest = np.full(num_detectors, flips.sizes.max(initial=0))
     np.minimum.at(lightest, flips.items, flips.sizes[flips.row_indices])
     return heavy.take(flips.sizes <= flips.reduce(np.maximum, lightest[flips.items], 0))
 
@@ -53,20 +53,17 @@ def _lightest_qubit_errors(errors: Errors, size: int) -> Errors:
 def _with_broken_chains_joined(chain: Indices, qubit_errors: Ragged, other_pairs: Ragged) -> Indices:
     """Joins the parts of a chain that lacks a measurement error, given each detector's chain.
 
-    Two errors that touch the same chains but for one are on the same qubit, so the two odd chains are one check's.
+    Two errors that touch the same chains but for one are on the same qubit, so the two that differ are one check's.
     """
     while True:
         lengths = np.bincount(chain)
         if lengths.min() == lengths.max():
             return chain
-        touched = qubit_errors.relabelled_mod2(chain)
-        touched = touched.take(touched.sizes > 2)
-        first, index = group(touched.hashes()[touched.row_indices] ^ scramble(touched.items))
-        left, right = touched.items, touched.items[first[index]]
+        left, right = _interchangeable_chains(qubit_errors.relabelled_mod2(chain))
         # Adding the error of a qubit with two checks also replaces one chain by another, but those are two checks.
         a, b = chain[other_pairs.items].reshape(-1, 2).T
         share_a_qubit = np.isin(left * len(lengths) + right, np.r_[a * len(lengths) + b, b * len(lengths) + a])
-        # The two parts must fit into the experiment, whose length is known if most chains are whole.
+        # The two parts must fit into the experiment, whose length is known if most chains are unbroken.
         longest = lengths.max()
         fit = lengths[left] + lengths[right] <= longest if most(lengths[chain] == longest) else True
         joins = (left != right) & (np.minimum(lengths[left], lengths[right]) < longest) & fit & ~share_a_qubit
@@ -75,13 +72,22 @@ def _with_broken_chains_joined(chain: Indices, qubit_errors: Ragged, other_pairs
         chain = components(len(lengths), left[joins], right[joins])[chain]
 
 
+def _interchangeable_chains(chains_of_error: Ragged) -> tuple[Indices, Indices]:
+    """Pairs of chains such that replacing one by the other turns an error on three chains or more into another."""
+    heavy = chains_of_error.take(chains_of_error.sizes > 2)
+    first, index = group(heavy.hashes()[heavy.row_indices] ^ scramble(heavy.items))  # Each hash leaves one chain out.
+    return heavy.items, heavy.items[first[index]]
+
+
 @repair(Repair.SKIPPED_ROUNDS)
-def _without_skipped_rounds(edges: Indices, qubit_errors: Errors, size: int) -> Indices:
+def _without_skipped_rounds(edges: Indices, qubit_errors: Errors, num_detectors: int) -> Indices:
     """Drops the time-like edges that skip a round, if circuit noise shows which: they shift no error past a gate."""
-    if len(edges) == size - components(size, *edges.T).max() - 1:  # The edges form no cycle, so none skips a round.
+    if (
+        len(edges) == num_detectors - components(num_detectors, *edges.T).max() - 1
+    ):  # The edges form no cycle, so none skips a round.
         return edges
-    consecutive = edges[count_gate_shifts(Ragged.from_table(edges), qubit_errors, size) > 0]
-    return consecutive if most(mask_of(consecutive, size)) else edges
+    consecutive = edges[count_gate_shifts(Ragged.from_table(edges), qubit_errors, num_detectors) > 0]
+    return consecutive if most(mask_of(consecutive, num_detectors)) else edges
 
 
 def _align_chains(check: Indices, edges: Indices, spacelike: Ragged) -> Indices:
@@ -90,8 +96,8 @@ def _align_chains(check: Indices, edges: Indices, spacelike: Ragged) -> Indices:
     In each block of checks that the `spacelike` errors connect, the longest chain numbers the rounds. Its numbers
     then spread outward from check to check.
     """
-    size, lengths = len(check), np.bincount(check)
-    members = Ragged.from_pairs(check, np.arange(size), len(lengths))
+    num_detectors, lengths = len(check), np.bincount(check)
+    members = Ragged.from_pairs(check, np.arange(num_detectors), len(lengths))
     num_edges = np.bincount(check[edges[:, 0]], minlength=len(lengths))
     place, degree = _places_along_chains(check, members, edges)
     is_path = (num_edges == lengths - 1) & (members.reduce(np.maximum, degree[members.items], 0) <= 2)
@@ -101,11 +107,11 @@ def _align_chains(check: Indices, edges: Indices, spacelike: Ragged) -> Indices:
     seeds = longest_first[np.unique(block[longest_first], return_index=True)[1]]
     num_rounds = lengths[seeds][block]
 
-    round_ = np.full(size, -1)
-    errors_at = spacelike.transposed(size)
+    round_ = np.full(num_detectors, -1)
+    errors_at = spacelike.transposed(num_detectors)
     newest = members.take(seeds).items
     round_[newest] = place[newest]
-    while len(newest):
+    while len(newest):  # Each pass numbers the checks that share an error with those numbered last.
         near = spacelike.take(errors_at.take(newest).items).items
         frontier = np.unique(check[near[round_[near] < 0]])
         detectors = members.take(frontier)
@@ -113,10 +119,17 @@ def _align_chains(check: Indices, edges: Indices, spacelike: Ragged) -> Indices:
         estimates = _mean_rounds(errors_at.take(newest).compose(spacelike).distinct(), round_)
         round_[newest] = _rounds_of(detectors, estimates, place[newest], is_path[frontier], num_rounds[frontier])
 
-    # A walk may have started at either end, so a block is reversed if its rounds fall as its detector numbers rise.
-    centred = 2 * round_ - num_rounds[check] + 1
-    runs_backwards = np.bincount(block[check], centred * np.arange(size, dtype=float)) < 0
-    return np.where(runs_backwards[block[check]], num_rounds[check] - 1 - round_, round_)
+    return _in_forward_order(round_, block[check], num_rounds[check])
+
+
+def _in_forward_order(round_: Indices, block: Indices, num_rounds: Integers) -> Indices:
+    """Reverses each block whose rounds fall as its detector numbers rise, since a walk may start at either end.
+
+    Each argument has an entry for each detector.
+    """
+    from_middle = 2 * round_ - num_rounds + 1
+    runs_backwards = np.bincount(block, from_middle * np.arange(len(round_), dtype=float)) < 0
+    return np.where(runs_backwards[block], num_rounds - 1 - round_, round_)
 
 
 def _places_along_chains(check: Indices, members: Ragged, edges: Indices) -> tuple[Indices, Integers]:

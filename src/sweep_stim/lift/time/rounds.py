@@ -18,7 +18,7 @@ from sweep_stim.lift.time.chains import follow_measurement_errors
 from sweep_stim.lift.votes import exceeds_half, most
 
 _SAME_COORDINATE = 1e-12  # Coordinates are equal if they differ by less than this share of the largest.
-_LONGEST_SPAN = 2  # Rounds between the detectors of one error. It is 2 when ancillas are not reset.
+_LONGEST_SPAN = 2  # The detectors of one error are this many rounds apart at most, as when ancillas are not reset.
 
 
 class Rounds(NamedTuple):
@@ -41,18 +41,19 @@ class Rounds(NamedTuple):
 
 def find_rounds(errors: Errors, coordinates: Floats) -> Rounds:
     """Tries each column of `coordinates` as the round, starting with the last, and then falls back on the errors."""
+    # Each column's distinct values are numbered from 0, so a column that is constant becomes all 0.
     columns = [
         ranks(column, _SAME_COORDINATE * np.abs(column).max()) for column in np.nan_to_num(coordinates.T, nan=-1.0)
     ]
-    last_then_first = sorted(range(len(columns)), key=lambda column: column != len(columns) - 1)
-    for time in last_then_first:
+    last_column_first = sorted(range(len(columns)), key=lambda column: column != len(columns) - 1)
+    for time in last_column_first:
         if columns[time].any():
             label = _labels(columns[:time] + columns[time + 1 :], len(coordinates))
             if _counts_rounds(errors, columns[time], label, len(columns) - 1):
                 return Rounds(label, columns[time], np.delete(coordinates, time, axis=1))
     check, round_ = follow_measurement_errors(errors, len(coordinates))
     if not round_.any():  # With one round, a constant last or first coordinate is that round's number.
-        for constant in last_then_first[:2]:
+        for constant in last_column_first[:2]:
             if not columns[constant].any():
                 return Rounds(check, round_, np.delete(coordinates, constant, axis=1))
     return Rounds(check, round_, coordinates, bool(round_.any()))
@@ -65,9 +66,9 @@ def spans(flips: Ragged, values: Integers) -> Integers:
     return out
 
 
-def _labels(columns: list[Integers], size: int) -> Indices:
+def _labels(columns: list[Integers], num_detectors: int) -> Indices:
     """A number for each detector, which is the same for those that agree in all the columns."""
-    hashes = np.zeros(size, np.int64)
+    hashes = np.zeros(num_detectors, np.int64)
     for column in columns:
         hashes = scramble(hashes + column)
     return group(hashes)[1]
@@ -75,8 +76,10 @@ def _labels(columns: list[Integers], size: int) -> Indices:
 
 def _counts_rounds(errors: Errors, time: Integers, label: Indices, num_other_columns: int) -> bool:
     """Whether the errors confirm that `time` is each detector's round and `label` is its check."""
-    flips, size = errors.detectors, len(time)
-    if len(group(scramble(label * size + time))[0]) < size:  # Two detectors would have the same check and round.
+    flips, num_detectors = errors.detectors, len(time)
+    if (
+        len(group(scramble(label * num_detectors + time))[0]) < num_detectors
+    ):  # Two detectors would have the same check and round.
         return False
     span = spans(flips, time)
     is_pair = flips.sizes == 2
@@ -86,8 +89,8 @@ def _counts_rounds(errors: Errors, time: Integers, label: Indices, num_other_col
         return False
     if not is_timelike.any():
         return _qubit_errors_recur(errors, span, label, num_other_columns)
-    num_gaps = size - label.max() - 1  # Between consecutive detectors of a check.
-    joins_most_rounds = exceeds_half(np.count_nonzero(is_timelike), num_gaps)
+    num_expected = num_detectors - label.max() - 1  # A time-like edge should lead to each detector but a check's first.
+    joins_most_rounds = exceeds_half(np.count_nonzero(is_timelike), num_expected)
     return bool(joins_most_rounds or (most(is_timelike[is_pair]) and span.max() <= _LONGEST_SPAN))
 
 

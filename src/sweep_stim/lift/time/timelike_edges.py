@@ -12,7 +12,7 @@ the same qubit's error in the next round.
     round t        a    b    c    d      an error on one qubit
 
 The plain method accepts each chain of pairs that carries copies and is as short as one check's detectors. Qubits
-with two checks join such chains into larger components, which `_with_tangled_chains_resolved` repairs.
+with two checks join such chains into larger components, which `_with_remaining_pairs_decided` repairs.
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors
 from sweep_stim.lift.repairs import Repair, repair
 
-_PASSES = 8  # Over the undecided pairs. Each pass reaches at least one check further into a ragged corner.
+_PASSES = 8  # Each pass over the undecided pairs reaches at least one check further into a corner of the lattice.
 _UNDECIDED, _TIMELIKE, _NOT_TIMELIKE = 0, 1, -1  # The verdict on a pair.
 _NO_PAIR = -1
 
@@ -63,22 +63,21 @@ class _QubitErrors(NamedTuple):
     observables: Hashes
 
 
-def find_timelike_edges(pairs: Ragged, qubit_errors: Errors, size: int) -> Mask:
+def find_timelike_edges(pairs: Ragged, qubit_errors: Errors, num_detectors: int) -> Mask:
     """Which pairs are measurement errors.
 
     Args:
         pairs: The errors that flip two detectors and no observable.
         qubit_errors: Errors on three detectors or more. Their copies are the evidence.
-        size: The number of detectors.
     """
-    copies = _count_copies(pairs, qubit_errors, size)
+    copies = _count_copies(pairs, qubit_errors, num_detectors)
     if not copies.any():
         return copies > 0
-    is_timelike = _in_chains_of_one_check(pairs, copies, qubit_errors.detectors, size)
-    return _with_tangled_chains_resolved(is_timelike, pairs, copies, qubit_errors, size)
+    is_timelike = _in_chains_of_one_check(pairs, copies, qubit_errors.detectors, num_detectors)
+    return _with_remaining_pairs_decided(is_timelike, pairs, copies, qubit_errors, num_detectors)
 
 
-def count_gate_shifts(pairs: Ragged, qubit_errors: Errors, size: int) -> Integers:
+def count_gate_shifts(pairs: Ragged, qubit_errors: Errors, num_detectors: int) -> Integers:
     """For each pair, how many errors it turns into other errors of the model when it is added to them.
 
     With circuit noise, a qubit's error just after a gate differs from the error just before it in one detector only:
@@ -86,31 +85,32 @@ def count_gate_shifts(pairs: Ragged, qubit_errors: Errors, size: int) -> Integer
     check past a gate. Without circuit noise the counts are mostly 0.
     """
     hashes = qubit_errors.hashes()
-    at_first_end = qubit_errors.detectors.transposed(size).take(pairs.items[::2])
+    at_first_end = qubit_errors.detectors.transposed(num_detectors).take(pairs.items[::2])
     is_error = np.isin(hashes[at_first_end.items] ^ pairs.hashes()[at_first_end.row_indices], hashes)
     return np.bincount(at_first_end.row_indices[is_error], minlength=pairs.num_rows)
 
 
-def _count_copies(pairs: Ragged, qubit_errors: Errors, size: int) -> Integers:
+def _count_copies(pairs: Ragged, qubit_errors: Errors, num_detectors: int) -> Integers:
     """For each pair, how many errors it helps to carry to a copy."""
-    pairs_at, errors_at = pairs.transposed(size), qubit_errors.detectors.transposed(size)
+    pairs_at, errors_at = pairs.transposed(num_detectors), qubit_errors.detectors.transposed(num_detectors)
+    # This estimates the steps of `_add_up_copies` and of `_judge_neighbours`, for the limit on dense models.
     work = np.sum(errors_at.sizes * (errors_at.sizes + pairs_at.sizes) * pairs_at.sizes / 4 + pairs_at.sizes**3)
     limits.enforce_search(work, len(pairs.items) + len(qubit_errors.detectors.items))
     pair_graph = _PairGraph(pairs.items.reshape(-1, 2), *pairs_at)
     errors = _QubitErrors(*qubit_errors.detectors, *errors_at, qubit_errors.observables.hashes())
     copies = np.zeros(pairs.num_rows, np.int64)
-    _add_up_copies(pair_graph, errors, np.full(size, _NO_PAIR), np.full(size, -1), copies)
+    _add_up_copies(pair_graph, errors, np.full(num_detectors, _NO_PAIR), np.full(num_detectors, -1), copies)
     return copies
 
 
-def _in_chains_of_one_check(pairs: Ragged, copies: Integers, qubit_errors: Ragged, size: int) -> Mask:
+def _in_chains_of_one_check(pairs: Ragged, copies: Integers, qubit_errors: Ragged, num_detectors: int) -> Mask:
     """The plain method: the pairs of each connected component that carries copies and holds only one check.
 
     The size of such a component is estimated as the smallest component that a typical error touches, since most
     qubits have a check that is away from the boundary.
     """
     ends = pairs.items.reshape(-1, 2)
-    component = components(size, *ends.T)
+    component = components(num_detectors, *ends.T)
     sizes = np.bincount(component)
     size_of_one_check = np.median(qubit_errors.reduce(np.minimum, sizes[component[qubit_errors.items]], 0))
     carries_copies = mask_of(component[ends[copies > 0, 0]], len(sizes))
@@ -119,39 +119,45 @@ def _in_chains_of_one_check(pairs: Ragged, copies: Integers, qubit_errors: Ragge
 
 
 @repair(Repair.TWO_CHECK_QUBITS)
-def _with_tangled_chains_resolved(
-    is_timelike: Mask, pairs: Ragged, copies: Integers, qubit_errors: Errors, size: int
+def _with_remaining_pairs_decided(
+    is_timelike: Mask, pairs: Ragged, copies: Integers, qubit_errors: Errors, num_detectors: int
 ) -> Mask:
     """Decides the remaining pairs one by one, those with the best evidence first."""
     if is_timelike.all():
         return is_timelike
-    ends, shifts = pairs.items.reshape(-1, 2), count_gate_shifts(pairs, qubit_errors, size)
+    ends, shifts = pairs.items.reshape(-1, 2), count_gate_shifts(pairs, qubit_errors, num_detectors)
 
     # With no reset, a measurement error can also skip a round, so a check's own time-like edges form triangles.
-    has_skips = bool(_closes_triangle(ends, is_timelike, size)[is_timelike].any())
+    has_skips = bool(_closes_triangle(ends, is_timelike, num_detectors)[is_timelike].any())
     is_kept = np.ones(len(ends), np.bool_)
     if has_skips and shifts[is_timelike].any():  # Under circuit noise the skips shift nothing, and can be left out.
-        is_kept, has_skips = is_timelike | (shifts > 0) | ~_closes_triangle(ends, shifts > 0, size), False
+        is_kept, has_skips = is_timelike | (shifts > 0) | ~_closes_triangle(ends, shifts > 0, num_detectors), False
 
-    # Most circuits number each round alike, so a time-like edge tends to have the commonest gap between its ends.
-    gap = ends[:, 1] - ends[:, 0]
-    has_usual_gap = (gap == np.bincount(gap).argmax()) & ((shifts > 0) | (copies == 0))
-    best_first = np.lexsort((ends[:, 1], ends[:, 0], -copies, ~has_usual_gap, -shifts))
     # A round with no errors on qubits has no copies to show, and its only pairs are measurement errors.
-    has_qubit_errors = mask_of(qubit_errors.detectors.items, size)
-    is_in_quiet_round = ~has_qubit_errors[ends[:, 0]] | ~has_qubit_errors[ends[:, 1]]
+    has_qubit_errors = mask_of(qubit_errors.detectors.items, num_detectors)
+    lacks_qubit_errors = ~has_qubit_errors[ends[:, 0]] | ~has_qubit_errors[ends[:, 1]]
 
     verdicts = np.where(is_timelike, _TIMELIKE, np.where(is_kept, _UNDECIDED, _NOT_TIMELIKE))
-    pairs_at = pairs.transposed(size)
+    pairs_at = pairs.transposed(num_detectors)
     pair_graph = _PairGraph(ends, *pairs_at.keep(is_kept[pairs_at.items]))
-    _accept_in_turn(pair_graph, best_first, copies > 0, is_in_quiet_round, has_skips, verdicts)
+    _accept_in_turn(
+        pair_graph, _best_evidence_first(ends, shifts, copies), copies > 0, lacks_qubit_errors, has_skips, verdicts
+    )
     is_accepted: Mask = verdicts == _TIMELIKE
     return is_accepted
 
 
-def _closes_triangle(ends: Indices, is_side: Mask, size: int) -> Mask:
+def _best_evidence_first(ends: Indices, shifts: Integers, copies: Integers) -> Indices:
+    """Orders the pairs by their gate shifts, then by whether their ends are the usual gap apart, then by copies."""
+    # Most circuits number each round alike, so a time-like edge tends to have the commonest gap between its ends.
+    gap = ends[:, 1] - ends[:, 0]
+    has_usual_gap = (gap == np.bincount(gap).argmax()) & ((shifts > 0) | (copies == 0))
+    return np.lexsort((ends[:, 1], ends[:, 0], -copies, ~has_usual_gap, -shifts))
+
+
+def _closes_triangle(ends: Indices, is_side: Mask, num_detectors: int) -> Mask:
     """Which pairs have their ends joined by a path of two of the pairs that `is_side` picks."""
-    sides = graph(size, *ends[is_side].T)
+    sides = graph(num_detectors, *ends[is_side].T)
     sides = sides + sides.T
     is_joined: Mask = (sides @ sides)[ends[:, 0], ends[:, 1]] > 0
     return is_joined
@@ -228,14 +234,15 @@ def _accept_in_turn(
     pair_graph: _PairGraph,
     best_first: Indices,
     is_candidate: Mask,
-    is_in_quiet_round: Mask,
+    lacks_qubit_errors: Mask,
     has_skips: bool,
     verdicts: Integers,
 ) -> None:
-    """Accepts each candidate that is still undecided. The last pass also accepts the pairs of quiet rounds."""
-    for passes_left in range(_PASSES - 1, -1, -1):
+    """Accepts each undecided candidate. The last pass also accepts the pairs in rounds with no errors on qubits."""
+    for number in range(_PASSES):
+        is_last = number == _PASSES - 1
         for pair in best_first:
-            if verdicts[pair] == _UNDECIDED and (is_candidate[pair] or (is_in_quiet_round[pair] and not passes_left)):
+            if verdicts[pair] == _UNDECIDED and (is_candidate[pair] or (lacks_qubit_errors[pair] and is_last)):
                 verdicts[pair] = _TIMELIKE
                 _judge_neighbours(pair_graph, pair, has_skips, is_candidate, verdicts)
 

@@ -10,7 +10,7 @@ import numpy as np
 from sweep_stim._base.arrays import Indices
 from sweep_stim.dem.repeats import ShortenedRepeat
 
-_MAX_NAMED = 64  # Checks whose detectors a refusal lists.
+_MAX_NAMED = 64  # A refusal looks up the detectors of this many checks at most.
 
 
 class NotPeriodic(Exception):
@@ -72,13 +72,15 @@ def make_timeline(detectors: Indices, loops: list[ShortenedRepeat]) -> Timeline:
     lowest, highest = np.where(present, detectors, np.iinfo(np.int64).max).min(axis=1), detectors.max(axis=1)
     segments, done, offset = [], 0, 0
     for start, stride, extra in loops:
+        # The loop's period is the rounds whose last detector lies in the iteration that begins at detector `start`.
         first = int(np.argmax(highest >= start)) if highest.max() >= start else len(detectors)
         length = int(np.count_nonzero((highest >= start) & (highest < start + stride)))
         period, following = slice(first, first + length), slice(first + length, first + 2 * length)
-        moved = np.where(present[period], detectors[period] + stride, -1)
-        if first < done or not np.array_equal(moved, detectors[following]) or (lowest[following.start :] < start).any():
-            raise NotPeriodic
-        if not length and ((detectors >= start) & (detectors < start + stride)).any():
+
+        repeats = np.array_equal(np.where(present[period], detectors[period] + stride, -1), detectors[following])
+        is_in_order = first >= done and (lowest[following.start :] >= start).all()
+        is_within_a_round = not length and ((detectors >= start) & (detectors < start + stride)).any()
+        if not repeats or not is_in_order or is_within_a_round:
             raise NotPeriodic
         segments += [Segment(done, first - done, 1, offset, 0), Segment(first, length, extra + 1, offset, stride)]
         done, offset = first + length, offset + extra * stride
