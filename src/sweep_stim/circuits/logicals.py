@@ -9,7 +9,7 @@ from sweep_stim._base.ragged import Ragged
 def without_redundant(checks: Ragged, relations: Ragged) -> Ragged:
     """Drops a check for each independent relation, which is a set of checks that sum to nothing.
 
-    The rest have the same span. Reducing a redundant check to nothing costs far more than this.
+    The rest have the same span. This is far quicker than leaving Gaussian elimination to find the redundant checks.
     """
     return checks.take(~Echelon(relations, checks.num_rows).is_pivot)
 

@@ -32,7 +32,7 @@ def interleaved(code: Code, paulis: Sequence[str]) -> list[Layer]:
     half_steps = np.vstack([-axes[::-1], axes]) / 2
     layers: list[Layer] = [{} for _ in half_steps]
     for pauli in paulis:
-        pairs, offsets = _couplings(code, pauli)
+        pairs, offsets = _cnots(code, pauli)
         in_layer = [(offsets == step).all(axis=1) for step in half_steps]
         if not np.any(in_layer, axis=0).all():
             raise ValueError("The interleaved schedule needs a lattice of unit cubes. Use the sequential one.")
@@ -41,8 +41,8 @@ def interleaved(code: Code, paulis: Sequence[str]) -> list[Layer]:
     return layers
 
 
-def _couplings(code: Code, pauli: str) -> tuple[Indices, Floats]:
-    """Every (check, qubit) pair, and the way from the check's centre to the qubit's, shape (pairs, d)."""
+def _cnots(code: Code, pauli: str) -> tuple[Indices, Floats]:
+    """Every (check, qubit) pair, and the vector from the check's centre to the qubit's, shape (pairs, d)."""
     checks = code.checks[pauli]
     pairs = np.column_stack([checks.supports.row_indices, checks.supports.items])
     offsets = code.lattice.shortest(code.lattice.centres[code.k][pairs[:, 1]] - checks.centres[pairs[:, 0]])
@@ -54,17 +54,17 @@ def _fewest_layers(code: Code, pauli: str) -> list[Indices]:
 
     They are an edge colouring of the graph of check types and qubit types.
     """
-    pairs, offsets = _couplings(code, pauli)
+    pairs, offsets = _cnots(code, pauli)
     if not len(pairs):
         return []
     check_types, qubit_types = code.checks[pauli].types[pairs[:, 0]], code.lattice.types[code.k][pairs[:, 1]]
-    kind = np.zeros(len(pairs), np.int64)  # Two CNOTs are of one kind if a translation maps one to the other.
+    orbit = np.zeros(len(pairs), np.int64)  # Two CNOTs are in one orbit if a translation maps one to the other.
     for column in [check_types, qubit_types, *offsets.T]:
         values, inverse = np.unique(column, return_inverse=True)
-        _, examples, kind = np.unique(kind * len(values) + inverse, return_index=True, return_inverse=True)
-    # Qubit types are negated, to be nodes apart from the check types.
+        _, examples, orbit = np.unique(orbit * len(values) + inverse, return_index=True, return_inverse=True)
+    # Qubit types are given negative numbers, so that they and the check types are different nodes.
     edges = [(int(check_types[i]), ~int(qubit_types[i])) for i in examples]
-    layer = np.array(colour_edges(edges))[kind]
+    layer = np.array(colour_edges(edges))[orbit]
     return [pairs[layer == i] for i in range(layer.max() + 1)]
 
 

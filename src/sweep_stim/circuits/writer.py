@@ -38,7 +38,7 @@ class MemoryWriter:
             self._ancillas[pauli] = self._num_qubits + np.arange(code.checks[pauli].supports.num_rows)
             self._num_qubits += len(self._ancillas[pauli])
         self._layers = schedule(code, self._paulis) if self._ancillas else []
-        self._detector_heads = {pauli: _detector_heads(code.checks[pauli].centres) for pauli in self._paulis}
+        self._detector_prefixes = {pauli: _detector_prefixes(code.checks[pauli].centres) for pauli in self._paulis}
 
         self._lines: list[str] = []
         self._num_measured = 0  # With the body of a REPEAT counted once, since records count back from the latest.
@@ -46,6 +46,7 @@ class MemoryWriter:
 
     def experiment(self, rounds: int) -> str:
         """Preparation, the noisy measurements of the checks, and readout."""
+        # To keep both bases, each logical qubit forms a Bell pair with a noiseless reference qubit.
         in_bell_pairs = len(self._kept) == 2
         # Without ancillas, the readout is the last round's measurement.
         cycles = rounds if self._ancillas else rounds - 1
@@ -53,7 +54,7 @@ class MemoryWriter:
             self._previous = self._measure_perfectly()
         else:
             self._prepare(self._kept, self._data)
-            if cycles:  # It has no cycle before it to compare with, so it stands outside the loop.
+            if cycles:  # The first cycle has none before it to compare with, so it stands outside the loop.
                 self._cycle()
                 cycles -= 1
         if cycles:
@@ -64,7 +65,7 @@ class MemoryWriter:
             self._faults(self._data, self._noise.p)
         self._lines.append("TICK")
         if in_bell_pairs:
-            self._compare(self._measure_perfectly())
+            self._detectors(self._measure_perfectly())
         else:
             self._read_out()
         return "\n".join(self._lines)
@@ -78,14 +79,14 @@ class MemoryWriter:
         """One noisy measurement of every check. Nothing is measured after the checks, so every cycle looks alike."""
         self._lines.append("TICK")
         if self._ancillas:
-            outcomes = self._extract()
+            outcomes = self._extract_syndrome()
         else:
             self._faults(self._data, self._noise.p)
             outcomes = self._measure_checks(self._noise.q)
-        self._compare(outcomes)
+        self._detectors(outcomes)
         self._lines.append(f"SHIFT_COORDS({'0, ' * self._code.lattice.dimension}1)")
 
-    def _extract(self) -> Outcomes:
+    def _extract_syndrome(self) -> Outcomes:
         """Resets the ancillas, couples them to the data, and measures them."""
         idle_rate = self._noise.p * self._noise.model.idle_rate
         readout_idle_rates = idle_rate, self._noise.p * self._noise.model.readout_idle_rate
@@ -102,7 +103,9 @@ class MemoryWriter:
         self._lines.append("TICK")
         for rate in readout_idle_rates:
             self._erasures(self._data, rate)
-        outcomes = {pauli: _one_each(self._measure(pauli, ancillas)) for pauli, ancillas in self._ancillas.items()}
+        outcomes = {
+            pauli: Ragged.singletons(self._measure(pauli, ancillas)) for pauli, ancillas in self._ancillas.items()
+        }
         for rate in readout_idle_rates:
             self._channel(*self._noise.pauli_channel(1, rate), self._data)
         return outcomes
@@ -121,16 +124,16 @@ class MemoryWriter:
     def _read_out(self) -> None:
         records = self._measure(self._kept, self._data)
         checks, logicals = self._code.checks[self._kept].supports, self._code.logicals[self._kept]
-        self._compare({self._kept: Ragged(checks.starts, records[checks.items])})
+        self._detectors({self._kept: Ragged(checks.starts, records[checks.items])})
         self._observables(Ragged(logicals.starts, records[logicals.items]))
 
-    def _compare(self, outcomes: Outcomes) -> None:
+    def _detectors(self, outcomes: Outcomes) -> None:
         """A detector for each check whose outcome is known: from the cycle before, or from the preparation."""
         for pauli, records in outcomes.items():
             if pauli in self._previous:
-                self._annotate(self._detector_heads[pauli], records.hstack(self._previous[pauli]))
+                self._annotate(self._detector_prefixes[pauli], records.hstack(self._previous[pauli]))
             elif pauli == self._kept:
-                self._annotate(self._detector_heads[pauli], records)
+                self._annotate(self._detector_prefixes[pauli], records)
         self._previous = outcomes
 
     def _faults(self, locations: Indices, rate: float) -> None:
@@ -141,7 +144,7 @@ class MemoryWriter:
     def _erasures(self, locations: Indices, rate: float) -> None:
         if erasure_rate := self._noise.erasure_rate(locations.ndim, rate):
             self._channel("HERALDED_ERASE", [erasure_rate], locations)
-            self._annotate(["DETECTOR "] * locations.size, _one_each(self._new_records(locations.size)))
+            self._annotate(["DETECTOR "] * locations.size, Ragged.singletons(self._new_records(locations.size)))
 
     def _measure(self, pauli: str, qubits: Indices) -> Indices:
         self._gate(_with_rate(f"M{pauli}", self._noise.q if self._ancillas else 0), qubits)
@@ -152,7 +155,7 @@ class MemoryWriter:
 
     def _measure_products(self, pauli: str, supports: Ragged, rate: float) -> Ragged:
         self._lines.append(f"{_with_rate('MPP', rate)} {' '.join(_format_rows(supports, pauli + '{}', '*'))}")
-        return _one_each(self._new_records(supports.num_rows))
+        return Ragged.singletons(self._new_records(supports.num_rows))
 
     def _new_records(self, count: int) -> Indices:
         self._num_measured += count
@@ -161,9 +164,11 @@ class MemoryWriter:
     def _observables(self, records: Ragged, first: int = 0) -> None:
         self._annotate([f"OBSERVABLE_INCLUDE({first + i}) " for i in range(records.num_rows)], records)
 
-    def _annotate(self, heads: Iterable[str], records: Ragged) -> None:
+    def _annotate(self, prefixes: Iterable[str], records: Ragged) -> None:
+        """Writes a line for each row of measurements: its prefix, such as `DETECTOR`, and then their `rec` targets."""
         lookbacks = Ragged(records.starts, self._num_measured - records.items)
-        self._lines += [head + tail for head, tail in zip(heads, _format_rows(lookbacks, "rec[-{}]", " "), strict=True)]
+        targets = _format_rows(lookbacks, "rec[-{}]", " ")
+        self._lines += [prefix + each for prefix, each in zip(prefixes, targets, strict=True)]
 
     def _channel(self, name: str, rates: list[float], qubits: Indices) -> None:
         if any(rates):
@@ -178,19 +183,16 @@ def _with_rate(measurement: str, rate: float) -> str:
     return f"{measurement}({rate!r})" if rate else measurement
 
 
-def _one_each(records: Indices) -> Ragged:
-    return Ragged(np.arange(len(records) + 1), records)
-
-
 def _format_rows(rows: Ragged, template: str, separator: str) -> list[str]:
     """Each row's items, put into the template and joined. Each number is formatted once, for speed."""
     lowest = int(rows.items.min()) if len(rows.items) else 0
-    vocabulary = np.array([template.format(i) for i in range(lowest, rows.items.max(initial=0) + 1)], object)
-    words, starts = vocabulary[rows.items - lowest].tolist(), rows.starts.tolist()
+    formatted = np.array([template.format(i) for i in range(lowest, rows.items.max(initial=0) + 1)], object)
+    words, starts = formatted[rows.items - lowest].tolist(), rows.starts.tolist()
     return [separator.join(words[starts[i] : starts[i + 1]]) for i in range(rows.num_rows)]
 
 
-def _detector_heads(centres: Floats) -> list[str]:
+def _detector_prefixes(centres: Floats) -> list[str]:
+    """The start of each check's `DETECTOR` line. Its coordinates are the check's centre and then the round."""
     values, inverse = np.unique(centres, return_inverse=True)
     words = np.array([f"{value:.12g}" for value in values], object)[inverse.reshape(centres.shape)]
     return [f"DETECTOR({', '.join(row)}, 0) " for row in words.tolist()]

@@ -1,4 +1,4 @@
-"""The built-in lattices. Each is data: the cells of one unit of the torus, and for open ones a region.
+"""The built-in lattices. Each is data: the cells in one unit cell and, for an open lattice, a region to cut out.
 
 `periods` has shape (d, d), in Hermite normal form, and `sides` has shape (d,). Both count steps of the size L.
 """
@@ -16,6 +16,7 @@ from sweep_stim.lattices import sizes, torus
 from sweep_stim.lattices.complex import CellComplex
 from sweep_stim.lattices.tiling import from_cells, periodic
 
+_DISPLACEMENTS = (0.15, 0.85)  # Each point moves within this range along each axis, so that no two come close.
 _WIDEST_CIRCLE = 3  # No Delaunay triangle of the displaced grid has a circumcircle this wide.
 _SMALLEST_TRIANGULATION = 5  # On a smaller torus, a triangle can reach half way round.
 
@@ -37,7 +38,7 @@ def bcc(periods: Integers) -> CellComplex:
 
 
 def bcc_tetrahedra() -> list[Integers]:
-    """The corners, shape (4, 3), of the 12 tetrahedra in the bcc lattice's unit, which is a cube of side 2."""
+    """The corners, shape (4, 3), of the 12 tetrahedra in the bcc lattice's unit cell, a cube of side 2."""
     return [cell + origin for origin in (0, 1) for cell in _simplices(1 - 2 * np.eye(3, dtype=int))]
 
 
@@ -76,14 +77,14 @@ def delaunay(periods: Integers, seed: int = 0) -> CellComplex:
     if torus.shortest_period(periods) < _SMALLEST_TRIANGULATION:
         raise ValueError(f"A triangulation's size, or shortest period, must be at least {_SMALLEST_TRIANGULATION}.")
     grid, sides = torus.grid_points(periods), periods.diagonal()
-    displacements = np.random.default_rng(seed).uniform(0.15, 0.85, grid.shape)
+    displacements = np.random.default_rng(seed).uniform(*_DISPLACEMENTS, grid.shape)
     # The box with a margin of its periodic copies has the torus's triangles.
     padded = torus.grid_points(np.diag(sides + 2 * _WIDEST_CIRCLE)) - _WIDEST_CIRCLE
     originals = torus.grid_numbers(padded, periods)
     copies = padded + displacements[originals]
     triangles = Delaunay(copies).simplices
-    middles = copies[triangles].mean(axis=1)
-    in_box = ((middles >= 0) & (middles < sides)).all(axis=1)
+    centres = copies[triangles].mean(axis=1)
+    in_box = ((centres >= 0) & (centres < sides)).all(axis=1)
     cells = np.unique(np.sort(originals[triangles[in_box]]), axis=0)
     return from_cells(grid + displacements, cells, periods=periods)
 

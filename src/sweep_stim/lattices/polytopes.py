@@ -16,46 +16,50 @@ _FLAT = 1e-9  # A thickness below this, relative to a polytope's width, is round
 
 
 class Polytopes(NamedTuple):
-    """`vertices` lists the vertex at each corner of each polytope, and `homes` has the unit cell of each corner."""
+    """Polytopes in a space that is tiled by copies of a unit cell.
+
+    Attributes:
+        vertices: For each corner of each polytope, which of the unit cell's vertices it is.
+        unit_cells: Shape (corners, d): the integer coordinates of the copy of the unit cell that holds each corner.
+    """
 
     vertices: Ragged
-    homes: Integers
+    unit_cells: Integers
 
     def points(self, sites: Floats, unit: Floats) -> Floats:
         """The corners' positions, given the vertices' in unit cell 0 and the unit cell's edges as rows."""
-        return np.asarray(sites[self.vertices.items] + self.homes @ unit)
+        return np.asarray(sites[self.vertices.items] + self.unit_cells @ unit)
 
 
 def cell_name(vertices: Ragged, number: int) -> str:
     return f"Cell {number}, {vertices.row(number).tolist()},"
 
 
-def middles_of(cells: Polytopes, points: Floats) -> Floats:
+def centres_of(cells: Polytopes, points: Floats) -> Floats:
     return cells.vertices.reduce(np.add, points, 0) / cells.vertices.sizes[:, None]
 
 
 def at_origin(cells: Polytopes, corners: Ragged) -> tuple[Polytopes, Integers]:
     """Makes a polytope of each row of corners, with its first corner in unit cell 0. Also returns the shifts back."""
-    homes = cells.homes[corners.items]
-    shifts = homes[corners.starts[:-1]]
-    return Polytopes(
-        Ragged(corners.starts, cells.vertices.items[corners.items]), homes - shifts[corners.row_indices]
-    ), shifts
+    unit_cells = cells.unit_cells[corners.items]
+    shifts = unit_cells[corners.starts[:-1]]
+    vertices = Ragged(corners.starts, cells.vertices.items[corners.items])
+    return Polytopes(vertices, unit_cells - shifts[corners.row_indices]), shifts
 
 
 def distinct(cells: Polytopes) -> tuple[Polytopes, Indices]:
     """The different polytopes in lexicographic order, and each one's place among them."""
-    digits = np.column_stack([cells.vertices.items, cells.homes - cells.homes.min()])
+    digits = np.column_stack([cells.vertices.items, cells.unit_cells - cells.unit_cells.min()])
     codes = Ragged(cells.vertices.starts, np.ravel_multi_index(tuple(digits.T), digits.max(axis=0) + 1))
     firsts, numbers = group(codes.hashes())
     order = codes.take(firsts).sort_order()
     kept = firsts[order]
-    return Polytopes(cells.vertices.take(kept), cells.homes[codes.positions(kept)]), np.argsort(order)[numbers]
+    return Polytopes(cells.vertices.take(kept), cells.unit_cells[codes.positions(kept)]), np.argsort(order)[numbers]
 
 
 def facets_of(cells: Polytopes, points: Floats, k: int) -> tuple[Indices, Ragged]:
     """The facets of k-dimensional convex polytopes: the polytope that each bounds, and its corners."""
-    owners, parts = [], []
+    parents, parts = [], []
     for size in np.unique(cells.vertices.sizes).tolist():
         members = np.flatnonzero(cells.vertices.sizes == size)
         shapes = points[cells.vertices.positions(members)].reshape(len(members), size, -1)
@@ -66,17 +70,17 @@ def facets_of(cells: Polytopes, points: Floats, k: int) -> tuple[Indices, Ragged
             if flat.any():
                 name = cell_name(cells.vertices, members[flat.argmax()])
                 raise ValueError(f"{name} is flat. List only {k}-dimensional cells: their faces are derived.")
-        if size == k + 1:
-            kinds, patterns = np.zeros_like(members), [list(itertools.combinations(range(size), k))]
+        if size == k + 1:  # Any k corners of a simplex are a facet.
+            shape_index, facets_of_shape = np.zeros_like(members), [list(itertools.combinations(range(size), k))]
         else:  # Translates have the same facets, so each shape needs one hull.
-            _, firsts, kinds = np.unique(shapes, axis=0, return_index=True, return_inverse=True)
-            patterns = [_hull(shapes[i], k, cell_name(cells.vertices, members[i])) for i in firsts]
-        counts = np.array([len(pattern) for pattern in patterns])
-        picked = Ragged.from_sizes(counts, np.arange(counts.sum())).take(kinds.ravel())
-        corners = Ragged.from_lists(itertools.chain(*patterns)).take(picked.items)
-        owners.append(members[picked.row_indices])
-        parts.append(Ragged(corners.starts, corners.items + cells.vertices.starts[owners[-1]][corners.row_indices]))
-    bounded = np.concatenate(owners)
+            _, firsts, shape_index = np.unique(shapes, axis=0, return_index=True, return_inverse=True)
+            facets_of_shape = [_hull(shapes[i], k, cell_name(cells.vertices, members[i])) for i in firsts]
+        counts = np.array([len(facets) for facets in facets_of_shape])
+        picked = Ragged.from_sizes(counts, np.arange(counts.sum())).take(shape_index.ravel())
+        corners = Ragged.from_lists(itertools.chain(*facets_of_shape)).take(picked.items)
+        parents.append(members[picked.row_indices])
+        parts.append(Ragged(corners.starts, corners.items + cells.vertices.starts[parents[-1]][corners.row_indices]))
+    bounded = np.concatenate(parents)
     order = np.argsort(bounded, kind="stable")
     return bounded[order], Ragged.stack(parts).take(order)
 
@@ -91,15 +95,17 @@ def _hull(points: Floats, k: int, name: str) -> list[tuple[int, ...]]:
     return sorted({tuple(np.flatnonzero(row).tolist()) for row in touching})
 
 
-def check_face_to_face(faces: Polytopes, points: Floats, numbers: Indices, owners: Indices, middles: Floats) -> None:
-    """Requires each face to have at most one cell on each side. Cell `owners[i]` has face `numbers[i]`."""
-    centres = middles_of(faces, points)
-    spokes = points - centres[faces.vertices.row_indices]
-    normals = np.linalg.eigh(faces.vertices.reduce(np.add, spokes[:, :, None] * spokes[:, None], 0))[1][:, :, 0]
-    above = ((middles - centres[numbers]) * normals[numbers]).sum(axis=1) > 0
-    crowded = np.flatnonzero(np.bincount(2 * numbers + above) > 1) // 2
-    if len(crowded):
+def check_face_to_face(
+    faces: Polytopes, points: Floats, numbers: Indices, parents: Indices, cell_centres: Floats
+) -> None:
+    """Requires each face to have at most one cell on each side. Cell `parents[i]` has face `numbers[i]`."""
+    centres = centres_of(faces, points)
+    offsets = points - centres[faces.vertices.row_indices]
+    normals = np.linalg.eigh(faces.vertices.reduce(np.add, offsets[:, :, None] * offsets[:, None], 0))[1][:, :, 0]
+    above = ((cell_centres - centres[numbers]) * normals[numbers]).sum(axis=1) > 0
+    overlapping = np.flatnonzero(np.bincount(2 * numbers + above) > 1) // 2
+    if len(overlapping):
         raise ValueError(
-            f"Cells {owners[numbers == crowded[0]].tolist()} overlap at their face "
-            f"{faces.vertices.row(crowded[0]).tolist()}. Cells must meet face to face: remove one."
+            f"Cells {parents[numbers == overlapping[0]].tolist()} overlap at their face "
+            f"{faces.vertices.row(overlapping[0]).tolist()}. Cells must meet face to face: remove one."
         )

@@ -66,8 +66,8 @@ def _simplicial_complex(tetrahedra: Indices, corners: Floats) -> CellComplex:
         cells = cells.ravel()
         cell_of |= zip(choices, cells.reshape(len(choices), -1), strict=True)
 
-        middles = np.concatenate([corners[:, choice].mean(axis=1) for choice in choices])
-        centres.append(np.column_stack([np.bincount(cells, axis) / np.bincount(cells) for axis in middles.T]))
+        face_centres = np.concatenate([corners[:, choice].mean(axis=1) for choice in choices])
+        centres.append(np.column_stack([np.bincount(cells, axis) / np.bincount(cells) for axis in face_centres.T]))
         if k == 0:
             facets.append(Ragged.from_lists([[]] * len(firsts)))
         else:

@@ -46,15 +46,15 @@ def periodic(cells: Sequence[Integers], unit: int | Sequence[int], periods: Inte
     """Repeats cells over a torus.
 
     Args:
-        cells: The integer corners, shape (corners, d), of each cell of one unit.
-        unit: The unit's length, or its length along each axis.
-        periods: Shape (d, d), in Hermite normal form, counted in units.
+        cells: The integer corners, shape (corners, d), of each cell in the unit cell.
+        unit: The unit cell's length, or its length along each axis.
+        periods: Shape (d, d), in Hermite normal form, counted in unit cells.
     """
     sizes.enforce_cell_limit(len(cells) * int(periods.diagonal().prod()))
-    homes, corners = np.divmod(np.vstack(cells), unit)
+    unit_cells, corners = np.divmod(np.vstack(cells), unit)
     sites, numbers = np.unique(corners, axis=0, return_inverse=True)
     vertices = Ragged.from_sizes(np.array([len(cell) for cell in cells]), numbers.ravel())
-    return _tile(sites.astype(float), Polytopes(vertices, homes), np.eye(len(periods)) * unit, periods)
+    return _tile(sites.astype(float), Polytopes(vertices, unit_cells), np.eye(len(periods)) * unit, periods)
 
 
 def _period_vectors(periods: npt.ArrayLike | None, dimension: int) -> Floats:
@@ -103,30 +103,34 @@ def _refuse(vertices: Ragged, bad_corners: Mask, cause: str) -> None:
 
 
 def _tile(sites: Floats, cells: Polytopes, unit: Floats, repeats: Integers) -> CellComplex:
-    """Finds one unit's cells of each dimension, from the top down, and copies them to every unit of the torus.
+    """Finds the cells of each dimension in one unit cell, from the top down, and copies them all over the torus.
 
-    The rows of `unit` are the unit's edges, and those of `repeats` are the torus's periods, counted in units.
+    Args:
+        sites: Shape (vertices, d): the positions of the vertices in the unit cell.
+        cells: The d-cells of the unit cell.
+        unit: Shape (d, d): its rows are the unit cell's edges.
+        repeats: Shape (d, d): its rows are the torus's periods, counted in unit cells.
     """
     dimension, grid, periods = len(unit), torus.grid_points(repeats), repeats @ unit
-    corner_order = np.lexsort([*cells.homes.T[::-1], cells.vertices.items, cells.vertices.row_indices])
+    corner_order = np.lexsort([*cells.unit_cells.T[::-1], cells.vertices.items, cells.vertices.row_indices])
     level = polytopes.at_origin(cells, Ragged(cells.vertices.starts, corner_order))[0]
     facets, centres, types = [], [], []
     for k in range(dimension, -1, -1):
         points = level.points(sites, unit)
-        middles = polytopes.middles_of(level, points)
-        centres.append(torus.wrap((grid @ unit)[:, None] + middles, periods).reshape(-1, dimension))
-        types.append(np.tile(np.arange(len(middles)), len(grid)))
+        local_centres = polytopes.centres_of(level, points)
+        centres.append(torus.wrap((grid @ unit)[:, None] + local_centres, periods).reshape(-1, dimension))
+        types.append(np.tile(np.arange(len(local_centres)), len(grid)))
         if k == 0:
             break
-        owners, corners = polytopes.facets_of(level, points, k)
+        parents, corners = polytopes.facets_of(level, points, k)
         found, shifts = polytopes.at_origin(level, corners)
         level, numbers = polytopes.distinct(found)
         if k == dimension:
-            owner_middles = middles[owners] - shifts @ unit
-            polytopes.check_face_to_face(level, level.points(sites, unit), numbers, owners, owner_middles)
-        homes = torus.grid_numbers(grid[:, None] + shifts, repeats)
-        items = (homes * level.vertices.num_rows + numbers).ravel()
-        facets.append(Ragged.from_sizes(np.tile(np.bincount(owners), len(grid)), items).mod2())
+            parent_centres = local_centres[parents] - shifts @ unit
+            polytopes.check_face_to_face(level, level.points(sites, unit), numbers, parents, parent_centres)
+        unit_cells = torus.grid_numbers(grid[:, None] + shifts, repeats)
+        items = (unit_cells * level.vertices.num_rows + numbers).ravel()
+        facets.append(Ragged.from_sizes(np.tile(np.bincount(parents), len(grid)), items).mod2())
     facets.append(Ragged.from_sizes(np.zeros_like(types[-1]), types[-1][:0]))
     twists = np.triu(periods, 1) if torus.is_twisted(periods) else None
     return CellComplex(tuple(facets[::-1]), tuple(centres[::-1]), tuple(types[::-1]), periods.diagonal().copy(), twists)

@@ -13,6 +13,7 @@ import numpy as np
 from sweep_stim._base.arrays import Array, Floats, Indices, Integers
 
 _ROUNDING = 1e-9  # Positions are averages of a few small numbers, and so far more exact than this.
+_DECIMALS = 12  # A displacement on a twisted torus is rounded to this many places, so that equal ones compare equal.
 
 
 def hermite_form(periods: list[list[int]]) -> list[list[int]]:
@@ -73,7 +74,7 @@ def shortest(displacements: Floats, periods: Floats) -> Floats:
     best = (wrap(displacements + _ROUNDING, periods) - _ROUNDING).reshape(-1, len(periods))
     basis = _short_basis(periods)
     best -= np.floor(best @ np.linalg.inv(basis) + 0.5 + _ROUNDING) @ basis
-    steps = _neighbours(basis)
+    steps = _nearby_periods(basis)
     improved = True
     while improved:
         improved = False
@@ -81,12 +82,12 @@ def shortest(displacements: Floats, periods: Floats) -> Floats:
             is_nearer = 2 * best @ step > step @ step + _ROUNDING
             best[is_nearer] -= step
             improved |= bool(is_nearer.any())
-    return np.round(best, 12).reshape(np.shape(displacements))
+    return np.round(best, _DECIMALS).reshape(np.shape(displacements))
 
 
 def shortest_period(periods: Array) -> float:
     """The length of the shortest way around a torus that wraps along every axis."""
-    return float(np.linalg.norm(_neighbours(_short_basis(periods)), axis=1).min())
+    return float(np.linalg.norm(_nearby_periods(_short_basis(periods)), axis=1).min())
 
 
 def _short_basis(periods: Array) -> Floats:
@@ -103,7 +104,7 @@ def _short_basis(periods: Array) -> Floats:
     return basis
 
 
-def _neighbours(basis: Floats) -> Floats:
-    """The periods that take each row at most once."""
+def _nearby_periods(basis: Floats) -> Floats:
+    """The non-zero sums of the basis's rows, with coefficients -1, 0 and 1."""
     signs = np.array([each for each in itertools.product((-1, 0, 1), repeat=len(basis)) if any(each)])
     return np.asarray(signs @ basis)

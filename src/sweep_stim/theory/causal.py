@@ -21,8 +21,8 @@ FUTURE, PAST = 1, -1  # A "way" to follow edges. It is also the sign of the chan
 
 _TILT = 1e-3  # The default direction leans this far from the diagonal, so that no edge is level.
 _LEVEL = 1e-12  # An edge that rises by less, for a direction of unit size, is perpendicular but for rounding.
-_SAME_HEIGHT = 1e-9
-_POINTS_KEPT = 2**15  # The size of each cache. The conditions look at several times fewer points.
+_SAME_HEIGHT = 1e-9  # Heights that differ by less are equal but for rounding.
+_CACHE_SIZE = 2**15  # Checking the paper's conditions visits several times fewer points than this.
 _SEARCH_REACH = 4  # A bound is sought within this many times its vertices' spread. The paper's c_D is 2 on bcc.
 
 
@@ -57,13 +57,13 @@ class CausalStructure:
             raise ValueError(f"direction must be {lattice.dimension} finite numbers; got {direction!r}.")
         self._positions = lattice.centres[0]
         self._heights = (self._positions @ self.direction).tolist()
-        self._turn_heights = (lattice.period_vectors @ self.direction).tolist()
+        self._period_heights = (lattice.period_vectors @ self.direction).tolist()
         self._turns_per_length = np.linalg.pinv(lattice.period_vectors)
         # Diamonds overlap, so the same points are asked about again and again.
-        self._height = functools.lru_cache(_POINTS_KEPT)(self._find_height)
-        self._neighbours = functools.lru_cache(_POINTS_KEPT)(self._find_neighbours)
-        self._next = self._orient_edges()
-        rises = [self.height(p) - self._heights[v] for v, points in enumerate(self._next[FUTURE]) for p in points]
+        self._height = functools.lru_cache(_CACHE_SIZE)(self._find_height)
+        self._neighbours = functools.lru_cache(_CACHE_SIZE)(self._find_neighbours)
+        self._adjacent = self._orient_edges()
+        rises = [self.height(p) - self._heights[v] for v, points in enumerate(self._adjacent[FUTURE]) for p in points]
         self._longest_edge = max(rises, default=0.0)
         self.vertices_of = functools.cache(lambda k: lattice.faces(k, 0).lists())
         self.star = functools.cache(lambda k: lattice.faces(k, 0).transposed(lattice.num_cells(0)).lists())
@@ -149,14 +149,14 @@ class CausalStructure:
         return self._height(point)
 
     def _find_height(self, point: Point) -> float:
-        return float(self._heights[point[0]] + sum(n * h for n, h in zip(point[1:], self._turn_heights, strict=True)))
+        return float(self._heights[point[0]] + sum(n * h for n, h in zip(point[1:], self._period_heights, strict=True)))
 
     def neighbours(self, point: Point, way: int) -> Iterator[Point]:
         """The points one edge into the future (`way` = 1) or the past (-1)."""
         return iter(self._neighbours(point, way))
 
     def _find_neighbours(self, point: Point, way: int) -> list[Point]:
-        steps = self._next[way][point[0]]
+        steps = self._adjacent[way][point[0]]
         return [(vertex, *(a + b for a, b in zip(point[1:], turns, strict=True))) for vertex, *turns in steps]
 
     def bound(self, points: Iterable[Point], way: int) -> Point:
@@ -186,7 +186,7 @@ class CausalStructure:
                 if point in inputs:
                     return  # Every other bound follows this input.
                 follows[point] |= after_a_bound
-                horizon = height + 2 * self._longest_edge  # A rival is sought only within two edges.
+                horizon = height + 2 * self._longest_edge  # A second bound is sought only within two edges.
             inherited = follows[point]
             for other in self._neighbours(point, way):
                 if other in follows:
@@ -215,9 +215,9 @@ class CausalStructure:
         return lengths.get(high, (math.inf, math.inf))
 
     def _between(self, low: Point, high: Point) -> set[Point]:
-        return self._reach(low, FUTURE, self.height(high)) & self._reach(high, PAST, self.height(low))
+        return self._reachable(low, FUTURE, self.height(high)) & self._reachable(high, PAST, self.height(low))
 
-    def _reach(self, start: Point, way: int, height: float = math.nan, steps: float = math.inf) -> set[Point]:
+    def _reachable(self, start: Point, way: int, height: float = math.nan, steps: float = math.inf) -> set[Point]:
         """The points that follow `start` within so many steps, and are not beyond the height."""
         found, frontier = {start}, {start}
         while frontier and steps > 0:
@@ -229,5 +229,5 @@ class CausalStructure:
     def _cone(self, vertex: int, steps: int | None, way: int) -> set[int]:
         if steps is None and self.lattice.periods.any():
             raise ValueError("On a torus every vertex is eventually in the future and the past. Give steps.")
-        reached = self._reach(self.points([vertex])[0], way, steps=math.inf if steps is None else steps)
+        reached = self._reachable(self.points([vertex])[0], way, steps=math.inf if steps is None else steps)
         return {point[0] for point in reached}

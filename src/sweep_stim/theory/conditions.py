@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sweep_stim._base.gf2 import Span
-from sweep_stim.theory.causal import CausalStructure, NoDiamond, Point
+from sweep_stim.theory.causal import FUTURE, PAST, CausalStructure, NoDiamond, Point
 
-_MAX_WALLS = 2**12  # At one vertex. Each needs its own diamond, so this many take some seconds.
+_MAX_WALLS = 2**12  # Each local wall at a vertex needs its own diamond, so this many take some seconds.
 
 
 @dataclass(frozen=True)
@@ -191,8 +191,10 @@ def _representatives(order: CausalStructure) -> list[int]:
 
 
 def _ball(order: CausalStructure, centre: Point, radius: int) -> set[Point]:
+    """The points within `radius` edges of the centre, whichever way the edges point."""
     found, frontier = {centre}, {centre}
     for _ in range(radius):
-        frontier = {other for point in frontier for way in (1, -1) for other in order.neighbours(point, way)} - found
+        reached = {other for point in frontier for way in (FUTURE, PAST) for other in order.neighbours(point, way)}
+        frontier = reached - found
         found |= frontier
     return found

@@ -38,7 +38,7 @@ class SweepRule:
         self.order, self.k, self.greedy = order, k, greedy
         self._facets = [frozenset(row) for row in order.lattice.facets[k].lists()]
         self._future = functools.cache(order.future_star)
-        self._joining = functools.cache(self._join)
+        self._faces_joining = functools.cache(self._find_faces_joining)
         self._rank = functools.cache(self._find_rank)
         self._corners = functools.cache(lambda v, cell: order.corners(v, k, [cell]))
 
@@ -75,9 +75,9 @@ class SweepRule:
         if not self.greedy and (len(edges) < len(local) or len(edges) % 2):
             return frozenset()
         phi, paired = frozenset[int](), set[int]()
-        for pair in sorted(itertools.combinations(edges, 2), key=lambda pair: len(self._joining(v, pair))):
+        for pair in sorted(itertools.combinations(edges, 2), key=lambda pair: len(self._faces_joining(v, pair))):
             if paired.isdisjoint(pair):
-                phi, paired = phi ^ self._joining(v, pair), paired.union(pair)
+                phi, paired = phi ^ self._faces_joining(v, pair), paired.union(pair)
         return phi
 
     def step(self, sigma: Chain) -> Chain:
@@ -120,12 +120,15 @@ class SweepRule:
             for picked in sorted(itertools.combinations(range(len(cells)), size), key=lambda each: each[::-1]):
                 yield frozenset(cells[i] for i in picked)
 
-    def _join(self, v: int, pair: tuple[int, int]) -> Chain:
+    def _find_faces_joining(self, v: int, pair: tuple[int, int]) -> Chain:
         """The fewest and lowest future faces at v whose wall there is this pair of edges."""
         return next(phi for phi in self._inside_diamond(v, pair) if self.at(v, self.boundary(phi)) == set(pair))
 
     def _find_rank(self, v: int, k: int, cell: int) -> tuple[float, ...]:
-        """Orders edges or faces at v by their edges from v: the highest, the sum, and then sideways."""
+        """A sort key for an edge or a face at v, from the vectors of its edges at v.
+
+        It compares their greatest height, then the sum of their heights, and then their sum along a fixed direction.
+        """
         lattice = self.order.lattice
         edges = [cell] if k == 1 else list(self.at(v, self._facets[cell]))
         vectors: Floats = lattice.shortest(lattice.centres[1][edges] - lattice.centres[0][v])
