@@ -9,7 +9,7 @@ import numpy.typing as npt
 
 from sweep_stim._base.arrays import Floats
 from sweep_stim.lift import LoopSector
-from sweep_stim.lift.geometry.embedding import Embedding, generic
+from sweep_stim.lift.geometry.embedding import Embedding, generic_direction
 
 _MAX_TYPES_TO_SUM = 10  # Trying every sign of n kinds of edge takes 2^n sums.
 _PERPENDICULAR = 0.01  # Two types of edge, each about 1 long, are perpendicular if their product is below this.
@@ -88,7 +88,7 @@ def _diagonals(embedding: Embedding) -> Floats:
     if 0 < len(embedding.types) <= _MAX_TYPES_TO_SUM:
         basis = embedding.types
     elif frame is not None and np.linalg.matrix_rank(frame[:, :d]) == d:
-        basis = frame[:, :d].T * (1 + _TILT_OF_AXES * generic(d))[:, None]
+        basis = frame[:, :d].T * (1 + _TILT_OF_AXES * generic_direction(d))[:, None]
     else:
         basis = np.eye(d)
     sums: Floats = np.array(list(itertools.product((1, -1), repeat=len(basis)))) @ basis
@@ -99,7 +99,9 @@ def _diagonals(embedding: Embedding) -> Floats:
 def _in_turn(directions: Floats, embedding: Embedding) -> Floats:
     """The distinct directions, the nearest to (1, ..., 1) first, and each followed by its opposite."""
     frame, d = embedding.frame, embedding.dimension
-    target = generic(d) if frame is None else frame @ (1 + _TILT_OF_DIAGONAL * generic(frame.shape[1]))
+    target = (
+        generic_direction(d) if frame is None else frame @ (1 + _TILT_OF_DIAGONAL * generic_direction(frame.shape[1]))
+    )
     directions = directions[np.argsort(-directions @ target, kind="stable")]
     directions = directions[np.r_[True, np.abs(np.diff(directions, axis=0)).max(axis=1) > _ROUNDING]]
     half = len(directions) // 2

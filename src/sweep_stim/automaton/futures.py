@@ -12,7 +12,7 @@ from sweep_stim._base.arrays import Floats, Indices, Integers, Mask, ranks
 from sweep_stim._base.graphs import breadth_first_forest, distances_from
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.lift import LoopSector
-from sweep_stim.lift.geometry.embedding import generic
+from sweep_stim.lift.geometry.embedding import generic_direction
 
 _SAME_HEIGHT = 1e-4  # Edges are about 1 long, and coordinates in Stim's files have six digits.
 _MAX_SPAN = 8  # Keeps heights coarse on an irregular lattice, whose flattest edge hardly climbs.
@@ -95,7 +95,7 @@ def _arrows(sector: LoopSector, climbs: Floats) -> _Arrows:
     ends, embedding = sector.skeleton.ends, sector.embedding
     tail, head = np.where((climbs > 0)[:, None], ends, ends[:, ::-1]).T
     frame = embedding.frame
-    across = generic(embedding.dimension) if frame is None else frame @ generic(frame.shape[1])
+    across = generic_direction(embedding.dimension) if frame is None else frame @ generic_direction(frame.shape[1])
     return _Arrows(tail, head, np.abs(climbs), np.sign(climbs) * (embedding.vectors @ across) / np.linalg.norm(across))
 
 

@@ -16,7 +16,7 @@ from sweep_stim._base.ragged import Ragged
 from sweep_stim.kernel.simd.rows import WORDS, every_byte, load, store
 from sweep_stim.kernel.simd.words import highest_bit
 from sweep_stim.lift import LoopSector
-from sweep_stim.lift.geometry.embedding import generic
+from sweep_stim.lift.geometry.embedding import generic_direction
 
 _SAME_PLANE = 0.02  # The projectors onto two cells' planes are equal if no entry differs by more.
 _MAX_DIGITS = 32  # Of a count of qubits, in binary.
@@ -26,7 +26,7 @@ def flat_membranes(sector: LoopSector) -> Ragged:
     """The qubits of each logical operator that is a flat sheet of cells. An irregular lattice may have none."""
     checks_of_cell, projectors = sector.skeleton.levels[0], _projectors(sector)
     # Sorting the cells around each check by a generic function of their planes puts coplanar ones side by side.
-    direction = generic(sector.embedding.dimension)
+    direction = generic_direction(sector.embedding.dimension)
     cells, checks = checks_of_cell.row_indices, checks_of_cell.items
     order = np.lexsort(((projectors @ direction @ direction)[cells], checks))
     is_pair = checks[order[:-1]] == checks[order[1:]]

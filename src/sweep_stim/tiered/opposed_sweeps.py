@@ -21,7 +21,7 @@ from sweep_stim.automaton.options import Options
 from sweep_stim.kernel.run.events import Events
 from sweep_stim.kernel.simd.rows import WORDS, every_byte, load, store
 from sweep_stim.lift import LoopSector
-from sweep_stim.lift.geometry.embedding import generic
+from sweep_stim.lift.geometry.embedding import generic_direction
 from sweep_stim.tiered.membranes import MembraneTest, flat_membranes
 from sweep_stim.tiered.settings import LadderSettings
 
@@ -41,7 +41,7 @@ def width(sector: LoopSector) -> float:
     steps = vectors / np.linalg.norm(vectors, axis=1).mean()
     piece = components(skeleton.num_vertices, tails, heads)
     # A vertex halfway round a torus has several shortest paths. A slight tilt makes all such vertices choose alike.
-    tilt = _TILT * steps @ generic(steps.shape[1])
+    tilt = _TILT * steps @ generic_direction(steps.shape[1])
     lengths = np.r_[1 + tilt, 1 - tilt]
     on_path = shortest_path_edges(piece, np.r_[tails, heads], np.r_[heads, tails], lengths).reshape(2, -1).any(axis=0)
     forest = breadth_first_forest(skeleton.num_vertices, tails[on_path], heads[on_path])

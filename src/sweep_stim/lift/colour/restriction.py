@@ -27,7 +27,7 @@ from sweep_stim.lift.complex.descent import find_skeleton
 from sweep_stim.lift.complex.harmonic import pinned_positions
 from sweep_stim.lift.complex.skeleton import Skeleton, with_ends
 from sweep_stim.lift.failure import NotALattice
-from sweep_stim.lift.geometry.embedding import Embedding, embed, generic
+from sweep_stim.lift.geometry.embedding import Embedding, embed, generic_direction
 from sweep_stim.lift.lattice import Lattice
 from sweep_stim.lift.repairs import Repair, record
 
@@ -125,7 +125,7 @@ def _between_boundaries(whole: Tetrahedra) -> tuple[Tetrahedra, Embedding]:
         )
     positions = pinned_positions(whole.ends, boundaries, _BOUNDARIES)
     vectors = positions[whole.ends[:, 1]] - positions[whole.ends[:, 0]]
-    vectors *= 1 + _TILT * generic(3)
+    vectors *= 1 + _TILT * generic_direction(3)
     return whole, Embedding(vectors / np.median(np.linalg.norm(vectors, axis=1)), vectors[:0], None, None)
 
 

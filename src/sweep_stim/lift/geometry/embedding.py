@@ -158,7 +158,7 @@ def _whiten(vectors: Floats, sample: Floats) -> Floats:
 def _isotropic(vectors: Floats) -> tuple[Floats, Floats]:
     """The vectors in axes that make them isotropic, and their distinct types if the lattice is regular."""
     vectors = _whiten(vectors, vectors)
-    sign = np.sign(vectors @ generic(vectors.shape[1]))[:, None]  # It gives opposite vectors the same type.
+    sign = np.sign(vectors @ generic_direction(vectors.shape[1]))[:, None]  # It gives opposite vectors the same type.
     hashes = np.zeros(len(vectors), np.int64)
     for column in (vectors * sign).T:
         hashes = scramble(hashes + ranks(column, _SAME_COMPONENT))
@@ -172,7 +172,7 @@ def _isotropic(vectors: Floats) -> tuple[Floats, Floats]:
     return types[type_of_edge] * sign, types[is_nonzero]
 
 
-def generic(dimension: int) -> Floats:
+def generic_direction(dimension: int) -> Floats:
     """A direction that no edge of a regular lattice is perpendicular to, with its largest part first."""
     out: Floats = np.exp(-_GENERIC_DECAY * np.arange(dimension))
     return out
