@@ -14,6 +14,7 @@ _MAX_RUN_SHARE = 0.25
 _MAX_FAMILY_SHARE = 0.15
 _MAX_MISSED_SHARE = 0.05  # Of the rate, in light sets that splitting finds far too seldom.
 _MORE_TIME = "Raise max_seconds."
+_SHORTER_RUNS = "A lower population makes each run shorter in proportion, but likelier to miss a way to fail."
 _MORE_SHOTS = "Raise population, and max_seconds with it."
 
 
@@ -65,7 +66,7 @@ def _enough_runs(evidence: Evidence) -> Check:
         seconds = 2 * MIN_RUNS * np.mean([run.seconds for run in evidence.splits])  # With the direct sampling.
         advice = f"Raise max_seconds, to about {max(seconds, 1.5 * evidence.seconds):,.0f}."
     finding = f"{count} independent runs of splitting have ended, and an interval needs {MIN_RUNS}."
-    return _check("runs", count >= MIN_RUNS, finding, advice)
+    return _check("runs", count >= MIN_RUNS, finding, f"{advice} {_SHORTER_RUNS}")
 
 
 def _disagreeing_scales(evidence: Evidence) -> list[float]:

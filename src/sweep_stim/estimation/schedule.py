@@ -157,12 +157,16 @@ class Schedule:
             return MIN_RUNS
         return count * min((math.log(ratio) / math.log(self._goal.precision)) ** 2, 100)
 
-    def _shots_per_run(self) -> float:
-        """How many shots can be sampled for the cost of a run of splitting, or before the first, of a survey."""
-        evidence = self.evidence
-        sampling = [run for run in evidence.runs if isinstance(run, SamplingRun)][-_TIMED_RUNS:]
-        cost_per_shot = min((self._cost(run) / max(run.decodes, 1) for run in sampling), default=0)
-        cost = float(np.mean([self._cost(run) for run in evidence.splits or evidence.surveys]))
+    def _shots_per_run(self, *, as_check: bool = False) -> float:
+        """How many shots can be sampled for the cost of a run of splitting, or before the first, of a survey.
+
+        A decoder may be far slower at the higher noise of a check, so checks are timed apart. Until one has been, its
+        shots are taken to cost as much as those of splitting.
+        """
+        runs = self.evidence.splits or self.evidence.surveys
+        alike = [run for run in self.evidence.runs if isinstance(run, SamplingRun) and (run.scale > 1) == as_check]
+        cost_per_shot = min(self._cost(run) / max(run.decodes, 1) for run in (alike or runs)[-_TIMED_RUNS:])
+        cost = float(np.mean([self._cost(run) for run in runs]))
         return max(cost / cost_per_shot, _LEAST_SHOTS) if cost_per_shot else _LEAST_SHOTS
 
     def _check_is_due(self) -> bool:
@@ -174,7 +178,7 @@ class Schedule:
 
     def _check(self, common: dict[str, Any]) -> Work:
         """Samples at the lowest scale so far, or at a lower one once that has been tested."""
-        evidence, shots = self.evidence, round(self._shots_per_run())
+        evidence, shots = self.evidence, round(self._shots_per_run(as_check=True))
         under_way = [work.scale for work in self._running.values() if isinstance(work, Sampling)]
         scale = min((each for each in (*evidence.counts, *under_way) if each > 1), default=None)
         if scale is None:

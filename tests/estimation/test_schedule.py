@@ -1,0 +1,44 @@
+"""The schedule, on made-up runs whose results and times follow from formulas."""
+
+import numpy as np
+import pytest
+
+from sweep_stim.estimation.evidence import Evidence
+from sweep_stim.estimation.records import Level, SamplingRun, SplittingRun, SurveyRun
+from sweep_stim.estimation.result import best_interval
+from sweep_stim.estimation.runs import Sampling, Survey
+from sweep_stim.estimation.schedule import Goal, Schedule
+
+TOP = 100.0  # The scale at which one shot in 100 fails.
+
+
+def rate_at(scale):
+    return 0.01 * (scale / TOP) ** 4
+
+
+def perform(work, seconds_per_shot, rng):
+    if isinstance(work, Sampling):
+        failures, seconds = (
+            int(rng.binomial(work.shots, rate_at(work.scale))),
+            work.shots * seconds_per_shot(work.scale),
+        )
+        common = {"seed": work.seed, "decodes": work.shots, "seconds": seconds}
+        return SamplingRun(scale=work.scale, shots=work.shots, failures=failures, **common)
+    common = {"seed": work.seed, "decodes": 30_000, "seconds": 30_000 * seconds_per_shot(TOP)}
+    if isinstance(work, Survey):
+        return SurveyRun(scale=TOP, rate=rate_at(TOP), levels=[Level(TOP, 1.0, 0.1, 0.1)], **common)
+    rates = [rate_at(TOP), rate_at(1) * rng.uniform(0.8, 1.2)]
+    shares = {"largest_family": 0.1, "light_rate": 0.0, "light_rate_by_splitting": 0.0}
+    return SplittingRun(scales=[TOP, 1.0], rates=rates, **shares, **common)
+
+
+@pytest.mark.parametrize("power", [0, 1, 2])
+def test_the_checks_take_about_as_long_as_splitting_however_the_decoder_slows_down_with_noise(power):
+    evidence, rng = Evidence(), np.random.default_rng(power)
+    schedule = Schedule(Goal(1.5, 1e9, 32), evidence)
+    while work := schedule.next_work():
+        schedule.record(perform(work, lambda scale: 1e-3 * (scale / TOP) ** power, rng))
+    checking = sum(run.seconds for run in evidence.runs if isinstance(run, SamplingRun) and run.scale > 1)
+    assert 0.5 < checking / sum(run.seconds for run in evidence.splits) < 1.5
+    method, interval, _ = best_interval(evidence)
+    assert method == "splitting" and interval.low < rate_at(1) < interval.high
