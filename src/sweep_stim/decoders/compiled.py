@@ -41,8 +41,9 @@ def compile_decoder_for_dem(
             update_order: "simultaneous" (the default), or "sublattices": the even
                 vertices and then the odd ones.
             window, iterations: For "belief-sweep": the rounds held at once (16), and the iterations
-                in each of the two runs on a window (32). For "tiered-sweep": about how many rounds a decoding
-                window holds (16), and the iterations of each run of its largest ensemble (32).
+                in each of the two runs on a window (32). For "local-belief-sweep": the rounds held at once (2), and
+                the iterations in each round (6). For "tiered-sweep": about how many rounds a decoding window
+                holds (16), and the iterations of each run of its largest ensemble (32).
             ensemble: For "tiered-sweep": how many runs that ensemble has, a power of two from 4 to 128 (64).
 
     Raises:
