@@ -1,5 +1,7 @@
 """Point sectors and surface codes, against correlated PyMatching."""
 
+import re
+
 import numpy as np
 import pymatching
 import pytest
@@ -82,3 +84,14 @@ def test_larger_codes_fail_less_under_erasure():
     memories = (circuit("cubic", size, 1, 0.12, noise="depolarizing", basis="both", erasure=0.95) for size in (3, 6))
     small, large = (wrong_shots(memory, TIERED, 1500) for memory in memories)
     assert large < small / 2
+
+
+def test_the_point_sectors_share_of_an_observable_adds_no_membrane_to_the_correction():
+    """Each X observable is multiplied by a Z observable, as in a logical Y. The errors to correct stay the same."""
+    memory = circuit("cubic", 4, 3, 0.06, noise="depolarizing", basis="both")
+    dem, (events, _) = model(memory), sample(memory, 200)
+    half = dem.num_observables // 2
+    mixed = stim.DetectorErrorModel(re.sub(r"L(\d+)", lambda found: f"L{int(found[1]) % half}", str(dem)))
+    plain, with_mixed = (decoder(each, TIERED).decode_batch(events, return_correction=True) for each in (dem, mixed))
+    assert np.array_equal(with_mixed[0], plain[0][:, :half] ^ plain[0][:, half:])
+    assert np.array_equal(with_mixed[1], plain[1])

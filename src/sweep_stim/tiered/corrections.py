@@ -17,27 +17,31 @@ from sweep_stim.tiered.solvers.ordered_statistics import Solver
 class Corrections:
     """Most error components are known sums of columns. Ordered statistics finds columns for what is left over.
 
-    That includes the sectors that were matched, or that gave only side information. The observables count as checks
-    there, so that a correction always flips the observables that were predicted.
+    With no lattice, that includes the sectors that were matched or that gave only side information. On a lattice, the
+    columns cover the loop sectors alone. The observables count as checks, so that a correction flips those that were
+    predicted.
 
     Args:
         columns: The checks and observables that each column flips, and its probability.
         check_of_detector: The check that each detector measures, or -1.
         known, columns_of_known: Errors on the checks, and the columns that sum to each.
+        shared: The observables that a sector with no columns flips too. They do not count as checks.
     """
 
-    def __init__(self, columns: Errors, check_of_detector: Indices, known: Errors, columns_of_known: Ragged) -> None:
+    def __init__(
+        self, columns: Errors, check_of_detector: Indices, known: Errors, columns_of_known: Ragged, shared: Indices
+    ) -> None:
         self.columns, self.size, self._check_of_detector = columns, len(columns.probabilities), check_of_detector
         self._known_hashes = known.hashes()
         self._columns_of_known = Ragged.stack([columns_of_known, Ragged.from_lists([[]])])  # The last is for no match.
 
         num_checks = int(max(check_of_detector.max(initial=-1), columns.detectors.items.max(initial=-1))) + 1
-        flipped = columns.observables.items
-        is_covered = mask_of(flipped, int(flipped.max(initial=-1)) + 1)
+        flipped = columns.observables.keep(~np.isin(columns.observables.items, shared))
+        is_covered = mask_of(flipped.items, int(flipped.items.max(initial=-1)) + 1)
         self._num_rows = num_checks + len(is_covered)
         self._rows_of_detector = Ragged.from_table(check_of_detector[:, None])
         self._rows_of_observable = Ragged.from_sizes(is_covered, num_checks + np.flatnonzero(is_covered))
-        self._rows_of_column = columns.detectors.hstack(columns.observables, num_checks)
+        self._rows_of_column = columns.detectors.hstack(flipped, num_checks)
         odds = log_odds(columns.probabilities)
         self._solver = Solver(
             self._rows_of_column, self._num_rows, quantised(odds, message_unit(odds, columns.detectors))
@@ -58,14 +62,16 @@ class Corrections:
             columns = columns.followed_by(sector.qubits.relabelled(checks))
             known = known.followed_by(sector.errors.relabelled(np.tile(checks, len(sector.timeline.detectors))))
             first_check += sector.num_checks
-        return Corrections(columns, check_of_detector, known, Ragged.stack(qubits_of_known))
+        shared = lifted.point_sector.errors.observables.items if lifted.point_sector else np.zeros(0, np.int64)
+        return Corrections(columns, check_of_detector, known, Ragged.stack(qubits_of_known), shared)
 
     @staticmethod
     def without_lattice(model: Model) -> Corrections:
         """The columns are the distinct errors of a model that is not shortened, in order of their first detectors."""
         errors = model.errors.take(model.errors.detectors.sizes > 0).relabelled(model.detectors)
         errors = errors.take(np.argsort(first_detectors(errors), kind="stable"))
-        return Corrections(errors, np.arange(model.num_detectors), errors, Ragged.identity(len(errors.probabilities)))
+        each_error = Ragged.identity(len(errors.probabilities))
+        return Corrections(errors, np.arange(model.num_detectors), errors, each_error, np.zeros(0, np.int64))
 
     def columns_of(self, components: Errors, first_detector: int) -> Ragged:
         """The columns of each component, or none if it is not known. Their detectors count from `first_detector`."""
