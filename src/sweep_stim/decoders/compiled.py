@@ -29,7 +29,7 @@ def compile_decoder_for_dem(
         decoder: "tiered-sweep", which is the one to use unless you are studying another; the automata "sweep",
             "greedy-sweep", "majority-sweep", "local-belief-sweep" and "belief-sweep"; "mwpm" or "mwpm-correlated".
             The name may carry options, as in "belief-sweep:window=4".
-        **options: For the automata; "tiered-sweep" takes only the last three.
+        **options: For the automata. "tiered-sweep" takes only `window`, `iterations` and `ensemble`.
             direction: The sweep direction in the detectors' spatial coordinates, or a list of directions
                 to cycle through. By default, one along the lattice's diagonal, or all of them in turn if
                 the lattice has boundaries.
@@ -186,12 +186,15 @@ class CompiledDecoder(sinter.CompiledDecoder):
             bit_packed_predictions: Packs the predictions and the correction in the same way.
             return_correction: Also returns the swept qubits to flip, of shape (shots, qubits).
                 `check_matrix` says which qubit each column is.
-            return_converged: Also returns a bool for each shot: False where the paper's decoder FAILs.
-            return_tiers: For "tiered-sweep", also returns the tier that decided each shot: 0 for the automaton, 1
-                for a few iterations of belief propagation, 2 for many, and 3 for the last solver.
+            return_converged: Also returns a bool for each shot: False where its syndrome was not removed, which is the
+                paper's FAIL. For "tiered-sweep" that happens only if no correction has that syndrome.
+            return_tiers: For "tiered-sweep", also returns the highest tier that each shot needed: 0 for the automaton,
+                1 for a few iterations of belief propagation, 2 for many, and 3 for the last solver. Matching does not
+                count, except that a model which needs nothing else reports 3.
             return_confidence: For "tiered-sweep", also returns a float for each shot, from 0 to 100: higher is safer.
-                Below 50 it is the log-likelihood by which the lightest correction found with other observables is
-                heavier. From 50 up none was found that near, and a lighter correction scores higher.
+                Below 50 it is the log-likelihood by which the lightest correction found with other observables, or
+                with other errors across the end of a decoding window, is heavier.
+                From 50 up none was found that near, and a lighter correction scores higher.
             return_weights: For "tiered-sweep", also returns the weight of the errors found in each shot: the sum of
                 their ln((1 - p) / p), as in PyMatching.
 

@@ -138,7 +138,7 @@ def parse_decoder(name: str, options: Mapping[str, Any]) -> Settings:
     for option in options.keys() & _NOT_DECODER_OPTIONS.keys():
         raise ValueError(f"There is no option {option!r} here. {_NOT_DECODER_OPTIONS[option]}")
     if options and not entry.options:
-        raise ValueError(f"{name} has no options; got {', '.join(options)}. Only the automata have any.")
+        raise ValueError(f"{name} has no options; got {', '.join(options)}. Only the sweep decoders have any.")
     if entry.rule is None:
         return Settings(name, None)
     for option in sorted(set(options) - set(entry.options)):

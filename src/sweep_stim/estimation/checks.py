@@ -80,10 +80,10 @@ def _disagreeing_scales(evidence: Evidence) -> list[float]:
 
 def _agrees_with_sampling(evidence: Evidence) -> Check:
     name, disagreeing = "direct sampling", _disagreeing_scales(evidence)
-    telling = [scale for scale in evidence.counts if evidence.expected_failures(scale) >= MIN_EXPECTED]
-    if not disagreeing and not telling:
+    informative = [scale for scale in evidence.counts if evidence.expected_failures(scale) >= MIN_EXPECTED]
+    if not disagreeing and not informative:
         return _check(name, False, "Too few shots were sampled directly to test splitting.", _MORE_TIME)
-    scale = min(disagreeing or telling)
+    scale = min(disagreeing or informative)
     count = evidence.counts[scale]
     finding = (
         f"At {scale:g} times the noise, {count.failures:,} of {count.shots:,} shots failed, a rate of "

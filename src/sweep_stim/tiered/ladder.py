@@ -3,13 +3,15 @@
 Every rung takes the same steps, with longer runs or a larger ensemble than the one before:
 
 1. The other sectors get a first guess, which reweights the errors that they share with this one.
-2. Min-sum runs forwards and backwards, with a lane for each member of the ensemble.
+2. Min-sum updates the checks in time order (forwards), and then afresh in reverse order (backwards). Each member of
+   the ensemble has a lane.
 3. Each hard decision is completed by ordered statistics, if a small repair is enough.
-4. The solutions are compared piece by piece, and the lighter side of each piece is kept.
+4. The solutions are compared piece by piece, and the lighter side of each piece is kept. Plain min-sum skips the
+   pieces that can neither flip an observable nor leave the window.
 
 A shot's answer stands once a rung gives it two solutions, and none that disagree. After the top rung the lightest
-stands. A shot that the top rung's forward run leaves with no solution goes to the last solver, which is ordered
-statistics with far larger repairs, and goes to it again after the backward run.
+stands. The last solver is ordered statistics with far larger repairs. It gets only the shots for which no rung, up to
+the top one's forward run, has found a solution, and gets them again after the backward run.
 """
 
 from __future__ import annotations

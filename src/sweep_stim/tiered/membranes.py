@@ -54,7 +54,8 @@ class MembraneTest:
     """Follows one block's correction through the rounds.
 
     Over many rounds, harmless flips would cover half of every membrane. So each call counts only the flips since the
-    call before last, and a wall that is removed between two calls, or across one, is seen whole.
+    call before last, and a wall that is removed between two calls, or across one, is seen whole. A wall that
+    lasts longer is stuck around the lattice, and only further errors can close it.
 
     Args:
         membranes: The qubits of each.

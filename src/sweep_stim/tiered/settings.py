@@ -16,10 +16,10 @@ class Rung(NamedTuple):
     """Belief propagation on the shots that are still undecided: one run forwards, and one backwards.
 
     Attributes:
-        members: The size of the ensemble in each direction. With one member it is plain min-sum.
+        members: The size of the ensemble in each order of the checks. With one member it is plain min-sum.
         iterations: The length of each run.
         side_iterations: The length of the run on the sectors that give side information.
-        largest_repair: The most checks that one row of a repair may sum.
+        largest_repair: The most checks that one row of a repair's elimination may sum.
     """
 
     members: int
@@ -37,26 +37,28 @@ class LadderSettings:
     """Users may set the first three, which trade time for accuracy.
 
     Attributes:
-        ensemble: The runs of the top rung, half of them in each direction.
-        iterations: The length of each of those runs.
+        ensemble: The members of the top rung. Half of them update the checks in time order, and half in reverse order.
+        iterations: How many each of those members runs.
         window: About how many rounds a decoding window holds.
-        rounds_per_count: How often the membrane test counts the automaton's flips. A wall that lasts for longer fails
-            the test of the opposed sweeps.
+        rounds_per_count: How often the membrane test counts the automaton's flips. Each count covers twice as many
+            rounds.
         quick_iterations: The lengths of the runs of plain min-sum, a rung for each.
-        first_ensemble: The runs of the rung below the top, which are half as long again as the top's. On a large
-            lattice, long runs do more than many do.
+        first_ensemble: The members of the rung below the top, which run half as long again as the top's. On a large
+            lattice, more iterations help more than more members do.
         side_iterations: The longest run on the sectors that give side information.
-        ensemble_repair: The most checks that one row of a repair may sum in an ensemble. The quick rungs take only
-            repairs that are small beside the lattice, and none if there is no lattice.
-        repaired_checks: In each run of an ensemble, a shot's members are repaired in order of their unsatisfied checks,
-            until those add up to this many.
+        ensemble_repair: The most checks that one row of a repair's elimination may sum in an ensemble. The quick
+            rungs take only repairs that are small beside the lattice, and none if there is no lattice.
+        repaired_checks: In each direction, a shot's members are repaired in order of their unsatisfied checks, until
+            those add up to this many.
         rival_search: The extra rung that looks for a solution with other observables, when confidence is asked for.
         rival_penalties: What its members add to the prior of each error of the answer. A typical prior is 14.
-        last_repair: The most checks in a row of the last solver, on a lattice. Its time grows as the cube of a repair's
-            size, so larger walls are swept. With no lattice there is no limit.
-        repair_steps, edge_updates_per_step: A repair may take this many steps, and one more for so many edge updates
-            of the run that it completes. So it seldom takes longer than that run did. A member of an ensemble
-            stops once it has no more than one unsatisfied check for so many edges.
+        last_repair: The most checks that one row of the last solver's elimination may sum. Its time grows as the cube
+            of a repair's size, so larger walls are swept. Only walls can be swept, so there is no limit where belief
+            propagation decodes anything but loop sectors.
+        repair_steps: The pivots that any repair may make.
+        edge_updates_per_step: About how many of min-sum's message updates take as long as one pivot. A repair may make
+            one more pivot for each such share of the run that it completes, so it seldom takes longer than that run
+            did. A member of an ensemble stops once a pivot for each unsatisfied check costs less than an iteration.
     """
 
     ensemble: int = 64

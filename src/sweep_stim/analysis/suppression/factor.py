@@ -166,8 +166,8 @@ class _Exponential:
 
     def misfit(self, parameters: Floats) -> Fit:
         # A size where no failure was seen or expected tests nothing, and must not dilute the test.
-        telling = (self._errors > 0) | (self._shots * self._failing(self._design @ parameters) >= 1)
-        return Fit(max(self._deviance(parameters), 0.0), int(telling.sum()) - len(parameters))
+        is_informative = (self._errors > 0) | (self._shots * self._failing(self._design @ parameters) >= 1)
+        return Fit(max(self._deviance(parameters), 0.0), int(is_informative.sum()) - len(parameters))
 
     def covariance(self, parameters: Floats) -> Floats:
         """Of the level and the fall, from the Fisher information."""

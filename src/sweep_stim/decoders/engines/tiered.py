@@ -1,6 +1,6 @@
-"""`tiered-sweep`: each shot climbs a ladder of ever slower decoders, until two different runs agree.
+"""`tiered-sweep`: each shot passes through tiers of ever slower decoders, until two different runs agree.
 
-`decode` has the steps. `tiered.opposed_sweeps` is tier 0, `tiered.ladder` has the rungs above it, and
+`decode` has the steps. `tiered.opposed_sweeps` is tier 0, `tiered.ladder` has the tiers above it, and
 `tiered.settings` has every number that they use.
 """
 

@@ -105,7 +105,7 @@ def find_components(
     def probabilities(of_errors: Probabilities) -> Probabilities:
         return odd_number(of_error.items, of_errors[of_error.row_indices], count)
 
-    # PyMatching reads the heralds and the other graphs for itself.
+    # PyMatching reads the heralds for itself.
     informs_ladder = _partners_of(role == LADDER, of_error)
     informs_matching = _partners_of(role == MATCHING, of_error) & (role != HERALD)
     return Components(

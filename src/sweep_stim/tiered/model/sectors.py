@@ -53,7 +53,10 @@ def one_sector(errors: Errors, size: int) -> Sectors:
 
 
 def find_sectors(errors: Errors, model: Model, lifted: Lift | None, may_match: bool) -> Sectors:
-    """Divides the detectors that `errors` flip. Where there is a lattice, the lift's sectors stay whole and apart.
+    """Divides the detectors that `errors` flip. Where there is a lattice, the lift's sectors stay whole.
+
+    If there are no heralds, the sectors on the ladder are joined into one in two cases: where there is no lattice, and
+    where there are several loop sectors and joining them adds few edges to the Tanner graph.
 
     Unless `may_match`, the ladder also decodes the sectors that PyMatching would.
     """

@@ -34,7 +34,7 @@ class Variables(NamedTuple):
         weights, priors: Each one's log-likelihood ratio in message units: exactly, and as a byte.
         effects: A hash of the observables that each flips. That of a set of them is the XOR of their hashes.
         is_open: Which ones also flip detectors beyond the window.
-        telling: A bit for each one that is open or flips an observable. A difference without any is harmless.
+        open_or_logical: A bit for each one that is open or flips an observable. A difference without any is harmless.
     """
 
     checks: Ragged
@@ -42,7 +42,7 @@ class Variables(NamedTuple):
     priors: Integers
     effects: Hashes
     is_open: Mask
-    telling: Words
+    open_or_logical: Words
     num_committed: int
 
 
@@ -198,9 +198,9 @@ class WindowedModel:
         weights = log_odds(odd_number(variable, components.unheralded[placed.components], len(examples))) / self.unit
         is_open = np.bincount(variable, placed.detectors.sizes > checks.sizes[variable], len(examples)) > 0
         effects = components.effects.observables.take(placed.components[examples]).hashes()
-        telling = as_words(pack(is_open | (effects != 0))[None], len(examples))[0]
-        priors = quantised(weights, 1)
-        variables = Variables(checks.compact(), weights, priors, effects, is_open, telling, int(is_committed.sum()))
+        open_or_logical = as_words(pack(is_open | (effects != 0))[None], len(examples))[0]
+        priors, num_committed = quantised(weights, 1), int(is_committed.sum())
+        variables = Variables(checks.compact(), weights, priors, effects, is_open, open_or_logical, num_committed)
 
         metachecks = self._checks.metacheck_nodes(start, stop)
         variables_of_check = checks.transposed(size)

@@ -1,4 +1,4 @@
-"""The test that ends a rung: two solutions agree if they differ only by small, harmless pieces.
+"""The test that ends a rung: two solutions agree if no connected piece of their difference can flip an observable.
 
 Two solutions of one syndrome differ by sets of errors that flip no detector. Each connected piece of the difference is
 such a set by itself. So the lighter side of each piece can be kept, whatever the other pieces do (Jones,
@@ -54,18 +54,19 @@ def keep_lighter(
 
     Args:
         priors: The shot's own byte for each variable, which correlated reweighting may have changed.
-        skips_harmless: Looks only at the pieces that hold one of `variables.telling`, which saves most of the time.
+        skips_harmless: Looks only at the pieces with one of `variables.open_or_logical`, which saves most of the time.
         largest_piece: A piece with more variables than this is a disagreement, whatever it flips.
 
     Returns:
         The least difference in weight across a piece on which they disagree, or infinity if they agree. They disagree
-        on a piece that reaches the committed variables, and that flips an observable or is too large to tell.
+        on a piece that reaches the committed variables, and that flips an observable, leaves the window or is too
+        large to tell.
     """
     unvisited, gap = pieces.unvisited, np.inf
     for word in range(len(best)):
         unvisited[word] = best[word] ^ candidate[word]
     for word in range(len(best)):
-        seeds = variables.telling[word] if skips_harmless else ~np.uint64(0)
+        seeds = variables.open_or_logical[word] if skips_harmless else ~np.uint64(0)
         while unvisited[word] & seeds:
             size = _grow_piece(
                 64 * word + lowest_bit(unvisited[word] & seeds), variables.checks, variables_of_check, pieces
