@@ -207,7 +207,10 @@ def _require_measured_rates(curve: SizeCurve) -> None:
     if failing < _MIN_SIZES:
         advice = "more sizes"
         if silent := [each.size for each in curve.rates if not each.is_measured]:
-            advice = f"more shots at L={_listed(silent)}, or at smaller sizes or a higher p, or add --estimate"
+            advice = (
+                f"more shots at L={_listed(silent)}, or at smaller sizes or a higher p, or use --estimate with "
+                "enough --max_seconds"
+            )
         raise NotEnoughData(
             f"Lambda needs failures at {_MIN_SIZES} sizes, to test that the fall is exponential, and there are "
             f"failures at {failing}. Collect {advice}."
