@@ -35,18 +35,19 @@ def test_each_membrane_is_a_logical_operator(lattice):
         assert not (np.bincount(checks) % 2).any() and (np.bincount(observables) % 2).any()
 
 
-def test_it_flags_the_shots_whose_flips_since_the_call_before_last_cover_half_of_a_membrane():
+@pytest.mark.parametrize("fifths", [2, 3])
+def test_it_flags_the_shots_whose_flips_since_the_call_before_last_cover_the_share_of_a_membrane(fifths):
     rng = np.random.default_rng(0)
     membranes = [rng.choice(200, size, replace=False).tolist() for size in (1, 2, 7, 16, 25, 130)]
     for picked in [[each] for each in membranes] + [membranes[2:]]:
         rows, history = np.zeros(200 * 8, np.uint64), [np.zeros((200, 512), np.bool_)] * 2
-        test = MembraneTest(Ragged.from_lists(picked), rows)
+        test = MembraneTest(Ragged.from_lists(picked), rows, fifths / 5)
         for _ in range(5):
             history.append(history[-1] ^ (rng.random((200, 512)) < rng.uniform(0, 0.6, 512)))
             rows[:] = np.packbits(history[-1], bitorder="little").view(np.uint64)
             unsure = np.zeros(8, np.uint64)
             test.add_failures(unsure)
             recent = history[-1] ^ history[-3]
-            expected = np.any([2 * recent[qubits].sum(axis=0) >= len(qubits) for qubits in picked], axis=0)
+            expected = np.any([5 * recent[qubits].sum(axis=0) >= fifths * len(qubits) for qubits in picked], axis=0)
             assert 0 < expected.sum() < 512
             assert np.array_equal(np.unpackbits(unsure.view(np.uint8), bitorder="little"), expected)

@@ -9,9 +9,10 @@ Every rung takes the same steps, with longer runs or a larger ensemble than the 
 4. The solutions are compared piece by piece, and the lighter side of each piece is kept. Plain min-sum skips the
    pieces that can neither flip an observable nor leave the window.
 
-A shot's answer stands once a rung gives it two solutions, and none that disagree. After the top rung the lightest
-stands. The last solver is ordered statistics with far larger repairs. It gets only the shots for which no rung, up to
-the top one's forward run, has found a solution, and gets them again after the backward run.
+A shot's answer stands once a rung gives it two solutions, and none that disagree. That of plain min-sum must also pass
+the membrane test in `model/coverage`. After the top rung the lightest stands. The last solver is ordered statistics
+with far larger repairs. It gets only the shots for which no rung, up to the top one's forward run, has found a
+solution, and gets them again after the backward run.
 """
 
 from __future__ import annotations
@@ -32,7 +33,7 @@ from sweep_stim.kernel.simd.rows import WORDS
 from sweep_stim.kernel.simd.words import lowest_bit
 from sweep_stim.tiered.model.windows import SideInformation, Variables, Window, WindowSize
 from sweep_stim.tiered.reweighting import penalise, reweighted_priors
-from sweep_stim.tiered.settings import LAST_SOLVER, LadderSettings, Rung
+from sweep_stim.tiered.settings import LAST_SOLVER, QUICK_BELIEF, LadderSettings, Rung
 from sweep_stim.tiered.solvers.comparison import Pieces, keep_lighter, weight_of
 from sweep_stim.tiered.solvers.ordered_statistics import NO_LIMIT, OUT_OF_MEMORY, SOLVED, Elimination, complete
 
@@ -104,6 +105,7 @@ class Ladder:
         self, settings: LadderSettings, small_area: int, size: WindowSize, largest_piece: int, last_repair: int
     ) -> None:
         self._settings, self._rungs, self._largest_piece = settings, settings.rungs(small_area), largest_piece
+        self._small_area = small_area
         self._last_limits = _Limits(last_repair, NO_LIMIT, NO_LIMIT, False)
         self._min_sum = MinSum(size.variables, size.edges)
         self._elimination = Elimination.empty(size.detectors, size.variables)
@@ -131,7 +133,11 @@ class Ladder:
             for shot_of_lane in _rows_of_lanes(climbing, rung):
                 self._reweight(window, shots, shot_of_lane, rung)
                 self._run_both_ways(window, shots, shot_of_lane, rung, number, self._min_sum.priors, answers)
-            climbing = climbing[(answers.votes[climbing] < 2) | (answers.gaps[climbing] < np.inf)]
+            stands = (answers.votes[climbing] >= 2) & (answers.gaps[climbing] == np.inf)
+            # With no small area, one or two errors with hooks cover half of a membrane, so that tells nothing.
+            if rung.tier == QUICK_BELIEF and self._small_area:
+                stands[stands] = ~window.coverage.covers_half(answers.solutions, climbing[stands])
+            climbing = climbing[~stands]
         return answers
 
     def search_for_rivals(self, window: Window, shots: Shots, answers: Answers) -> None:

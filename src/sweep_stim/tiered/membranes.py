@@ -1,8 +1,8 @@
-"""The flat logical operators of a lattice, and the test that a correction covers less than half of each.
+"""The flat logical operators of a lattice, and tier 0's test that a correction covers well under half of each.
 
 Errors that stretch across a plane of the lattice leave the same wall as the rest of that plane would. A sweep sees only
 the wall, and may fill in the rest from every direction although it is heavier. Opposed sweeps then agree and are wrong,
-after 6 faults where the distance is 16. Adding the membrane to such a correction makes it lighter, which gives it away.
+after 6 faults where the distance is 16. Such a correction gives itself away by how much of the membrane it covers.
 """
 
 from __future__ import annotations
@@ -60,31 +60,34 @@ class MembraneTest:
     Args:
         membranes: The qubits of each.
         correction: A row for each qubit, which the automaton goes on changing.
+        share: How much of a membrane the flips must cover for a shot to fail.
     """
 
-    def __init__(self, membranes: Ragged, correction: Words) -> None:
+    def __init__(self, membranes: Ragged, correction: Words, share: float) -> None:
         self._membranes, self._correction = membranes, correction
+        self._limits = np.ceil(share * membranes.sizes).astype(np.int64)
         self._earlier = list(np.zeros((2, len(correction)), np.uint64))
         self._counter = np.empty(_MAX_DIGITS * WORDS, np.uint64)
 
     def add_failures(self, unsure: Words) -> None:
-        """Sets the bit of each shot whose recent flips cover at least half of some membrane."""
-        _count_flips(*self._membranes, self._correction, self._earlier[0], self._counter, unsure)
+        """Sets the bit of each shot whose recent flips cover that share of some membrane."""
+        _count_flips(*self._membranes, self._limits, self._correction, self._earlier[0], self._counter, unsure)
         self._earlier.reverse()
 
 
 @jit_in_place
-def _count_flips(starts: Indices, qubits: Indices, now: Words, earlier: Words, counter: Words, unsure: Words) -> None:
+def _count_flips(
+    starts: Indices, qubits: Indices, limits: Indices, now: Words, earlier: Words, counter: Words, unsure: Words
+) -> None:
     """Counts in binary, with a row for each digit, and then copies `now` to `earlier`.
 
-    The count starts at minus half the membrane, so that it overflows on reaching half.
+    The count starts at minus the membrane's limit, so that it overflows on reaching the limit.
     """
     overflows = load(unsure, 0)
-    for membrane in range(len(starts) - 1):
-        half = (starts[membrane + 1] - starts[membrane] + 1) // 2
-        num_digits = highest_bit(np.uint64(2 * half - 1))
+    for membrane, limit in enumerate(limits):
+        num_digits = highest_bit(np.uint64(2 * limit - 1))
         for digit in range(num_digits):
-            store(counter, digit * WORDS, every_byte(-(-half >> digit & 1)))
+            store(counter, digit * WORDS, every_byte(-(-limit >> digit & 1)))
         for qubit in qubits[starts[membrane] : starts[membrane + 1]]:
             carry = load(now, qubit * WORDS) ^ load(earlier, qubit * WORDS)
             for at in range(0, num_digits * WORDS, WORDS):

@@ -90,7 +90,8 @@ class OpposedSweeps:
         self.steps = settings.sweep_steps(width, directions_cycle=sector.traps_walls)
         options = replace(options, t_max=1 + self.steps)
         self.num_qubits = with_correction * sector.qubits.detectors.num_rows
-        self._membranes, self._rounds_per_count = flat_membranes(sector), settings.rounds_per_count
+        self._membranes, self._share = flat_membranes(sector), settings.membrane_share
+        self._rounds_per_count = settings.rounds_per_count(width)
         self.first = Automaton(sector, options, with_correction=with_correction or self._membranes.num_rows > 0)
         if not settings.shares_majority_flips(width):
             options = replace(options, rule=replace(options.rule, cell_passes_before=(0,)))
@@ -104,7 +105,7 @@ class OpposedSweeps:
         """
         first, second, difference = self.first.start(), self.second.start(), self.second.start()
         outputs, num_observables = first.outputs(), len(self.first.observables)  # A view, which follows the run.
-        membrane_test = MembraneTest(self._membranes, outputs[num_observables:].view(np.uint64).ravel())
+        membrane_test = MembraneTest(self._membranes, outputs[num_observables:].view(np.uint64).ravel(), self._share)
         answer, unsure = outputs[: num_observables + self.num_qubits], np.zeros(WORDS, np.uint64)
         stored, offsets = self.first.timeline.rounds()
         for round_ in range(len(stored)):

@@ -40,8 +40,8 @@ class LadderSettings:
         ensemble: The members of the top rung. Half of them update the checks in time order, and half in reverse order.
         iterations: How many each of those members runs.
         window: About how many rounds a decoding window holds.
-        rounds_per_count: How often the membrane test counts the automaton's flips. Each count covers twice as many
-            rounds.
+        membrane_share: Tier 0 sends a shot on if the automaton's recent flips cover this much of a flat membrane. It is
+            under half, because the errors on the rest may have come over many rounds, which makes them far likelier.
         quick_iterations: The lengths of the runs of plain min-sum, a rung for each.
         first_ensemble: The members of the rung below the top, which run half as long again as the top's. On a large
             lattice, more iterations help more than more members do.
@@ -64,7 +64,7 @@ class LadderSettings:
     ensemble: int = 64
     iterations: int = 32
     window: int = 16
-    rounds_per_count: int = 4
+    membrane_share: float = 0.4
     quick_iterations: tuple[int, ...] = (2, 6)
     first_ensemble: int = 8
     side_iterations: int = 8
@@ -96,6 +96,13 @@ class LadderSettings:
         """
         is_fast = self.shares_majority_flips(width) and not directions_cycle
         return round(width) // (1 + is_fast) if round(width) >= 4 else 0
+
+    def rounds_per_count(self, width: float) -> int:
+        """How often tier 0's membrane test counts the automaton's flips. Each count covers twice as many rounds.
+
+        A wide membrane takes longer to fill in. On a narrow one, the harmless flips of more rounds would fail the test.
+        """
+        return 4 if round(width) >= 10 else 2
 
     def small_area(self, width: float, checks_per_vertex: float) -> int:
         """The most checks in a small repair: half of a membrane across the lattice. The cubic one has 3 a vertex.

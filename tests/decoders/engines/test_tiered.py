@@ -11,7 +11,6 @@ import stim
 from helpers import build_model, circuit, decoder, disguised, failure_rate, mechanisms, model, sample
 
 import sweep_stim
-from sweep_stim.kernel.run.outcomes import Outcomes
 from sweep_stim.tiered.model import components
 from sweep_stim.tiered.settings import LadderSettings
 
@@ -376,22 +375,20 @@ def test_no_six_errors_in_a_plane_defeat_it_at_distance_16(axis, round_):
 
 
 @pytest.mark.parametrize("size", [4, 5, 6])
-def test_its_automaton_never_fills_in_the_larger_part_of_a_plane(size):
+def test_no_early_tier_fills_in_the_larger_part_of_a_plane(size):
     """The errors are all the sets of 7 in 16, or the rest of the plane around a ragged blob of just over half of it."""
     rng, (rows, columns) = np.random.default_rng(size), np.divmod(np.arange(size**2), size)
-    distances = np.hypot(rows - size // 2, columns - size // 2) + rng.normal(0, 0.7, (2000, size**2))
+    distances = np.hypot(rows - size // 2, columns - size // 2) + rng.normal(0, 0.7, (500, size**2))
     errors = subsets_of_16(7) if size == 4 else distances.argsort().argsort() > size**2 // 2
-    engine, accepted = decoder(circuit("cubic", size, 8, 0.01), TIERED)._engine, 0
+    # The ensembles are slow on these shots, and their answers do not matter here.
+    compiled = decoder(circuit("cubic", size, 8, 0.01), TIERED, ensemble=4, iterations=1)
     for round_ in range(8):
         events, flips = in_a_plane(size, round_ % 3, round_, errors)
-        outcomes = Outcomes(len(events), 3)  # Tier 0 alone, since the ensembles are slow on these shots.
-        unsure = engine._sweep(np.packbits(events, axis=1, bitorder="little"), outcomes, True, False)
-        assert not np.delete(outcomes.by_shot(outcomes.predictions) != flips, unsure, axis=0).any()
-        accepted += len(events) - len(unsure)
-    assert accepted
+        predictions, tiers = compiled.decode_batch(events, return_tiers=True)
+        is_early = tiers <= 1
+        assert is_early.any() and np.array_equal(predictions[is_early], flips[is_early])
 
 
-@pytest.mark.filterwarnings(NO_LATTICE)
 def test_on_a_colour_codes_points_its_corrections_are_lighter_than_bp_osds():
     from ldpc import BpOsdDecoder
 

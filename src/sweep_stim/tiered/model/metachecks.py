@@ -54,7 +54,7 @@ class Checks:
     """The checks and metachecks of all the loop sectors, each numbered through the sectors in turn."""
 
     def __init__(self, sectors: list[LoopSector]) -> None:
-        self._sectors = sectors
+        self.sectors = sectors
         self._first_checks = np.cumsum([0, *(sector.num_checks for sector in sectors)])
         found = [find_metachecks(sector) for sector in sectors]
         shifted = [Ragged(each.starts, each.items + n) for each, n in zip(found, self._first_checks, strict=False)]
@@ -67,7 +67,7 @@ class Checks:
     def locate(self, start: int, stop: int) -> tuple[Indices, Indices]:
         """The check of each of these detectors, or -1; and its round, counted from the first that they reach."""
         check, round_ = np.full(stop - start, -1), np.zeros(stop - start, np.int64)
-        for sector, first_check in zip(self._sectors, self._first_checks, strict=False):
+        for sector, first_check in zip(self.sectors, self._first_checks, strict=False):
             table, (stored, offsets) = sector.timeline.detectors, sector.timeline.rounds()
             lowest = np.where(table >= 0, table, table.max()).min(axis=1)[stored] + offsets
             near = np.flatnonzero((table.max(axis=1)[stored] + offsets >= start) & (lowest < stop))

@@ -6,6 +6,7 @@ rest to the next window. The windows within a `repeat` block are alike, so memor
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from sweep_stim.belief.min_sum import log_odds, message_unit, quantised
 from sweep_stim.dem.model import Errors, Model, first_detectors
 from sweep_stim.kernel.simd.repack import as_words
 from sweep_stim.tiered.model.components import Components, odd_number, shape_hashes
+from sweep_stim.tiered.model.coverage import Coverage, MembranesOfErrors
 from sweep_stim.tiered.model.metachecks import Checks, MetacheckNodes
 from sweep_stim.tiered.model.sectors import HERALD, LADDER
 
@@ -92,6 +94,7 @@ class Window:
     variables: Variables
     variables_of_check: Ragged
     metachecks: MetacheckNodes
+    coverage: Coverage
     side: SideInformation
     committed: Errors
     uncommitted: Ragged
@@ -171,6 +174,10 @@ class WindowedModel:
         lengths = {self._key(*bounds): bounds[2] - bounds[0] for bounds in self._bounds(rounds)}
         return int(self._table_bytes * (1 + sum(lengths.values()) / self._num_stored))
 
+    @functools.cached_property
+    def _membranes(self) -> MembranesOfErrors:
+        return MembranesOfErrors(self._checks.sectors)
+
     def _key(self, start: int, next_start: int, stop: int) -> Hashable:
         """Windows with equal keys hold the same errors, shifted."""
         earliest = max(start - 3 * self.span, 0)
@@ -217,6 +224,7 @@ class WindowedModel:
             variables=variables,
             variables_of_check=variables_of_check.compact(),
             metachecks=metachecks,
+            coverage=self._membranes.in_window(checks, *self._checks.locate(start, stop)),
             side=self._side_information(placed, variable, start, next_start, stop, margin),
             committed=committed._replace(detectors=placed.detectors.take(is_committed)),
             uncommitted=placed.detectors.take(examples[variables.num_committed :]).compact(),
