@@ -100,9 +100,10 @@ class LadderSettings:
     def rounds_per_count(self, width: float) -> int:
         """How often tier 0's membrane test counts the automaton's flips. Each count covers twice as many rounds.
 
-        A wide membrane takes longer to fill in. On a narrow one, the harmless flips of more rounds would fail the test.
+        A count must see a membrane being filled in from start to end. That is quick on the smallest lattice, where the
+        harmless flips of more rounds would often fail the test.
         """
-        return 4 if round(width) >= 10 else 2
+        return 4 if round(width) > 4 else 2
 
     def small_area(self, width: float, checks_per_vertex: float) -> int:
         """The most checks in a small repair: half of a membrane across the lattice. The cubic one has 3 a vertex.
