@@ -123,7 +123,10 @@ def _finds_light_sets(evidence: Evidence) -> Check:
             f"The small failing sets that a search met cause failures at a rate of {measured:.2e}, and splitting "
             f"puts that at {found:.2e}."
         )
-    is_missed = found < measured / 2 and measured - found > _MAX_MISSED_SHARE * evidence.by_splitting().value
+    is_short = found < measured / 2
+    is_missed = is_short and measured - found > _MAX_MISSED_SHARE * evidence.by_splitting().value
+    if is_short and not is_missed:
+        finding += f" The difference is under {_MAX_MISSED_SHARE:.0%} of the result."
     advice = (
         "Their errors are too rare for splitting to meet, and there may be more like them. Quote the first figure "
         "as a lower bound, or remove the cause that the lightest failing set shows. A far larger population may "

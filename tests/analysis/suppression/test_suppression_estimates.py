@@ -77,3 +77,16 @@ def test_odd_and_even_sizes_on_two_lines_are_fitted_apart():
     legend = " ".join(text.get_text() for text in figure.legends[0].get_texts())
     assert all(words in legend for words in ("odd sizes", "by splitting", "target: 1e-20", "extrapolated"))
     assert figure.axes[0].get_ylim()[0] < 1e-20 and figure.axes[0].get_xlim()[1] > 23
+
+
+@pytest.mark.parametrize(("target", "skips_a_size"), [(10**-7.5, True), (10**-8.5, False)])
+def test_it_says_why_the_size_needed_skips_an_even_size(target, skips_a_size):
+    report = analyse_suppression([], estimates=[estimated(size, 10.0**-size) for size in (3, 5, 7)], target=target)
+    assert [fit.size_needed for fit in report.fits.values()] == [9]
+    assert ("does not show that L=8 is enough" in str(report)) == skips_a_size
+
+
+def test_the_targets_legend_says_how_many_logical_qubits_its_line_is_for():
+    estimates = [estimated(size, 10.0**-size) for size in (3, 5, 7)]
+    figure = plot_suppression(analyse_suppression([], estimates=estimates, logical_qubits=3))
+    assert "target: 1e-12 for each of 3 logical qubits" in [text.get_text() for text in figure.legends[0].get_texts()]

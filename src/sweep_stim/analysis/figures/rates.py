@@ -137,7 +137,9 @@ def _draw_targets(axes: Axes, fits: list[Suppression]) -> list[tuple[Artist, str
         axes.axhline(height, **_TARGET, zorder=1)
     keys: list[tuple[Artist, str]] = []
     if fits:
-        keys.append((canvas.key(_TARGET), f"target: {fits[0].target:g} per logical qubit"))
+        qubits = " or ".join(map(str, sorted({fit.curve.logical_qubits for fit in fits})))
+        scope = "per logical qubit" if qubits == "1" else f"for each of {qubits} logical qubits"
+        keys.append((canvas.key(_TARGET), f"target: {fits[0].target:g} {scope}"))
     if any(fit.extrapolated for fit in fits):
         keys.append((canvas.key({"color": "0.2", "alpha": _FAINT, "linewidth": 0.9}), "faint: extrapolated"))
     return keys

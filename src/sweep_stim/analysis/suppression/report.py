@@ -36,7 +36,7 @@ class SuppressionReport:
         curves: The failure rates of each decoder and experiment at each error rate.
         fits: For the curves that fall exponentially.
         problems: For the rest: why there is no Lambda, and what to collect next.
-        notes: What was assumed, which sizes were fitted apart, and which estimates could not be used.
+        notes: What was assumed, which sizes were fitted apart or not at all, and which estimates could not be used.
     """
 
     curves: list[SizeCurve]
@@ -166,9 +166,15 @@ def _add_fits(report: SuppressionReport, whole: SizeCurve, target: float) -> Non
     for curve in curves:
         report.curves.append(curve)
         try:
-            report.fits[curve.label] = fit_suppression(curve, target=target)
+            fit = report.fits[curve.label] = fit_suppression(curve, target=target)
         except NotEnoughData as problem:
             report.problems[curve.label] = str(problem)
+            continue
+        if max(fit.target_size.value, curve.rates[0].size) <= fit.size_needed - 1:
+            report.notes.append(
+                f"{curve.label}: Only {'odd' if fit.size_needed % 2 else 'even'} sizes were fitted, and the others can "
+                f"lie far above their line. So the fit does not show that L={fit.size_needed - 1} is enough."
+            )
 
 
 def _with_rounds(points: list[Point], rounds: int | None) -> list[Point]:
