@@ -177,7 +177,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     add_choice(parser, "--parts", ["planes", "decoders"], "what to measure")
     parser.add_argument("--sizes", nargs="+", type=int, choices=list(CASES), default=list(CASES))
-    parser.add_argument("--runs", type=int, default=16, help="for each decoder, with those in the file")
+    parser.add_argument("--runs", type=int, default=12, help="for each decoder, with those in the file")
     parser.add_argument("--file", type=Path, default=ROOT / "results/floors.jsonl")
     arguments, rng = parser.parse_args(), np.random.default_rng()
     if "planes" in arguments.parts:
