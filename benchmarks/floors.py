@@ -114,7 +114,7 @@ def planes(sizes, rng):
             trial = EventTrial(in_one_plane(model), sure_and_wrong(model, tier))
             scale, shots = PLANE_START / CASES[size][1], 64 * population
             rate = sum(failing.size for _, failing in failing_shots(trial, scale, shots, rng)) / shots
-            levels = plan_levels(trial, scale, rate, population, rng)
+            levels = plan_levels(trial, scale, rate, population, rng).levels
             runs = [split(trial, levels, rate, population, rng) for _ in range(PLANE_RUNS)]
             in_all_planes = 3 * size * np.mean([run.rates[-1] for run in runs])
             cells.append(f"{in_all_planes:.0e}; {min(lightest(trial, run, rng) for run in runs)} faults")
@@ -140,7 +140,7 @@ def runs_of(size, name, rng):
     else:
         trial = Trial(model, name)
     scale, rate = find_start(trial, rng)
-    levels = plan_levels(trial, scale, rate, population, rng)
+    levels = plan_levels(trial, scale, rate, population, rng).levels
     while True:
         descent = split(trial, levels, rate, population, rng)
         last, shares = descent.last, {name: True}

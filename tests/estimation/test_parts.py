@@ -1,4 +1,5 @@
 import dataclasses
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from sweep_stim.estimation.evidence import Evidence
 from sweep_stim.estimation.light_sets import rate_with_light_sets
 from sweep_stim.estimation.records import Level, SamplingRun, SplittingRun
 from sweep_stim.estimation.result import best_interval
-from sweep_stim.estimation.splitting import split
+from sweep_stim.estimation.splitting import plan_levels, split, starting_lower
 from sweep_stim.estimation.strikes import PoissonNoise
 from sweep_stim.estimation.trial import Trial
 
@@ -58,6 +59,23 @@ def test_a_run_is_unbiased_even_if_tiny_and_if_more_noise_often_cures_a_failure(
     assert np.std(rates) < truth
 
 
+@pytest.mark.parametrize("shots", [0, 50_000, 300_000])
+def test_runs_start_as_low_as_the_time_for_sampling_allows(shots, monkeypatch):
+    trial, rng, size = Trial(repetition_model(7, 0.001), MajorityVote(7)), np.random.default_rng(shots), 64
+    monkeypatch.setattr("sweep_stim.estimation.splitting.time", SimpleNamespace(monotonic=lambda: trial.decodes))
+
+    def truth(scale):
+        return repetition_rate(7, (1 - (1 - 0.002) ** scale) / 2)
+
+    plan = plan_levels(trial, 160, truth(160), size, rng)
+    assert all(1 / 10 < rate / truth(level.scale) < 10 for level, rate in zip(*plan, strict=True))
+    levels, rates = starting_lower(trial, plan, size, shots, rng)
+    dropped = sum(size / rate <= shots for rate in plan.rates[1:])
+    assert levels == plan.levels[dropped:] and (dropped > 0) == (shots > 0)
+    found = [split(trial, levels, rates[0], size, rng).rates[-1] for _ in range(20)]
+    assert np.mean(found) == pytest.approx(truth(1), rel=0.35, abs=0)
+
+
 def test_light_sets_that_overlap_count_each_shot_once():
     trial = Trial(repetition_model(3, 0.3), MajorityVote(3))
     pairs, rng = Ragged.from_lists([[0, 1], [0, 2], [1, 2]]), np.random.default_rng(1)
@@ -95,6 +113,13 @@ def test_each_check_withholds_the_number(evidence, failed):
     assert [each.name for each in checks if not each.passed] == failed
     assert all(bool(each.advice) != each.passed for each in checks)
     assert (best_interval(Evidence(evidence))[1] is None) == bool(failed)
+
+
+def test_a_count_is_compared_only_with_the_runs_that_started_above_it():
+    started_lower = [dataclasses.replace(run, scales=[10, 1], rates=[1e-8, run.rates[-1]]) for run in runs(160)]
+    evidence = Evidence([*runs(), check(30), *started_lower])
+    assert evidence.by_splitting(check(30).scale).value == pytest.approx(1e-5)
+    assert all(each.passed for each in checks_of(evidence))
 
 
 def test_the_interval_covers_the_mean_of_skewed_runs():

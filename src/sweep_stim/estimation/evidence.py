@@ -82,13 +82,14 @@ class Evidence:
         return bool(self.surveys) and not any(survey.scale for survey in self.surveys)
 
     def by_splitting(self, scale: float = 1.0) -> Interval:
-        """The mean of the runs, with a 95% interval.
+        """The mean of the runs that passed through this scale, with a 95% interval.
 
         A mean of logarithms would be biased low. The interval is Student's on the logarithm of the mean. Most runs
         fall under the truth, and then their spread is too small as well, so it is taken at 99% to cover 95%.
         """
-        known = self._rates[scale]
-        known += [run.rate_at(scale) for run in self.splits[len(known) :]]
+        cached = self._rates[scale]
+        cached += [run.rate_at(scale) for run in self.splits[len(cached) :]]
+        known = [rate for rate, run in zip(cached, self.splits, strict=True) if run.scales[0] >= scale]
         mean = float(np.mean(known)) if known else 0.0
         if len(known) < 2 or not mean:
             return Interval(mean, 0.0, 1.0)

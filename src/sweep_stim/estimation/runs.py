@@ -16,7 +16,7 @@ from sweep_stim.estimation.light_sets import find_light_sets, rate_with_light_se
 from sweep_stim.estimation.lightest import lightest_failing_set
 from sweep_stim.estimation.records import Run, SamplingRun, SplittingRun, SurveyRun, UnfinishedRun
 from sweep_stim.estimation.sampling import failing_shots, find_start
-from sweep_stim.estimation.splitting import plan_levels, split
+from sweep_stim.estimation.splitting import Plan, plan_levels, run_over_planning, split, starting_lower
 from sweep_stim.estimation.strikes import Shots
 from sweep_stim.estimation.trial import OutOfTime, Trial
 
@@ -71,16 +71,29 @@ class Sampling(Work):
 
 @dataclass(frozen=True, kw_only=True)
 class Survey(Work):
-    """Finds where splitting can start, its levels, and the light failing sets that it must account for."""
+    """Finds where splitting can start, its levels, and the light failing sets that it must account for.
+
+    Attributes:
+        seconds_per_run: How long a run can take. If it needs less, up to half of its time goes to starting lower.
+    """
 
     population: int
+    seconds_per_run: float
 
     def _perform(self, trial: Trial, rng: np.random.Generator) -> Run:
         sets = find_light_sets(trial, rng)
-        scale, rate = find_start(trial, rng) or (None, None)
-        levels = plan_levels(trial, scale, rate, self.population, rng) if scale and rate else []
+        start = find_start(trial, rng)
+        levels, rates = self._plan(trial, *start, rng) if start else ([], [])
+        scale, rate = (levels[0].scale, rates[0]) if start else (None, None)
         lightest = lightest_failing_set(trial, trial.noise.with_errors(sets), rng)
         return SurveyRun(scale=scale, rate=rate, levels=levels, light_sets=sets.lists(), lightest=lightest)
+
+    def _plan(self, trial: Trial, scale: float, rate: float, rng: np.random.Generator) -> Plan:
+        start = time.monotonic()
+        plan = plan_levels(trial, scale, rate, self.population, rng)
+        descent_seconds = (time.monotonic() - start) * run_over_planning(plan)
+        spare_seconds = min(descent_seconds, self.seconds_per_run - descent_seconds)
+        return starting_lower(trial, plan, self.population, spare_seconds, rng)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -64,6 +64,8 @@ class Schedule:
     def __init__(self, goal: Goal, evidence: Evidence, seed: int | None = None) -> None:
         self.evidence, self._goal, self._rng = evidence, goal, np.random.default_rng(seed)
         self._cost = operator.attrgetter("seconds" if seed is None else "decodes")
+        # The budget must hold twice the fewest runs, each with its check. With a seed no choice may depend on time.
+        self._seconds_per_run = goal.max_seconds / (4 * MIN_RUNS) if seed is None else 0.0
         self._running: dict[int, Work] = {}
         self._survey: SurveyRun | None = None
         self._take_stock()
@@ -117,8 +119,9 @@ class Schedule:
         if evidence.splits and self._check_is_due():
             return self._check(common)
         if self._survey is None or self._survey.scale is None:
-            is_surveying = any(isinstance(work, Survey) for work in self._running.values())
-            return None if is_surveying else Survey(population=self._goal.population, **common)
+            if any(isinstance(work, Survey) for work in self._running.values()):
+                return None
+            return Survey(population=self._goal.population, seconds_per_run=self._seconds_per_run, **common)
         if self._splits_under_way() >= max(self._runs_needed() - len(evidence.splits), 1):
             return None
         return Splitting(survey=self._survey, population=self._goal.population, **common)
@@ -138,8 +141,8 @@ class Schedule:
         if not evidence.splits and not (evidence.surveys and failures >= 4):
             return False
         # Each run brings as much again for the check. If the checks are failing, the end is not in sight.
-        is_doubted = len(evidence.splits) >= MIN_RUNS and not all(check.passed for check in checks_of(evidence))
-        runs = max(self._runs_needed() - len(evidence.splits), len(evidence.splits) if is_doubted else 1)
+        fails_a_check = len(evidence.splits) >= MIN_RUNS and not all(check.passed for check in checks_of(evidence))
+        runs = max(self._runs_needed() - len(evidence.splits), len(evidence.splits) if fails_a_check else 1)
         return self._shots_to_count() <= 2 * runs * self._shots_per_run()
 
     def _shots_to_count(self) -> float:

@@ -8,6 +8,7 @@ and Dau and Chopin (arXiv:2011.02328) for using the states along each chain, and
 from __future__ import annotations
 
 import math
+import time
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ _PLANNING_SWEEPS = 2
 _REHEARSALS = 3  # Of the first level, only to tune it.
 _AIM = 0.4  # The share of proposals that should still fail. Bolder ones are wasted, and timid ones change little.
 _MAX_SHARE = 0.75
+_TIMED_SHOTS = 2**12
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,16 @@ class Descent:
     last: Population
 
 
+class Plan(NamedTuple):
+    """The levels that a run goes down, and roughly the failure rate at the start of each."""
+
+    levels: list[Level]
+    rates: list[float]
+
+    def without_first(self) -> Plan:
+        return Plan(self.levels[1:], self.rates[1:])
+
+
 def split(trial: Trial, levels: list[Level], first_rate: float, size: int, rng: np.random.Generator) -> Descent:
     """Goes down the levels with a population of `size`. `first_rate` is about the failure rate at the first.
 
@@ -76,14 +88,14 @@ def split(trial: Trial, levels: list[Level], first_rate: float, size: int, rng: 
     return Descent([levels[0].scale, *(level.lower for level in levels)], rates, population)
 
 
-def plan_levels(trial: Trial, scale: float, first_rate: float, size: int, rng: np.random.Generator) -> list[Level]:
+def plan_levels(trial: Trial, scale: float, first_rate: float, size: int, rng: np.random.Generator) -> Plan:
     """The levels from `scale` down to 1, from a short trial run that tunes each by how the last one fared."""
     population = _first_population(trial, scale, round(size / first_rate), rng)
     if not population.shots.size:
-        return [Level(scale, 1.0, _MAX_SHARE, _MAX_SHARE)]
+        return Plan([Level(scale, 1.0, _MAX_SHARE, _MAX_SHARE)], [first_rate])
     shares = np.full(3, min(2 / max(float(population.shots.counts.mean()), 1), _MAX_SHARE))
     levels: list[Level] = []
-    rehearsals = _REHEARSALS
+    rates, rehearsals = [first_rate], _REHEARSALS
     while not levels or scale > 1:
         redrawn, moved, thinned = shares.tolist()
         level = Level(scale, max(scale * (1 - thinned), 1.0), redrawn, moved)
@@ -96,7 +108,29 @@ def plan_levels(trial: Trial, scale: float, first_rate: float, size: int, rng: n
         elif step.survivors.shots.size:
             levels.append(level)
             scale, population = level.lower, step.survivors
-    return levels
+            rates.append(rates[-1] * float(population.weights.sum()) / (_PLANNING_SWEEPS * size))
+    return Plan(levels, rates[:-1])
+
+
+def run_over_planning(plan: Plan) -> float:
+    """About how many times as long a run takes as `plan_levels` did."""
+    return _SWEEPS * len(plan.levels) / (_PLANNING_SWEEPS * (len(plan.levels) + _REHEARSALS))
+
+
+def starting_lower(trial: Trial, plan: Plan, size: int, seconds: float, rng: np.random.Generator) -> Plan:
+    """Drops levels from the top for as long as sampling would find the first `size` failing shots within `seconds`.
+
+    The ways to fail that dominate at low noise are rare at high noise, where few runs meet them and those few carry
+    the result. A lower start makes runs less skewed. It pays most for a decoder that is quick on typical shots.
+    """
+    while len(plan.levels) > 1 and seconds > 0:
+        lower, start = plan.without_first(), time.monotonic()
+        _first_population(trial, lower.levels[0].scale, _TIMED_SHOTS, rng)
+        seconds_per_shot = (time.monotonic() - start) / _TIMED_SHOTS
+        if seconds_per_shot * size / lower.rates[0] > seconds:
+            break
+        plan = lower
+    return plan
 
 
 class _Step(NamedTuple):
