@@ -19,7 +19,7 @@ def reversed_rows(rows):
         ("skeleton", lambda s: replace(s, levels=[s.levels[0], s.levels[1].take(np.r_[1, 0, 2:81])]), "has a boundary"),
         ("qubits_of_error", reversed_rows, "not the sum"),
         ("qubits", lambda q: q._replace(observables=reversed_rows(q.observables)), "not the sum"),
-        ("sources", lambda sources: np.roll(sources, 1), "miss its checks"),
+        ("check_of_row", lambda checks: np.roll(checks, 1), "miss its checks"),
         ("qubits_of_cell", reversed_rows, "stabilizer"),
         ("embedding", lambda e: replace(e, vectors=np.tile(e.vectors, 2)), "seems 6D"),
     ],

@@ -46,7 +46,7 @@ def test_it_flags_the_shots_whose_flips_since_the_call_before_last_cover_the_sha
             history.append(history[-1] ^ (rng.random((200, 512)) < rng.uniform(0, 0.6, 512)))
             rows[:] = np.packbits(history[-1], bitorder="little").view(np.uint64)
             unsure = np.zeros(8, np.uint64)
-            test.add_failures(unsure)
+            test.mark_unsure(unsure)
             recent = history[-1] ^ history[-3]
             expected = np.any([5 * recent[qubits].sum(axis=0) >= fifths * len(qubits) for qubits in picked], axis=0)
             assert 0 < expected.sum() < 512

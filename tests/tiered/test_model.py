@@ -82,7 +82,7 @@ def test_true_errors_meet_every_check_and_metacheck_of_every_window():
         detectors = window.variables.checks.matrix(window.size).T @ errors % 2
         parities = Ragged(starts, edges).matrix(count) @ errors % 2
         assert (nodes >= window.size).sum() >= 27 * 2 and parities.any()
-        assert np.array_equal(parities, window.metachecks.after(detectors.astype(np.uint64))[nodes])
+        assert np.array_equal(parities, window.metachecks.appended_to(detectors.astype(np.uint64))[nodes])
 
 
 def test_a_shortened_loop_has_the_windows_of_the_unrolled_model():
@@ -93,7 +93,7 @@ def test_a_shortened_loop_has_the_windows_of_the_unrolled_model():
     whole, lifted = read_model(dem, shorten=False), lift(dem, shorten=False)
     unrolled = WindowedModel(whole, find_components(whole, lifted), Checks(lifted.loop_sectors))
     windows = looped.windows(8)
-    assert short.loops and len({id(window) for _, window in windows}) < len(windows)
+    assert short.repeats and len({id(window) for _, window in windows}) < len(windows)
     for (start, window), next_start in zip(windows, [each for each, _ in windows[1:]], strict=False):
         expected = unrolled._build(start, next_start, start + window.size)
         for ours, theirs in ((window, expected), (window.side, expected.side)):

@@ -13,7 +13,7 @@ from sweep_stim._base.ragged import Ragged
 from sweep_stim.kernel.simd.repack import as_words
 from sweep_stim.lift import lift
 from sweep_stim.tiered.model.windows import Variables
-from sweep_stim.tiered.solvers.comparison import Pieces, keep_lighter
+from sweep_stim.tiered.solvers.comparison import Clusters, keep_lighter
 from sweep_stim.tiered.solvers.ordered_statistics import NO_LIMIT, SOLVED, TOO_LARGE, Elimination, Solver, complete
 from sweep_stim.tiered.solvers.peeling import Peeling
 
@@ -57,7 +57,7 @@ def test_the_solver_goes_the_least_reliable_way_round_a_ring(reliability, expect
     assert np.flatnonzero(bits_of(solution, 12)).tolist() == list(expected)
 
 
-def test_a_repair_past_either_limit_flips_nothing():
+def test_a_completion_past_either_limit_flips_nothing():
     matrix, work = (RING.compact(), RING.transposed(12).compact()), Elimination.empty(12, 12)
     reliability, unsatisfied = np.full(24, 9, np.int8)[::2], words(np.isin(range(12), [0, 5]))
     for limits, status in [((2, NO_LIMIT), TOO_LARGE), ((NO_LIMIT, 4), TOO_LARGE), ((12, 12), SOLVED)]:
@@ -67,7 +67,7 @@ def test_a_repair_past_either_limit_flips_nothing():
 
 
 @given(st.integers(0, 2**32), st.sampled_from([2, NO_LIMIT]), st.booleans())
-def test_the_lighter_side_of_each_piece_is_kept(seed, largest_piece, skips_harmless):
+def test_the_lighter_side_of_each_cluster_is_kept(seed, largest_cluster, skips_harmless):
     random, count = np.random.default_rng(seed), 80
     matrix = (random.random((70, count)) < 0.03).astype(int)
     weights, flips, is_open = random.uniform(-3, 30, count), random.random(count) < 0.1, random.random(count) < 0.05
@@ -80,12 +80,14 @@ def test_the_lighter_side_of_each_piece_is_kept(seed, largest_piece, skips_harml
 
     expected, gaps, differing = a.copy(), [np.inf], np.flatnonzero(a ^ b)
     labels = connected_components(matrix[:, differing].T @ matrix[:, differing])[1]
-    for piece in (differing[labels == label] for label in set(labels)):
-        if skips_harmless and not (flips | is_open)[piece].any():
+    for cluster in (differing[labels == label] for label in set(labels)):
+        if skips_harmless and not (flips | is_open)[cluster].any():
             continue
-        gain = np.where(own_priors == priors, weights, own_priors)[piece] @ np.where(a[piece], 1, -1)
-        expected[piece] ^= gain > 0
-        if piece.min() < 50 and (flips[piece].sum() % 2 or is_open[piece].any() or len(piece) > largest_piece):
+        gain = np.where(own_priors == priors, weights, own_priors)[cluster] @ np.where(a[cluster], 1, -1)
+        expected[cluster] ^= gain > 0
+        if cluster.min() < 50 and (
+            flips[cluster].sum() % 2 or is_open[cluster].any() or len(cluster) > largest_cluster
+        ):
             gaps.append(abs(gain))
 
     best = words(a)
@@ -96,8 +98,8 @@ def test_the_lighter_side_of_each_piece_is_kept(seed, largest_piece, skips_harml
         columns_of(matrix.T).compact(),
         own_priors.repeat(2)[::2],
         skips_harmless,
-        largest_piece,
-        Pieces.empty(70, count),
+        largest_cluster,
+        Clusters.empty(70, count),
     )
     assert np.array_equal(bits_of(best, count), expected) and gap == pytest.approx(min(gaps))
 

@@ -45,7 +45,7 @@ class Automaton:
 
     def __init__(self, sector: LoopSector, options: Options, *, with_correction: bool, reverse: bool = False) -> None:
         self.timeline = sector.timeline
-        self.num_checks = len(sector.sources)
+        self.num_checks = len(sector.check_of_row)
         self.observables = np.unique(sector.errors.observables.items)
         self.num_outputs = len(self.observables) + with_correction * sector.qubits.detectors.num_rows
         self.feed = Feed.of(sector.detectors_of_rows)

@@ -42,8 +42,8 @@ def _chosen_directions(sector: LoopSector, given: Floats) -> Floats:
     frame = sector.embedding.nearest_frame
     if frame is None:
         raise ValueError(
-            "A direction is given in detector coordinates, and this model's are not its checks' positions. "
-            "Leave the direction out to have one chosen."
+            "A direction is given in detector coordinates, and this model's are not its checks' positions on the "
+            "lattice that is swept. Leave the direction out to have one chosen."
         )
     if given.shape[1] != frame.shape[1]:
         raise ValueError(

@@ -27,18 +27,33 @@ from sweep_stim.belief.min_sum import (
 )
 from sweep_stim.kernel.simd.rows import ROW_BYTES, WORDS, every_byte, load, new_rows, store
 
-# The kinds of member, in eighths: the range of their memory strengths, which differ from error to error as in Relay-BP;
-# how far their priors may differ from the model's; and their scaling factor. Dense graphs need the smaller factors.
-# No strength is negative: members that reinforce their evidence freeze into wrong domains on a large lattice.
+
+class _Kind(NamedTuple):
+    """A kind of member of an ensemble. All four numbers are in eighths.
+
+    Attributes:
+        least_memory, most_memory: The range of the memory strengths, which differ from error to error as in Relay-BP.
+            None is negative: members that reinforce their evidence freeze into wrong domains on a large lattice.
+        prior_spread: How far its priors may differ from the model's.
+        scale: The factor by which its checks scale their messages. Dense graphs need the smaller ones.
+    """
+
+    least_memory: int = 0
+    most_memory: int = 4
+    prior_spread: int = 2
+    scale: int = PLAIN_SCALE
+
+
+# The members take these in turn, so a kind that is listed more often has more members.
 _KINDS = (
-    (PLAIN_MEMORY, PLAIN_MEMORY, 0, PLAIN_SCALE),
-    (0, 4, 1, 6),
-    (0, 4, 1, 6),
-    (0, 4, 2, 5),
-    (0, 4, 1, 6),
-    (0, 4, 2, 5),
-    (0, 4, 2, 4),
-    (0, 4, 2, 3),
+    _Kind(least_memory=PLAIN_MEMORY, most_memory=PLAIN_MEMORY, prior_spread=0),
+    _Kind(prior_spread=1),
+    _Kind(prior_spread=1),
+    _Kind(scale=5),
+    _Kind(prior_spread=1),
+    _Kind(scale=5),
+    _Kind(scale=4),
+    _Kind(scale=3),
 )
 _TABLE_ROWS = 128  # Errors draw their strengths from a table, which stays in the fastest cache.
 _DECISION_PERIOD = 4  # Iterations between hard decisions, each of which costs about half an iteration.

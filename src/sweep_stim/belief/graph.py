@@ -75,7 +75,7 @@ def find_variables(sector: LoopSector) -> Variables:
 def find_metachecks(sector: LoopSector) -> Ragged:
     """The checks around each ridge, whose true values sum to zero. Those that some error violates are left out."""
     ridges, detectors = sector.skeleton.levels[1], sector.errors.detectors
-    metachecks = ridges.transposed(int(ridges.items.max()) + 1).relabelled_mod2(sector.sources)
+    metachecks = ridges.transposed(int(ridges.items.max()) + 1).relabelled_mod2(sector.check_of_row)
     in_space = Ragged(detectors.starts, detectors.items % sector.num_checks)
     violated = in_space.compose(metachecks.transposed(sector.num_checks)).mod2().items
     return metachecks.take(~mask_of(violated, metachecks.num_rows))

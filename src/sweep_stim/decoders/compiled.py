@@ -196,7 +196,8 @@ class CompiledDecoder(sinter.CompiledDecoder):
                 with other errors across the end of a decoding window, is heavier.
                 From 50 up none was found that near, and a lighter correction scores higher.
             return_weights: For "tiered-sweep", also returns the weight of the errors found in each shot: the sum of
-                their ln((1 - p) / p), as in PyMatching.
+                their ln((1 - p) / p). Belief propagation finds those errors in a second pass, and p is taken after any
+                correlated reweighting, so this need not be the weight of the returned correction.
 
         Returns:
             The predictions, uint8 of shape (shots, observables); or a tuple of them and whatever else was asked

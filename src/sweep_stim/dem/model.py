@@ -84,7 +84,7 @@ class Model:
         errors: The distinct errors. They name detectors by their index in `detectors`.
         detectors: The detectors that some error flips, as numbered in the shortened model.
         coordinates: One row for each of `detectors`, with NaN for what is missing.
-        loops: The `repeat` blocks that were shortened.
+        repeats: The `repeat` blocks that were shortened.
     """
 
     num_detectors: int
@@ -92,19 +92,19 @@ class Model:
     errors: Errors
     detectors: Indices
     coordinates: Floats
-    loops: list[ShortenedRepeat]
+    repeats: list[ShortenedRepeat]
 
     def real_detectors(self, indices: Indices) -> Indices:
         """The numbers that these entries of `detectors` have in the model as it was given, with its loops in full."""
         short: Indices = self.detectors[indices]
-        return short + sum((short >= loop.start + loop.stride) * loop.stride * loop.extra for loop in self.loops)
+        return short + sum((short >= block.start + block.stride) * block.stride * block.extra for block in self.repeats)
 
     def multiplicity(self, indices: Indices) -> Integers:
         """How many of the full model's detectors each of these entries of `detectors` stands for."""
         short = self.detectors[indices]
-        inside = [(short >= loop.start) & (short < loop.start + loop.stride) for loop in self.loops]
+        inside = [(short >= block.start) & (short < block.start + block.stride) for block in self.repeats]
         ones: Integers = np.ones(len(short), np.int64)
-        return ones + sum(mask * loop.extra for mask, loop in zip(inside, self.loops, strict=True))
+        return ones + sum(mask * block.extra for mask, block in zip(inside, self.repeats, strict=True))
 
 
 def read_model(dem: stim.DetectorErrorModel, *, shorten: bool, exact: bool = False) -> Model:

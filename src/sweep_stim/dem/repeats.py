@@ -43,7 +43,7 @@ def unroll(program: Instructions, *, shorten: bool) -> Unrolled:
     limits.enforce(root.reach, limits.MAX_DETECTORS, "detectors")
     unroller = _Unroller()
     unroller.add(root, shorten)
-    return Unrolled(np.concatenate([np.zeros(0, np.int64), *unroller.pieces]), unroller.loops, root.reach)
+    return Unrolled(np.concatenate([np.zeros(0, np.int64), *unroller.pieces]), unroller.shortened, root.reach)
 
 
 @dataclass
@@ -110,7 +110,7 @@ class _Unroller:
 
     def __init__(self) -> None:
         self.pieces: list[Indices] = []
-        self.loops: list[ShortenedRepeat] = []
+        self.shortened: list[ShortenedRepeat] = []
         self.total = _Block(1)
 
     def add(self, block: _Block, shorten: bool) -> None:
@@ -119,7 +119,7 @@ class _Unroller:
             # After `lead` iterations, detectors are flipped only by errors of the loop itself.
             lead = max(block.reach - 1, self.total.reach - self.total.shift + stride - 1, 0) // stride
             if repeats > lead + _KEPT_ITERATIONS:
-                self.loops.append(
+                self.shortened.append(
                     ShortenedRepeat(self.total.shift + lead * stride, stride, repeats - lead - _KEPT_ITERATIONS)
                 )
                 repeats = lead + _KEPT_ITERATIONS

@@ -57,7 +57,7 @@ def _require_decomposed_errors(sector: LoopSector, is_modelled: Mask) -> None:
 
 def _require_cells_match_qubits(sector: LoopSector) -> None:
     """Requires the cells that stand for a qubit to clear just its syndrome, and to flip qubits with just its effect."""
-    qubits, num_rows = sector.qubits, len(sector.sources)
+    qubits, num_rows = sector.qubits, len(sector.check_of_row)
     cells = sector.cells_of_qubit.matrix(sector.skeleton.checks_of_cell.num_rows)
     syndromes = qubits.detectors.matrix(sector.num_checks) @ sector.rows_of_check.matrix(num_rows)
     _require_even(cells @ sector.rows_of_cell.matrix(num_rows) + syndromes, "a qubit's cells miss its checks")

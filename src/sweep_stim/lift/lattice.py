@@ -19,7 +19,7 @@ class Lattice:
     Attributes:
         skeleton: The complex. For a colour code it holds the three restricted lattices, and any boundary lattice.
         embedding: A vector for each edge.
-        sources: Shape (rows,): the check that feeds each row, or -1 for a row that only the flips of cells set.
+        check_of_row: Shape (rows,): the check that feeds each row, or -1 for a row that only the flips of cells set.
         rows_of_cell: The rows that flipping each k-cell toggles: those of its boundary and, in a colour code, any that
             it has in the boundary lattice. See `colour/restriction`.
         qubits_of_cell: The qubits that each k-cell flips.
@@ -32,7 +32,7 @@ class Lattice:
 
     skeleton: Skeleton
     embedding: Embedding
-    sources: Indices
+    check_of_row: Indices
     rows_of_cell: Ragged
     qubits_of_cell: Ragged
     cells_of_qubit: Ragged

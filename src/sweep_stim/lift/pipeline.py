@@ -12,7 +12,7 @@
 10. `qubits/decomposition` writes each error as a sum of cells, and `certificate` checks the result against the model.
 
 `projection` runs stages 3 to 5. `toric` runs stages 7 to 9 for a toric code, and `colour` does their work for a colour
-code. Each stage is a plain method followed by repairs, all of which `repairs` lists.
+code. Most stages are a plain method followed by repairs, all of which `repairs` lists.
 
 The lattice depends on which errors exist, and not on their probabilities. Those only choose between corrections
 that have the same syndrome.
@@ -45,7 +45,7 @@ from sweep_stim.lift.result import Lift, LoopSector, PointSector
 from sweep_stim.lift.sectors.heralds import set_aside_heralds
 from sweep_stim.lift.sectors.split import Sectors, restricted_to, split_sectors
 from sweep_stim.lift.sectors.ties import untie
-from sweep_stim.lift.time.timeline import NotPeriodic
+from sweep_stim.lift.time.timeline import NeedsEveryRound
 from sweep_stim.lift.toric import toric_lattice
 
 # How often stage 6 may return to stage 2: to separate code blocks, then the two bases of each, then leftover checks.
@@ -77,12 +77,12 @@ def lift(dem: stim.DetectorErrorModel, *, shorten: bool = True) -> Lift:
     """
     try:
         return lift_model(read_model(dem, shorten=shorten))
-    except NotPeriodic:
+    except NeedsEveryRound:
         return lift_model(read_model(dem, shorten=False))
 
 
 def lift_model(model: Model) -> Lift:
-    """Lifts a model that has been read already. It raises `NotPeriodic` if a shortened one must be read in full."""
+    """Lifts a model that has been read already. It raises `NeedsEveryRound` if a shortened one must be read in full."""
     try:
         with recording() as used:
             lifted = _lift(model)
@@ -143,8 +143,8 @@ def _point_sector(model: Model, division: _Division) -> PointSector | None:
     """Gathers all the detectors that are matched into one sector."""
     if not division.is_matched.any():
         return None
-    if model.loops:  # Matching needs every round.
-        raise NotPeriodic
+    if model.repeats:  # Matching needs every round.
+        raise NeedsEveryRound
     members, errors = restricted_to(division.errors, division.is_matched)
     return PointSector(model.detectors[members], errors)
 

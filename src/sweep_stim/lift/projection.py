@@ -153,6 +153,6 @@ def _timeline(model: Model, grid: DetectorGrid) -> Timeline:
     limits.enforce(num_stored_rounds * grid.num_checks, max_entries, "checks times rounds")
     table = np.full((num_stored_rounds, grid.num_checks), -1)
     table[grid.round, grid.check] = model.detectors[grid.detectors]
-    timeline = make_timeline(table, model.loops)
+    timeline = make_timeline(table, model.repeats)
     limits.enforce(timeline.num_rounds, limits.MAX_ROUNDS, "rounds")
     return timeline

@@ -1,6 +1,6 @@
 """The repairs: what a stage of the lift does beyond its plain method, when a model is not a textbook one.
 
-Each stage first applies its plain method, and then passes the result through its repairs in turn. A repair that
+A stage first applies its plain method, and then passes the result through its repairs in turn. A repair that
 changes something is recorded, so that `explain` can list it. No decision depends on that record.
 """
 

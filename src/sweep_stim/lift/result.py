@@ -40,17 +40,17 @@ class LoopSector(Lattice):
     @property
     def rows_of_check(self) -> Ragged:
         """The rows that each check's detectors are added to: one, or up to two in a colour code."""
-        rows = np.flatnonzero(self.sources >= 0)
-        return Ragged.from_pairs(self.sources[rows], rows, self.num_checks)
+        rows = np.flatnonzero(self.check_of_row >= 0)
+        return Ragged.from_pairs(self.check_of_row[rows], rows, self.num_checks)
 
     @property
     def detectors_of_rows(self) -> Indices:
         """Shape (stored rounds, rows): the detector that is added to each row, or -1."""
-        return np.where(self.sources >= 0, self.timeline.detectors[:, self.sources], -1)
+        return np.where(self.check_of_row >= 0, self.timeline.detectors[:, self.check_of_row], -1)
 
     def refusal(self, cause: str, advice: str, rows: Indices) -> Refusal:
         """A refusal that names a detector of each of the given rows."""
-        checks = self.sources[rows]
+        checks = self.check_of_row[rows]
         return Refusal(cause, advice, self.timeline.first_detectors(checks[checks >= 0]))
 
 

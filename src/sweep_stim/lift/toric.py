@@ -30,7 +30,7 @@ def toric_lattice(qubits: Ragged, coordinates: Floats) -> Lattice:
     return Lattice(
         skeleton=skeleton,
         embedding=embedding,
-        sources=np.arange(len(coordinates)),
+        check_of_row=np.arange(len(coordinates)),
         rows_of_cell=skeleton.checks_of_cell,
         qubits_of_cell=Ragged.identity(qubits.num_rows),
         cells_of_qubit=Ragged.identity(qubits.num_rows),

@@ -69,7 +69,7 @@ class MembraneTest:
         self._earlier = list(np.zeros((2, len(correction)), np.uint64))
         self._counter = np.empty(_MAX_DIGITS * WORDS, np.uint64)
 
-    def add_failures(self, unsure: Words) -> None:
+    def mark_unsure(self, unsure: Words) -> None:
         """Sets the bit of each shot whose recent flips cover that share of some membrane."""
         _count_flips(*self._membranes, self._limits, self._correction, self._earlier[0], self._counter, unsure)
         self._earlier.reverse()

@@ -93,7 +93,7 @@ class OpposedSweeps:
         self._membranes, self._share = flat_membranes(sector), settings.membrane_share
         self._rounds_per_count = settings.rounds_per_count(width)
         self.first = Automaton(sector, options, with_correction=with_correction or self._membranes.num_rows > 0)
-        if not settings.shares_majority_flips(width):
+        if not settings.shares_majority_flips(width):  # The second then flips only cells whose checks are all set.
             options = replace(options, rule=replace(options.rule, cell_passes_before=(0,)))
         self.second = Automaton(sector, options, with_correction=False, reverse=True)
 
@@ -115,11 +115,11 @@ class OpposedSweeps:
                 _differences(first.state, second.state, unsure, self.first.num_checks, difference.state)
                 unsure |= difference.finish().view(np.uint64)
                 if (round_ + 1) % self._rounds_per_count == 0:
-                    membrane_test.add_failures(unsure)
+                    membrane_test.mark_unsure(unsure)
                 if np.bitwise_count(unsure).sum() == events.shots:
                     return answer, unsure.view(np.uint8)
         unsettled = first.finish() | second.finish()
-        membrane_test.add_failures(unsure)
+        membrane_test.mark_unsure(unsure)
         disagrees = np.bitwise_or.reduce(outputs[:num_observables] ^ second.outputs(), axis=0)
         return answer, unsure.view(np.uint8) | unsettled | disagrees
 

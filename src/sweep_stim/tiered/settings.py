@@ -1,4 +1,8 @@
-"""Every setting of `tiered-sweep`. The same ones serve every model. This module loads no kernel."""
+"""The main settings of `tiered-sweep`. The same ones serve every model. This module loads no kernel.
+
+A completion is the set of errors that ordered statistics decoding adds to a hard decision to satisfy its last checks.
+Its size is limited by how many checks one row of its Gaussian elimination may sum.
+"""
 
 from __future__ import annotations
 
@@ -10,26 +14,31 @@ from sweep_stim.automaton.options import Options
 TIERS = ("automaton", "quick_belief", "long_belief", "last")
 AUTOMATON, QUICK_BELIEF, LONG_BELIEF, LAST_SOLVER = range(len(TIERS))
 USER_OPTIONS = ("ensemble", "iterations", "window")
+_CUBIC_CHECKS_PER_VERTEX = 3
+_CHECKS_OF_A_HOOK = 6  # The most that one error flips on the cubic lattice under circuit noise.
 
 
 class Rung(NamedTuple):
     """Belief propagation on the shots that are still undecided: one run forwards, and one backwards.
 
     Attributes:
-        members: The size of the ensemble in each order of the checks. With one member it is plain min-sum.
+        members_per_order: How many runs update the checks in each order. With one it is plain min-sum.
         iterations: The length of each run.
         side_iterations: The length of the run on the sectors that give side information.
-        largest_repair: The most checks that one row of a repair's elimination may sum.
+        checks_per_row: The limit on a completion's size.
     """
 
-    members: int
+    members_per_order: int
     iterations: int
     side_iterations: int
-    largest_repair: int
+    checks_per_row: int
 
     @property
     def tier(self) -> int:
-        return QUICK_BELIEF if self.members == 1 else LONG_BELIEF
+        return QUICK_BELIEF if self.members_per_order == 1 else LONG_BELIEF
+
+
+_ALTERNATIVE_SEARCH = Rung(members_per_order=4, iterations=12, side_iterations=8, checks_per_row=64)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,19 +55,19 @@ class LadderSettings:
         first_ensemble: The members of the rung below the top, which run half as long again as the top's. On a large
             lattice, more iterations help more than more members do.
         side_iterations: The longest run on the sectors that give side information.
-        ensemble_repair: The most checks that one row of a repair's elimination may sum in an ensemble. The quick
-            rungs take only repairs that are small beside the lattice, and none if there is no lattice.
-        repaired_checks: In each direction, a shot's members are repaired in order of their unsatisfied checks, until
+        ensemble_checks_per_row: The limit on a completion's size in an ensemble. The quick rungs take only
+            completions that are small beside the lattice, and none if there is no lattice.
+        completed_checks: In each direction, a shot's members are completed in order of their unsatisfied checks, until
             those add up to this many.
-        rival_search: The extra rung that looks for a solution with other observables, when confidence is asked for.
-        rival_penalties: What its members add to the prior of each error of the answer. A typical prior is 14.
-        last_repair: The most checks that one row of the last solver's elimination may sum. Its time grows as the cube
-            of a repair's size, so larger walls are swept. Only walls can be swept, so there is no limit where belief
-            propagation decodes anything but loop sectors.
-        repair_steps: The pivots that any repair may make.
-        edge_updates_per_step: About how many of min-sum's message updates take as long as one pivot. A repair may make
-            one more pivot for each such share of the run that it completes, so it seldom takes longer than that run
-            did. A member of an ensemble stops once a pivot for each unsatisfied check costs less than an iteration.
+        alternative_search: The extra rung that looks for a solution with other observables, for the confidence.
+        alternative_penalties: What its members add to the priors of the answer's errors. A typical prior is 14.
+        last_checks_per_row: The limit on a completion's size in the last solver. Its time grows as the cube of that
+            size, so larger walls are swept. Only walls can be swept, so there is no limit where belief propagation
+            decodes anything but loop sectors.
+        completion_steps: The pivots that any completion may make.
+        edge_updates_per_step: About how many of min-sum's message updates take as long as one pivot. A completion may
+            make one more pivot for each such share of the run before it, so it seldom takes longer than that run did.
+            A member of an ensemble stops once a pivot for each unsatisfied check costs less than an iteration.
     """
 
     ensemble: int = 64
@@ -68,12 +77,12 @@ class LadderSettings:
     quick_iterations: tuple[int, ...] = (2, 6)
     first_ensemble: int = 8
     side_iterations: int = 8
-    ensemble_repair: int = 64
-    repaired_checks: int = 256
-    rival_search: Rung = Rung(members=4, iterations=12, side_iterations=8, largest_repair=64)  # noqa: RUF009
-    rival_penalties: tuple[int, ...] = (10, 14, 20, 28)
-    last_repair: int = 512
-    repair_steps: int = 128
+    ensemble_checks_per_row: int = 64
+    completed_checks: int = 256
+    alternative_search: Rung = _ALTERNATIVE_SEARCH
+    alternative_penalties: tuple[int, ...] = (10, 14, 20, 28)
+    last_checks_per_row: int = 512
+    completion_steps: int = 128
     edge_updates_per_step: int = 8192
 
     @staticmethod
@@ -106,12 +115,13 @@ class LadderSettings:
         return 4 if round(width) > 4 else 2
 
     def small_area(self, width: float, checks_per_vertex: float) -> int:
-        """The most checks in a small repair: half of a membrane across the lattice. The cubic one has 3 a vertex.
+        """Half the area of a membrane across the lattice, counted in checks. It limits the completions of tier 1.
 
-        It is 0 where that is no more than one error with hooks can flip, since no repair is then small.
+        It is 0 where that is no more than one error with hooks can flip, since no completion is then small. Tier 1
+        then makes no completions, and skips its longer run and its membrane test.
         """
-        area = int(width**2 / 2 * checks_per_vertex / 3 + 1e-6)
-        return area if area > 6 else 0
+        area = int(width**2 / 2 * checks_per_vertex / _CUBIC_CHECKS_PER_VERTEX + 1e-6)
+        return area if area > _CHECKS_OF_A_HOOK else 0
 
     def rungs(self, small: int) -> list[Rung]:
         """The rungs of belief propagation, from the bottom. `small` is `small_area`, or 0 with no lattice."""
@@ -119,6 +129,9 @@ class LadderSettings:
         # On a small code, two longer runs can both settle on the same wrong class, even after only two errors.
         lengths = [shortest, *(longer if small else [])]
         quick = [Rung(1, each, min(each, self.side_iterations), small) for each in lengths]
-        ensembles = [(self.first_ensemble, 3 * self.iterations // 2)] * (self.ensemble > self.first_ensemble)
-        ensembles.append((self.ensemble, self.iterations))
-        return quick + [Rung(runs // 2, each, self.side_iterations, self.ensemble_repair) for runs, each in ensembles]
+        ensembles = [(self.ensemble, self.iterations)]
+        if self.ensemble > self.first_ensemble:
+            ensembles.insert(0, (self.first_ensemble, 3 * self.iterations // 2))
+        return quick + [
+            Rung(runs // 2, each, self.side_iterations, self.ensemble_checks_per_row) for runs, each in ensembles
+        ]

@@ -169,6 +169,16 @@ def test_it_needs_no_lattice_and_says_so_once(source):
     assert "The automaton is skipped" in str(sweep_stim.explain(source, TIERED))
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("errors", [["D0 D1", "D1"], ["D0 D1 D2", "D1", "D2"], ["D0 D1", "D1", "D2 L0", "D2"]])
+def test_a_correction_has_the_syndrome_of_the_sectors_that_no_observable_depends_on(errors):
+    dem = stim.DetectorErrorModel("\n".join(f"error(0.1) {each}" for each in [*errors, "L0"]))
+    compiled = sweep_stim.compile_decoder_for_dem(dem, TIERED)
+    events = np.array(list(itertools.product([0, 1], repeat=dem.num_detectors)), np.uint8)
+    _, corrections, converged = compiled.decode_batch(events, return_correction=True, return_converged=True)
+    assert converged.all() and syndromes_match(compiled, events, corrections).all()
+
+
 def test_a_syndrome_that_no_errors_make_is_not_converged():
     events = np.zeros((2, 192), bool)
     events[1, 5] = True
@@ -335,8 +345,8 @@ def test_a_small_memory_budget_shortens_the_windows_or_is_refused():
     ids=range(3),
 )
 def test_walls_too_large_for_the_last_solver_are_swept_and_filled_in(memory, monkeypatch):
-    few_repairs = LadderSettings(ensemble=4, iterations=4, ensemble_repair=0, last_repair=0)
-    monkeypatch.setattr(LadderSettings, "of", lambda options: few_repairs)
+    no_completions = LadderSettings(ensemble=4, iterations=4, ensemble_checks_per_row=0, last_checks_per_row=0)
+    monkeypatch.setattr(LadderSettings, "of", lambda options: no_completions)
     compiled, events = decoder(memory, TIERED), sample(memory, 40)[0]
     asked = {"return_correction": True, "return_converged": True, "return_tiers": True}
     predictions, corrections, converged, tiers = compiled.decode_batch(events, **asked)

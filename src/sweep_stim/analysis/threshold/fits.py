@@ -65,9 +65,9 @@ def fit_threshold(curves: Curves, *, resamples: int = 200, seed: int = 0) -> Thr
         scaling, free = near.fit_scaling(), near.fit_free_curves()
         if _is_pinned_down(scaling.p, near) and _agree(scaling.p, free.p):
             drift = _drift(curves, picked, scaling.p) if free.p_value < POOR_FIT else None
-            rivals = [free.p.value] if drift is None else [free.p.value, drift[1]]
+            other_fits = [free.p.value] if drift is None else [free.p.value, drift[1]]
             return Threshold(
-                scaling.chi2, scaling.dof, curves, picked, _covering(scaling.p, rivals), _nu(scaling), drift
+                scaling.chi2, scaling.dof, curves, picked, _covering(scaling.p, other_fits), _nu(scaling), drift
             )
     if not tried:
         raise NotEnoughData(
@@ -110,9 +110,9 @@ def _drift(curves: Curves, picked: Mask, common: Estimate) -> tuple[float, float
     return crossings[0], crossings[1]
 
 
-def _covering(estimate: Estimate, rivals: list[float]) -> Estimate:
-    """The interval, stretched so that it would also hold with any rival for its value."""
-    shifts = [0.0, *(rival - estimate.value for rival in rivals)]
+def _covering(estimate: Estimate, other_fits: list[float]) -> Estimate:
+    """The interval, stretched so that it would also hold with the value of any other fit."""
+    shifts = [0.0, *(other - estimate.value for other in other_fits)]
     return Estimate(estimate.value, max(estimate.low + min(shifts), 0.0), estimate.high + max(shifts))
 
 

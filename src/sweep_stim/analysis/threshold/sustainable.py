@@ -68,11 +68,11 @@ def fit_sustainable(thresholds: Sequence[Threshold], *, resamples: int = 200, se
             f"No sustainable threshold: the ansatz misses the thresholds, and levels off above the one at {rounds[-1]} "
             "rounds. Quote that one as an upper bound."
         )
-    rivals = [
+    other_fits = [
         last.value - stretch * factor for stretch in stretches for factor in (_STRETCH_FACTOR, 1 / _STRETCH_FACTOR)
     ]
-    low = p_sus - float(np.hypot(p_margin, max(p_sus - min(rivals), 0)))
-    high = p_sus + float(np.hypot(p_margin, max(max(rivals) - p_sus, 0)))
+    low = p_sus - float(np.hypot(p_margin, max(p_sus - min(other_fits), 0)))
+    high = p_sus + float(np.hypot(p_margin, max(max(other_fits) - p_sus, 0)))
     exponent = Estimate(gamma, max(gamma - gamma_margin, 0.0), gamma + gamma_margin)
     return Sustainable(misfit.chi2, misfit.dof, Estimate(p_sus, max(low, 0.0), high), exponent, p_one)
 

@@ -31,7 +31,7 @@ class LeftoverWalls:
             rows_of_cell.append(sector.rows_of_cell.shifted(num_rows))
             rows_of_check.append(sector.rows_of_check.shifted(num_rows))
             qubits_of_cell.append(sector.qubits_of_cell.shifted(num_qubits))
-            num_rows, num_qubits = num_rows + len(sector.sources), num_qubits + sector.qubits.detectors.num_rows
+            num_rows, num_qubits = num_rows + len(sector.check_of_row), num_qubits + sector.qubits.detectors.num_rows
         self._rows_of_check, self._qubits_of_cell = Ragged.stack(rows_of_check), Ragged.stack(qubits_of_cell)
         self._peeling, self._num_rows = Peeling(Ragged.stack(rows_of_cell), num_rows), num_rows
 

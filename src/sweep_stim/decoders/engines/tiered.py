@@ -1,7 +1,7 @@
 """`tiered-sweep`: each shot passes through tiers of ever slower decoders, until two different runs agree.
 
-`decode` has the steps. `tiered.opposed_sweeps` is tier 0, `tiered.ladder` has the tiers above it, and
-`tiered.settings` has every number that they use.
+`_decode` has the steps. `tiered.opposed_sweeps` is tier 0, `tiered.ladder` has the tiers above it, and
+`tiered.settings` has their main settings.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 import stim
 
-from sweep_stim._base.arrays import Indices, PackedBits, Words, pack, unpack
+from sweep_stim._base.arrays import Indices, Mask, PackedBits, Words, unpack
 from sweep_stim._base.limits import OverBudget, Refusal
 from sweep_stim.automaton.automaton import Automaton
 from sweep_stim.belief.graph import syndromes_off_the_lattice
@@ -33,9 +33,9 @@ from sweep_stim.kernel.run.outcomes import Outcomes
 from sweep_stim.kernel.simd.repack import as_words, picked_columns
 from sweep_stim.kernel.simd.rows import SHOTS
 from sweep_stim.lift import Lift, lift_model
-from sweep_stim.lift.time.timeline import NotPeriodic
+from sweep_stim.lift.time.timeline import NeedsEveryRound
 from sweep_stim.tiered.corrections import Corrections
-from sweep_stim.tiered.later_tiers import Decoded, LaterTiers, confidence_of, load_kernels
+from sweep_stim.tiered.later_tiers import Group, LaterTiers, load_kernels
 from sweep_stim.tiered.opposed_sweeps import OpposedSweeps, why_untrusted, width
 from sweep_stim.tiered.settings import AUTOMATON, LAST_SOLVER, TIERS, LadderSettings
 
@@ -75,12 +75,12 @@ class TieredEngine(Engine):
         """Returns the model, in full if it could not stay shortened. Raises a `Refusal` if there is no lattice."""
         try:
             self.lift = lift_model(model)
-        except NotPeriodic:
+        except NeedsEveryRound:
             model = read_model(self._dem, shorten=False)
             self.lift = lift_model(model)
         sectors = self.lift.loop_sectors
         self._width = min(map(width, sectors), default=0.0)
-        self._opposed_sweeps(with_correction=False)
+        self._opposed_sweeps(with_correction=False)  # Compiled now, since an automaton may refuse the lattice.
         self._has_lattice = True
         self._later = self._later_tiers(model)
         self.why_no_automaton = self._why_no_automaton()
@@ -91,10 +91,12 @@ class TieredEngine(Engine):
 
     def _start_without_lattice(self, model: Model, cause: str) -> Model:
         self._width, self._has_lattice = 0.0, False
-        self.lift = Lift(model.num_detectors, model.num_observables, [], None, {}, 0)
+        self.lift = Lift(
+            model.num_detectors, model.num_observables, loop_sectors=[], point_sector=None, unread={}, undetectable=0
+        )
         try:
             self._later = self._later_tiers(model)
-        except NotPeriodic:  # Matching needs every round.
+        except NeedsEveryRound:  # Matching needs every round.
             model = read_model(self._dem, shorten=False)
             self._later = self._later_tiers(model)
         # The ladder does not read a detector that no error flips, but a correction must account for it.
@@ -162,29 +164,32 @@ class TieredEngine(Engine):
     def _decode(
         self, packed: PackedBits, shots: int, by_shot: bool, with_correction: bool, priors: ShotPriors | None
     ) -> Outcomes:
+        """Takes a batch through the tiers.
+
+        1. Tier 0 sweeps every shot, unless it is skipped.
+        2. The shots that it is unsure of start again from their detection events, on the ladder.
+        3. PyMatching adds the flips of the sectors that are graphs, for every shot.
+        4. If a correction was asked for, it is completed in each shot that tier 0 did not decide.
+        """
         later, corrections = self._later, self._corrections if with_correction else None
         outcomes = Outcomes(shots, self.lift.num_observables, corrections.size if corrections else 0)
+        # Matching has no tier of its own, so a model that needs nothing else reports the last.
         outcomes.tiers = np.full(shots, LAST_SOLVER if later.matcher and not later.uses_ladder else AUTOMATON, np.uint8)
-        groups = functools.partial(self._groups, packed, by_shot)
-        everyone = np.arange(shots)
+        groups = functools.partial(self._groups, packed, by_shot, priors)
+        everyone: Indices = np.arange(shots)
+        unsure = everyone
 
         if later.uses_ladder:
-            skips_automaton = self.why_no_automaton is not None or priors is not None
-            unsure = everyone if skips_automaton else self._sweep(packed, outcomes, by_shot, with_correction)
-            for picked, events in groups(unsure):
-                decoded = later.decode(events, corrections, priors and priors.take(picked))
-                if later.leaves_walls and decoded.failed.any():
-                    self._remove_leftover_walls(decoded)
-                outcomes.tiers[picked] = decoded.tiers
-                _replace_shots(outcomes.predictions, picked, decoded.observables)
-                _replace_shots(outcomes.correction, picked, decoded.correction)
-                _replace_shots(outcomes.failed[None], picked, decoded.failed[:, None].astype(np.uint64))
+            if self.why_no_automaton is None and priors is None:
+                unsure = self._sweep(packed, outcomes, by_shot, with_correction)
+            for group in groups(unsure):
+                later.decode(group, outcomes, corrections, self._remove_walls if later.leaves_walls else None)
         if later.matcher and shots:
-            flips, impossible = zip(*(later.match(events) for _, events in groups(everyone)), strict=True)
+            flips, impossible = zip(*(later.match(group.events) for group in groups(everyone)), strict=True)
             outcomes.add_predictions(later.matcher.observables, np.vstack(flips), np.concatenate(impossible))
         if corrections:
-            for picked, events in groups(np.flatnonzero(outcomes.tiers != AUTOMATON)):
-                self._complete_corrections(picked, events, outcomes)
+            for group in groups(unsure):
+                self._complete_corrections(group, outcomes)
         return outcomes
 
     def assess(
@@ -196,16 +201,16 @@ class TieredEngine(Engine):
         with_confidence: bool = True,
         priors: ShotPriors | None = None,
     ) -> None:
-        """The automaton and PyMatching meet no rivals, so the ladder decodes every sector of every shot once more."""
-        weights, gaps = np.zeros(outcomes.shots), np.full(outcomes.shots, np.inf)
+        """The automaton and PyMatching give no second-best solution, so the ladder decodes every sector once more."""
+        weights, confidence = np.zeros((2, outcomes.shots))
         predictions = as_words(outcomes.by_shot(outcomes.predictions, True), self.lift.num_observables)
-        for picked, events in self._groups(packed, by_shot, np.arange(outcomes.shots)):
-            assessed = self._assessor.assess(events, priors and priors.take(picked), with_rivals=with_confidence)
-            disagrees = (assessed.observables != predictions[picked]).any(axis=1)
-            weights[picked], gaps[picked] = assessed.weights, np.where(disagrees, 0, assessed.gaps)
+        for group in self._groups(packed, by_shot, priors, np.arange(outcomes.shots)):
+            weights[group.shots], confidence[group.shots] = self._assessor.assess(
+                group, predictions[group.shots], with_alternatives=with_confidence
+            )
         outcomes.weights = weights
         if with_confidence:
-            outcomes.confidence = confidence_of(gaps, weights) * (unpack(outcomes.failed, outcomes.shots) == 0)
+            outcomes.confidence = confidence * (unpack(outcomes.failed, outcomes.shots) == 0)
 
     @functools.cached_property
     def _assessor(self) -> LaterTiers:
@@ -221,42 +226,36 @@ class TieredEngine(Engine):
                 events = block_of(packed, start, min(SHOTS, outcomes.shots - start), by_shot=by_shot)
                 if by_shot and sweeps.first.is_scattered:
                     events = by_detector(events, self.lift.num_detectors)
-                answer, failed = sweeps.run(events)
+                answer, fails_a_test = sweeps.run(events)
                 outcomes.add_block(start, answer, sweeps.first.observables, first_qubit, None)
-                unsure[start : start + SHOTS] |= unpack(failed, events.shots) == 1
+                unsure[start : start + SHOTS] |= unpack(fails_a_test, events.shots) == 1
             first_qubit += sweeps.num_qubits
         return np.flatnonzero(unsure)
 
-    def _groups(self, packed: PackedBits, by_shot: bool, shots: Indices) -> Iterator[tuple[Indices, Words]]:
-        """These shots, as many at a time as fit in memory, each with a bit for each of its detectors."""
-        num_detectors = self.lift.num_detectors
-        at_once = self._later.shots_at_once
+    def _groups(self, packed: PackedBits, by_shot: bool, priors: ShotPriors | None, shots: Indices) -> Iterator[Group]:
+        """These shots, as many at a time as fit in memory."""
+        num_detectors, at_once = self.lift.num_detectors, self._later.shots_at_once
         for start in range(0, len(shots), at_once):
             picked = shots[start : start + at_once]
-            yield (
-                picked,
-                as_words(packed[picked] if by_shot else picked_columns(packed[:num_detectors], picked), num_detectors),
-            )
+            events = packed[picked] if by_shot else picked_columns(packed[:num_detectors], picked)
+            yield Group(picked, as_words(events, num_detectors), priors and priors.take(picked))
 
-    def _remove_leftover_walls(self, decoded: Decoded) -> None:
-        left = np.flatnonzero(decoded.failed)
-        qubits, observables, decoded.failed[left] = self._leftover_walls.remove(decoded.unexplained[left])
-        decoded.observables[left] ^= observables
-        decoded.correction[left] ^= qubits[:, : decoded.correction.shape[1]]
+    def _remove_walls(self, events: Words) -> tuple[Words, Words, Mask]:
+        """Few runs ever leave a wall, so what removes one is compiled only here."""
+        return self._leftover_walls.remove(events)
 
     @functools.cached_property
     def _leftover_walls(self) -> LeftoverWalls:
         return LeftoverWalls(self.lift, self._options)
 
-    def _complete_corrections(self, picked: Indices, events: Words, outcomes: Outcomes) -> None:
+    def _complete_corrections(self, group: Group, outcomes: Outcomes) -> None:
         """A shot whose syndrome no columns can have does not count as converged."""
         correction, predictions, failed = (
-            as_words(picked_columns(rows, picked), len(rows))
+            as_words(picked_columns(rows, group.shots), len(rows))
             for rows in (outcomes.correction, outcomes.predictions, outcomes.failed[None])
         )
-        failed[self._corrections.complete(correction, events, predictions)] = 1
-        _replace_shots(outcomes.correction, picked, correction)
-        _replace_shots(outcomes.failed[None], picked, failed)
+        is_impossible = self._corrections.complete(correction, group.events, predictions)
+        outcomes.set_shots(group.shots, predictions, correction, is_impossible | (failed[:, 0] == 1))
 
     def _opposed_sweeps(self, *, with_correction: bool) -> list[OpposedSweeps]:
         # Tracking the correction takes a row for each qubit, so it is compiled only when it is asked for.
@@ -302,11 +301,3 @@ class TieredEngine(Engine):
         assert outcomes.tiers is not None
         counts = np.bincount(outcomes.tiers, minlength=len(TIERS)).tolist()
         return Counter({f"tier_{name}": count for name, count in zip(TIERS, counts, strict=True)})
-
-
-def _replace_shots(rows: PackedBits, shots: Indices, bits: Words) -> None:
-    """Overwrites some shots of packed rows, given a bit for each of those shots and each row."""
-    bytes_used, place = np.unique(shots // 8, return_inverse=True)
-    unpacked = unpack(rows[:, bytes_used], 8 * len(bytes_used))
-    unpacked[:, 8 * place + shots % 8] = unpack(bits.view(np.uint8), len(rows)).T
-    rows[:, bytes_used] = pack(unpacked)

@@ -181,7 +181,7 @@ class SweptBlock:
 
 
 class MatchedBlocks:
-    """The blocks that are matching graphs. PyMatching takes no rates for each shot, and finds no rival corrections."""
+    """The blocks that are matching graphs. PyMatching takes no rates for each shot, and finds no other corrections."""
 
     def __init__(self, submatrix: Submatrix) -> None:
         self.checks, self.qubits, self._submatrix = submatrix.checks, submatrix.qubits, submatrix

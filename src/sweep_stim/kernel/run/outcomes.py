@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 
-from sweep_stim._base.arrays import Bits, Floats, Indices, Mask, PackedBits, pack, unpack
+from sweep_stim._base.arrays import Bits, Floats, Indices, Mask, PackedBits, Words, pack, unpack
 
 
 class Outcomes:
@@ -55,6 +55,18 @@ class Outcomes:
                 "Check that the shots come from the same circuit as the model.",
                 stacklevel=2,
             )
+
+    def set_shots(self, shots: Indices, predictions: Words, correction: Words, failed: Mask) -> None:
+        """Overwrites the results of some shots, from arrays with a row for each of those shots."""
+        bytes_used, place = np.unique(shots // 8, return_inverse=True)
+        for rows, bits in (
+            (self.predictions, predictions),
+            (self.correction, correction),
+            (self.failed[None], failed[:, None]),
+        ):
+            unpacked = unpack(rows[:, bytes_used], 8 * len(bytes_used))
+            unpacked[:, 8 * place + shots % 8] = unpack(bits.view(np.uint8), len(rows)).T
+            rows[:, bytes_used] = pack(unpacked)
 
     def by_shot(self, rows: PackedBits, bit_packed: bool = False) -> PackedBits:
         """`predictions` or `correction` with a row for each shot: a byte for each bit, unless `bit_packed`."""

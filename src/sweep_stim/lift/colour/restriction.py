@@ -79,7 +79,7 @@ def colour_lattice(qubits: Ragged, coordinates: Floats) -> Lattice:
     return Lattice(
         skeleton=skeleton,
         embedding=replace(embedding, vectors=embedding.vectors[edges] * signs[:, None]),
-        sources=np.where(np.arange(len(edges)) < first_boundary_row, edges, -1),
+        check_of_row=np.where(np.arange(len(edges)) < first_boundary_row, edges, -1),
         rows_of_cell=skeleton.checks_of_cell.hstack(Ragged.from_table(extra_row[:, None])),
         qubits_of_cell=tetrahedra_of_cell.compose(whole.qubits).mod2(),
         cells_of_qubit=Ragged.from_table(cells_of_tetrahedron[: qubits.num_rows]),

@@ -13,8 +13,8 @@ from sweep_stim.dem.repeats import ShortenedRepeat
 _MAX_NAMED = 64  # A refusal looks up the detectors of this many checks at most.
 
 
-class NotPeriodic(Exception):
-    """A shortened loop does not repeat whole rounds, so the model must be read in full."""
+class NeedsEveryRound(Exception):
+    """The model must be read in full, since a sector is matched or a `repeat` block does not repeat whole rounds."""
 
 
 class Segment(NamedTuple):
@@ -66,22 +66,22 @@ class Timeline:
         return np.concatenate(stored), np.concatenate(offsets)
 
 
-def make_timeline(detectors: Indices, loops: list[ShortenedRepeat]) -> Timeline:
-    """Puts back the iterations that were cut from each loop. Raises `NotPeriodic` unless the loop's rounds repeat."""
+def make_timeline(detectors: Indices, repeats: list[ShortenedRepeat]) -> Timeline:
+    """Puts back the iterations that were cut from each block. Raises `NeedsEveryRound` unless its rounds repeat."""
     present = detectors >= 0
     lowest, highest = np.where(present, detectors, np.iinfo(np.int64).max).min(axis=1), detectors.max(axis=1)
     segments, done, offset = [], 0, 0
-    for start, stride, extra in loops:
-        # The loop's period is the rounds whose last detector lies in the iteration that begins at detector `start`.
+    for start, stride, extra in repeats:
+        # The block's period is the rounds whose last detector lies in the iteration that begins at detector `start`.
         first = int(np.argmax(highest >= start)) if highest.max() >= start else len(detectors)
         length = int(np.count_nonzero((highest >= start) & (highest < start + stride)))
         period, following = slice(first, first + length), slice(first + length, first + 2 * length)
 
-        repeats = np.array_equal(np.where(present[period], detectors[period] + stride, -1), detectors[following])
+        is_periodic = np.array_equal(np.where(present[period], detectors[period] + stride, -1), detectors[following])
         is_in_order = first >= done and (lowest[following.start :] >= start).all()
         is_within_a_round = not length and ((detectors >= start) & (detectors < start + stride)).any()
-        if not repeats or not is_in_order or is_within_a_round:
-            raise NotPeriodic
+        if not is_periodic or not is_in_order or is_within_a_round:
+            raise NeedsEveryRound
         segments += [Segment(done, first - done, 1, offset, 0), Segment(first, length, extra + 1, offset, stride)]
         done, offset = first + length, offset + extra * stride
     return Timeline(detectors, [*segments, Segment(done, len(detectors) - done, 1, offset, 0)])

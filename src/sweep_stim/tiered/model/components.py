@@ -19,7 +19,7 @@ from sweep_stim._base.limits import PastLimit
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors, Model, first_detectors
 from sweep_stim.lift import Lift
-from sweep_stim.tiered.model.sectors import HERALD, LADDER, MATCHING, Sectors, find_sectors, one_sector
+from sweep_stim.tiered.model.sectors import HERALD, LADDER, MATCHING, SectorRoles, find_sectors, one_sector
 
 
 class Correlations(NamedTuple):
@@ -56,7 +56,7 @@ class Components:
         return is_evidence
 
     def correlations(self) -> Correlations:
-        """Those of the components on the ladder."""
+        """For each component on the ladder, its probability given each component that shares an error with it."""
         count, is_shared, is_herald = len(self.role), self.of_error.sizes > 1, self.role == HERALD
         parts, p = self.of_error.take(is_shared), self.error_probabilities[is_shared]
         informed = parts.keep(self.role[parts.items] == LADDER)
@@ -135,16 +135,16 @@ def any_in_row(rows: Ragged, is_picked: Mask) -> Mask:
     return found
 
 
-def _distinct_components(sectors: Sectors) -> tuple[Errors, Ragged]:
-    """Sums each error's pieces within each sector. Returns the distinct sums, and those of each error."""
-    pieces, of_error, size = sectors.pieces, sectors.pieces_of_error, len(sectors.of_detector)
-    sector = sectors.of_detector[first_detectors(pieces)]
+def _distinct_components(sectors: SectorRoles) -> tuple[Errors, Ragged]:
+    """Sums each error's summands within each sector. Returns the distinct sums, and those of each error."""
+    summands, of_error, size = sectors.summands, sectors.summands_of_error, len(sectors.of_detector)
+    sector = sectors.of_detector[first_detectors(summands)]
     keys, part = np.unique(of_error.row_indices * size + sector[of_error.items], return_inverse=True)
-    pieces_of_part = Ragged.from_pairs(part, of_error.items, len(keys))
-    examples, kind = group(pieces_of_part.reduce(np.bitwise_xor, pieces.hashes()[pieces_of_part.items], 0))
-    summed = pieces_of_part.take(examples)
+    summands_of_part = Ragged.from_pairs(part, of_error.items, len(keys))
+    examples, kind = group(summands_of_part.reduce(np.bitwise_xor, summands.hashes()[summands_of_part.items], 0))
+    summed = summands_of_part.take(examples)
     effects = Errors(
-        summed.compose(pieces.detectors).mod2(), summed.compose(pieces.observables).mod2(), np.zeros(len(examples))
+        summed.compose(summands.detectors).mod2(), summed.compose(summands.observables).mod2(), np.zeros(len(examples))
     )
     # Ties go by shape, so that the order is the same in each round, and however the model is spelled.
     order = np.lexsort((shape_hashes(effects), first_detectors(effects)))

@@ -30,7 +30,7 @@ class MetacheckNodes(NamedTuple):
     times: Indices
     num_rounds: int
 
-    def after(self, detectors: Words) -> Words:
+    def appended_to(self, detectors: Words) -> Words:
         """A syndrome with a word for each of the window's detectors, followed by one for each of these nodes."""
         syndrome = np.zeros(len(detectors) + len(self.times), np.uint64)
         syndrome[: len(detectors)] = detectors
@@ -77,8 +77,8 @@ class Checks:
             check[found], round_[found] = first_check + checks, rows
         return check, round_
 
-    def postponed(self, start: int, next_start: int, stop: int) -> Ragged:
-        """What moves each detection event before `next_start` to the same check's first detector after it.
+    def postponement(self, start: int, next_start: int, stop: int) -> Ragged:
+        """The map that moves each detection event before `next_start` to the same check's first detector after it.
 
         A row has both detectors, counted from `start`. The next window then sees any wall that this one has left.
         """
@@ -89,7 +89,7 @@ class Checks:
         return Ragged.from_table(np.column_stack([np.where(target >= 0, np.arange(size), -1), target]))
 
     def metacheck_nodes(self, start: int, stop: int) -> MetacheckNodes:
-        """Those of the window of detectors from `start` to `stop`. The earlier detectors have been explained."""
+        """The metacheck nodes of the detectors from `start` to `stop`. The earlier detectors are taken to be zero."""
         check, round_ = self.locate(start, stop)
         num_rounds = int(round_.max(initial=0)) + 1
         around = self._metachecks_of_check.take(check % self._metachecks_of_check.num_rows)

@@ -1,7 +1,11 @@
 """Divides a model's detectors into sectors, and decides what decodes each. It needs no lattice.
 
+The lift also finds sectors, but it drops the heralds and the sectors that no observable depends on, and it may refuse
+the model. The later tiers need them all, so the model is divided again here.
+
 An error is primitive unless it is two other errors side by side, as Y is X and Z. The primitive errors hold the
-detectors of a sector together.
+detectors of a sector together. Unlike the lift's elementary errors, one may contain another error, if the
+model has no error for the rest of it.
 
 Decoding two sectors as one, on whole errors, makes full use of their correlations. On a small code it fails as
 little as half as often as correlated reweighting. But circuit noise makes that graph some ten times as large, so a
@@ -31,65 +35,75 @@ LADDER, MATCHING, UNOBSERVED, HERALD = range(4)
 _MOST_GROWTH = 3  # Depolarizing noise on the qubits doubles the edges, and circuit noise multiplies them by 6 or more.
 
 
-class Sectors(NamedTuple):
+class SectorRoles(NamedTuple):
     """A model in sectors.
 
     Attributes:
         of_detector, role_of_detector: Each detector's sector, and what decodes that sector.
-        pieces: Effects that each lie within one sector.
-        pieces_of_error: The pieces that sum to each error.
+        summands: Effects that each lie within one sector.
+        summands_of_error: The summands that sum to each error.
     """
 
     of_detector: Indices
     role_of_detector: Indices
-    pieces: Errors
-    pieces_of_error: Ragged
+    summands: Errors
+    summands_of_error: Ragged
 
 
-def one_sector(errors: Errors, size: int) -> Sectors:
+def one_sector(errors: Errors, size: int) -> SectorRoles:
     """All `size` detectors as one sector on the ladder."""
     each_error = Ragged.identity(errors.detectors.num_rows)
-    return Sectors(np.zeros(size, np.int64), np.full(size, LADDER), errors, each_error)
+    return SectorRoles(np.zeros(size, np.int64), np.full(size, LADDER), errors, each_error)
 
 
-def find_sectors(errors: Errors, model: Model, lifted: Lift | None, may_match: bool) -> Sectors:
+def find_sectors(errors: Errors, model: Model, lifted: Lift | None, may_match: bool) -> SectorRoles:
     """Divides the detectors that `errors` flip. Where there is a lattice, the lift's sectors stay whole.
 
-    If there are no heralds, the sectors on the ladder are joined into one in two cases: where there is no lattice, and
-    where there are several loop sectors and joining them adds few edges to the Tanner graph.
+    It sets the heralds aside, connects the other detectors through the primitive errors, gives each sector a role,
+    joins some sectors, and splits the errors among them.
 
     Unless `may_match`, the ladder also decodes the sectors that PyMatching would.
     """
     size = len(model.detectors)
     is_herald = _heralds(errors, size)
-    bare, bare_of_error = _without_heralds(errors, is_herald)
-    halves = find_parts(bare, size)
-    is_primitive = halves[:, 1] < 0
+    on_checks, on_checks_of_error = _without_heralds(errors, is_herald)
+    parts = find_parts(on_checks, size)
 
     lift_sectors = _sectors_of_lift(model, lifted)
-    known = lift_sectors.transposed(size)
-    is_binding = is_primitive & ~_spans_rows(bare.detectors, known)
-    binding = bare.take(is_binding)
-    sector = row_components(Ragged.stack([binding.detectors, lift_sectors]), size)
+    is_primitive = parts[:, 1] < 0
+    joining = on_checks.take(is_primitive & ~_spans_rows(on_checks.detectors, lift_sectors.transposed(size)))
+    sector = row_components(Ragged.stack([joining.detectors, lift_sectors]), size)
 
     num_loop_sectors = len(lifted.loop_sectors) if lifted else 0
     is_loop = mask_of(sector[lift_sectors.items[lift_sectors.row_indices < num_loop_sectors]], size)
     may_have_points = lifted is None or lifted.point_sector is not None
-    is_graph = _are_graphs(binding, sector, ~is_loop & (may_match and may_have_points))
-    role = np.where(is_herald, HERALD, _roles(binding, sector, is_loop, is_graph)[sector])
-    if (role == MATCHING).any():
-        sector = _joined_by_edges(bare, sector, role == MATCHING)
-    if (role == LADDER).any() and not is_herald.any():
-        if lifted is None:
-            role[~is_graph[sector] & (role == UNOBSERVED)] = LADDER
-        if lifted is None or (num_loop_sectors > 1 and _is_cheap_to_join(bare, sector, role == LADDER)):
-            sector = _joined(sector, role == LADDER)
+    is_graph = _are_graphs(joining, sector, ~is_loop & (may_match and may_have_points))
+    role = np.where(is_herald, HERALD, _roles(joining, sector, is_loop, is_graph)[sector])
+    sector, role = _join_sectors(on_checks, sector, role, is_graph, lifted)
 
-    pieces, pieces_of_bare = _split(bare, halves, sector, binding)
+    summands, summands_on_checks = _split(on_checks, parts, sector, joining)
     heralds_of_error = errors.detectors.keep(is_herald[errors.detectors.items])
     each_detector = Errors(Ragged.identity(size), Ragged.from_lists([[]]).take(np.zeros(size, np.int64)), np.ones(size))
-    pieces_of_error = bare_of_error.compose(pieces_of_bare).hstack(heralds_of_error, len(pieces.probabilities))
-    return Sectors(sector, role, pieces.followed_by(each_detector), pieces_of_error)
+    of_error = on_checks_of_error.compose(summands_on_checks).hstack(heralds_of_error, len(summands.probabilities))
+    return SectorRoles(sector, role, summands.followed_by(each_detector), of_error)
+
+
+def _join_sectors(
+    errors: Errors, sector: Indices, role: Indices, is_graph: Mask, lifted: Lift | None
+) -> tuple[Indices, Indices]:
+    """Joins the sectors that are better decoded as one. Returns each detector's new sector and role.
+
+    If there are no heralds, the sectors on the ladder are joined in two cases: where there is no lattice, and where
+    there are several loop sectors and joining them adds few edges to the Tanner graph.
+    """
+    if (role == MATCHING).any():
+        sector = _joined_by_edges(errors, sector, role == MATCHING)
+    if (role == LADDER).any() and not (role == HERALD).any():
+        if lifted is None:
+            role = np.where(~is_graph[sector] & (role == UNOBSERVED), LADDER, role)
+        if lifted is None or (len(lifted.loop_sectors) > 1 and _is_cheap_to_join(errors, sector, role == LADDER)):
+            sector = _joined(sector, role == LADDER)
+    return sector, role
 
 
 def _heralds(errors: Errors, size: int) -> Mask:
@@ -106,11 +120,11 @@ def _without_heralds(errors: Errors, is_herald: Mask) -> tuple[Errors, Ragged]:
     """The distinct errors as the other detectors see them, and which of those, if any, each error is."""
     if not is_herald.any():
         return errors, Ragged.identity(len(errors.probabilities))
-    bare = errors._replace(detectors=errors.detectors.keep(~is_herald[errors.detectors.items]))
-    is_seen = bare.detectors.sizes > 0
-    bare = bare.take(is_seen)
-    examples, kind = group(bare.hashes())
-    return bare.take(examples), Ragged.from_sizes(is_seen, kind)
+    on_checks = errors._replace(detectors=errors.detectors.keep(~is_herald[errors.detectors.items]))
+    is_seen = on_checks.detectors.sizes > 0
+    on_checks = on_checks.take(is_seen)
+    examples, kind = group(on_checks.hashes())
+    return on_checks.take(examples), Ragged.from_sizes(is_seen, kind)
 
 
 def _sectors_of_lift(model: Model, lifted: Lift | None) -> Ragged:
@@ -177,19 +191,19 @@ def _joined(sector: Indices, is_picked: Mask) -> Indices:
     return np.where(is_picked, sector[np.argmax(is_picked)], sector)
 
 
-def _split(errors: Errors, halves: Indices, sector: Indices, evidence: Errors) -> tuple[Errors, Ragged]:
-    """The errors followed by further pieces, and for each error the pieces within sectors that sum to it."""
-    count, is_mixed = len(halves), spans_sectors(errors.detectors, sector)
-    pure, composite = np.flatnonzero(~is_mixed), np.flatnonzero(is_mixed & (halves[:, 1] >= 0))
-    stray = np.flatnonzero(is_mixed & (halves[:, 1] < 0))  # These are primitive, but the lift keeps their parts apart.
-    parts, whole = parts_by_sector(errors.take(stray), sector, evidence)
+def _split(errors: Errors, parts: Indices, sector: Indices, evidence: Errors) -> tuple[Errors, Ragged]:
+    """The errors followed by further summands, and for each error the summands within sectors that sum to it."""
+    count, is_mixed = len(parts), spans_sectors(errors.detectors, sector)
+    pure, composite = np.flatnonzero(~is_mixed), np.flatnonzero(is_mixed & (parts[:, 1] >= 0))
+    stray = np.flatnonzero(is_mixed & (parts[:, 1] < 0))  # These are primitive, but the lift keeps their parts apart.
+    stray_parts, whole = parts_by_sector(errors.take(stray), sector, evidence)
     added = count + np.arange(len(whole))
     one_step = Ragged.from_pairs(
         np.r_[pure, composite.repeat(2), stray[whole], added],
-        np.r_[pure, halves[composite].ravel(), added, added],
+        np.r_[pure, parts[composite].ravel(), added, added],
         count + len(whole),
     )
-    pieces = one_step.take(np.arange(count))
-    while len((further := pieces.compose(one_step)).items) > len(pieces.items):
-        pieces = further
-    return errors.followed_by(parts), pieces
+    summands = one_step.take(np.arange(count))
+    while len((further := summands.compose(one_step)).items) > len(summands.items):
+        summands = further
+    return errors.followed_by(stray_parts), summands

@@ -7,6 +7,7 @@ rest to the next window. The windows within a `repeat` block are alike, so memor
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -26,6 +27,7 @@ from sweep_stim.tiered.model.metachecks import Checks, MetacheckNodes
 from sweep_stim.tiered.model.sectors import HERALD, LADDER
 
 _BYTES_PER_EDGE, _BYTES_PER_PAIR = 36, 8  # In a window's tables, with their share of what each variable holds.
+_MARGIN_SPANS = 2  # How far before a window its side information starts, in units of `WindowedModel.span`.
 
 
 class Variables(NamedTuple):
@@ -126,7 +128,7 @@ class WindowedModel:
     """
 
     def __init__(self, model: Model, components: Components, checks: Checks) -> None:
-        self.num_detectors, self._repeats = model.num_detectors, model.loops
+        self.num_detectors, self._repeats = model.num_detectors, model.repeats
         self._checks = checks
         self._components = replace(components, of_error=Ragged.from_lists([]), error_probabilities=np.zeros(0))
         flips, on_ladder = components.effects.detectors, components.role == LADDER
@@ -164,13 +166,13 @@ class WindowedModel:
         return windows
 
     def estimated_size(self, rounds: int) -> WindowSize:
-        """That of the largest window, without building it."""
+        """Estimates the size of the largest window, without building it."""
         detectors = max(stop - start for start, _, stop in self._bounds(rounds))
         share = detectors / self._num_stored
         return WindowSize(detectors, int(share * self._num_variables), int(share * self._num_edges))
 
     def estimated_bytes(self, rounds: int) -> int:
-        """Those of the components and of all the distinct windows, without building them."""
+        """Estimates the bytes that the components and all the distinct windows take, without building them."""
         lengths = {self._key(*bounds): bounds[2] - bounds[0] for bounds in self._bounds(rounds)}
         return int(self._table_bytes * (1 + sum(lengths.values()) / self._num_stored))
 
@@ -180,7 +182,8 @@ class WindowedModel:
 
     def _key(self, start: int, next_start: int, stop: int) -> Hashable:
         """Windows with equal keys hold the same errors, shifted."""
-        earliest = max(start - 3 * self.span, 0)
+        # An error that starts one span before the margin can still reach into it.
+        earliest = max(start - (_MARGIN_SPANS + 1) * self.span, 0)
         ends = tuple(self._shortened(each, each + 1)[0] for each in (earliest, start, stop - 1))
         return ends, start - earliest, next_start - start, stop - start
 
@@ -190,7 +193,9 @@ class WindowedModel:
         overlap = max(rounds * self.round_length // 4, self.span + self.round_length)
         longest = max(self._repeats, key=lambda repeat: repeat.stride * repeat.extra, default=None)
         stride = longest.stride if longest else 1
-        step = max(round((rounds * self.round_length - overlap) / stride), -(-self.round_length // stride)) * stride
+        # The step is at least a round, and a whole number of the block's iterations, so that its windows are alike.
+        least_iterations = math.ceil(self.round_length / stride)
+        step = max(round((rounds * self.round_length - overlap) / stride), least_iterations) * stride
         start = 0
         while start + step + 2 * overlap < self.num_detectors:  # Otherwise too little would be left for another.
             yield start, start + step, start + step + overlap
@@ -198,7 +203,7 @@ class WindowedModel:
         yield start, self.num_detectors, self.num_detectors
 
     def _build(self, start: int, next_start: int, stop: int) -> Window:
-        components, size, margin = self._components, stop - start, min(2 * self.span, start)
+        components, size, margin = self._components, stop - start, min(_MARGIN_SPANS * self.span, start)
         placed = self._place(components.role == LADDER, start, stop, start)
         is_committed = placed.first < next_start - start
         checks, examples, variable = _merge_alike(placed.detectors, size, is_committed)

@@ -2,7 +2,7 @@
 
 This is ordered statistics decoding of order 0 (Fossorier and Lin, 1995), with the Gaussian elimination done only where
 checks are unsatisfied, as in localised statistics decoding (Hillmann et al., arXiv:2406.18655). So its time follows the
-size of the repair, and not that of the graph.
+size of the completion, and not that of the graph.
 
 A row of the elimination is a sum of checks. Each step takes a row that is unsatisfied, makes its least reliable
 variable a pivot, and adds the row to the others that hold that variable. Only those additions are stored, as in a
@@ -91,7 +91,7 @@ class Elimination(NamedTuple):
         )
 
     def doubled(self) -> Elimination:
-        """The same with twice the room for entries, for a repair that ran out of it."""
+        """The same with twice the room for entries, for a completion that ran out of it."""
         return Elimination.empty(len(self.rows) - 1, len(self.growth) - 1, 2 * len(self.entries))
 
 
@@ -104,11 +104,11 @@ class Solver:
         self._reliability = reliability.repeat(2)[::2]
         self._work = Elimination.empty(num_checks, len(reliability))
 
-    def solve(self, unsatisfied: Words, solution: Words, largest_row: int = NO_LIMIT) -> bool:
+    def solve(self, unsatisfied: Words, solution: Words, checks_per_row: int = NO_LIMIT) -> bool:
         """Returns whether it found a solution. With no limit, it does if there is one."""
         while True:
             status = complete(
-                *self._matrix, self._reliability, unsatisfied, solution, largest_row, NO_LIMIT, self._work
+                *self._matrix, self._reliability, unsatisfied, solution, checks_per_row, NO_LIMIT, self._work
             )
             if status != OUT_OF_MEMORY:
                 return status == SOLVED
@@ -122,7 +122,7 @@ def complete(
     reliability: Integers,
     unsatisfied: Words,
     solution: Words,
-    largest_row: int,
+    checks_per_row: int,
     most_steps: int,
     work: Elimination,
 ) -> int:
@@ -131,7 +131,7 @@ def complete(
     Args:
         reliability: A byte for each variable, whose sign is not read.
         unsatisfied: A bit for each check that `solution` does not meet.
-        largest_row: It gives up when a row sums more checks than this, since the repair is then not local.
+        checks_per_row: It gives up when a row sums more checks than this, since the completion is then not local.
         most_steps: It also gives up after this many steps, or at once if there are more unsatisfied checks.
     """
     head = tail = 0
@@ -148,7 +148,7 @@ def complete(
         if status != SOLVED or not is_unsatisfied:  # After a failure, the loop only empties the queue.
             continue
         num_checks = _checks_of_row(work, row, steps)
-        if num_checks > largest_row or steps == most_steps:
+        if num_checks > checks_per_row or steps == most_steps:
             status = TOO_LARGE
             continue
         pivot, num_grown = _least_reliable(work, num_checks, variables_of_check, reliability, num_grown)
@@ -207,7 +207,7 @@ def _least_reliable(
     """The least reliable variable of the sum of the listed checks, or -1; and the new length of `grown`.
 
     The others lose as much reliability as it had left, like the edges around a growing cluster in union-find
-    decoding. So a repair spreads evenly, and does not wander along a path of ties.
+    decoding. So a completion spreads evenly, and does not wander along a path of ties.
     """
     starts, variables = variables_of_check
     flags, listed, growth, count = work.variable_flags, work.variable_list, work.growth, 0
@@ -222,8 +222,9 @@ def _least_reliable(
         num_odd += is_odd
     for i in range(np.uint64(num_odd)):
         variable = listed[i]
-        least = min(least, abs(np.int64(reliability[variable])) + 1 - growth[variable] << 32 | variable)
-    pivot, used = least & 0xFFFFFFFF if num_odd else -1, least >> 32
+        left = abs(np.int64(reliability[variable])) + 1 - growth[variable]
+        least = min(least, (left << 32) | variable)
+    pivot, used = (least & 0xFFFFFFFF) if num_odd else -1, least >> 32
     for i in range(np.uint64(num_odd if used else 0)):
         variable = listed[i]
         work.grown[np.uint64(num_grown)] = variable

@@ -18,7 +18,7 @@ _LARGEST_ROW = 256  # A wall that ordered statistics can fill within this limit 
 
 
 class Peeling:
-    """The order of peeling for one matrix. Ordered statistics repairs any checks that a choice of zeros has broken."""
+    """The order of peeling for one matrix. Ordered statistics satisfies the checks that a choice of zeros leaves."""
 
     def __init__(self, checks_of_variable: Ragged, num_checks: int) -> None:
         self._checks, self._num_checks, count = checks_of_variable, num_checks, checks_of_variable.num_rows
