@@ -22,12 +22,12 @@ from sweep_stim.collection.records import combine
 from sweep_stim.collection.spreadsheet import COLUMNS, Sheet, parse_sheet
 
 _HEADER = f"{sinter.CSV_HEADER}\n".encode()
-_THROUGH_HEADER = re.compile(rb"(#.*\n)*.*\n")
+_THROUGH_HEADER = re.compile(rb"(#.*\n)*.*\n")  # Any comment lines, and then the header.
 
 
 @contextlib.contextmanager
 def appending(path: PathLike) -> Iterator[Callable[[sinter.TaskStats], None]]:
-    """Gives a function that adds a row to the file. The file is not touched before the first."""
+    """Gives a function that adds a row to the file. The file is not touched until the first row is added."""
     check_writable(path)
     writer = _DeviceWriter(Path(path)) if identity(path) is None else _FileWriter(Path(path))
     with contextlib.closing(writer):
@@ -108,6 +108,7 @@ class _FileWriter:
 
     def _rewrite(self, file: io.FileIO, original: bytes, sheet: Sheet) -> None:
         """Replaces the file by one that sinter can read and that rows can be added to, and keeps the original."""
+        # The user's own columns are kept, after sinter's.
         own = [index for index, column in enumerate(sheet.columns) if column is None and _is_used(sheet, index)]
         lines = [*sheet.comments, _extended(sinter.CSV_HEADER, sheet.names, own)]
         lines += [_extended(_exact_line(stat), cells, own) for stat, cells in zip(sheet.stats, sheet.rows, strict=True)]
@@ -123,7 +124,7 @@ class _FileWriter:
 
 
 def _row(stat: sinter.TaskStats, columns: Iterable[str | None]) -> bytes:
-    """sinter's line, in the file's order of columns, with the user's own left empty."""
+    """sinter's line for the statistics, in the file's order of columns, with the user's own columns left empty."""
     cells = dict(zip(COLUMNS, next(csv.reader([stat.to_csv_line()])), strict=True))
     return f"{_joined(cells[column] if column else '' for column in columns)}\n".encode()
 
@@ -135,7 +136,7 @@ def _joined(cells: Iterable[str]) -> str:
 
 
 def _is_plain(data: bytes, sheet: Sheet) -> bool:
-    """Whether the file has every column, ends with a whole line, and but for its comments is one that sinter reads."""
+    """Whether the file has every column, ends with a whole line, and is read correctly by sinter, comments aside."""
     if not data.endswith(b"\n") or not set(COLUMNS) <= set(sheet.columns):
         return False
     try:
@@ -150,7 +151,7 @@ def _is_used(sheet: Sheet, index: int) -> bool:
 
 
 def _exact_line(stat: sinter.TaskStats) -> str:
-    """sinter's line, except that it would round the seconds."""
+    """sinter's line for the statistics, but with every digit of the seconds, which sinter would round."""
     shots, errors, discards, _, rest = stat.to_csv_line().split(",", 4)
     return f"{shots},{errors},{discards},{stat.seconds!r:>8},{rest}"
 
@@ -161,7 +162,7 @@ def _extended(line: str, cells: list[str], own: list[int]) -> str:
 
 
 def _back_up(path: Path, data: bytes) -> Path:
-    """Copies the file to a new name, which does not end in .csv lest "*.csv" count its shots twice."""
+    """Copies the file to a new name. That does not end in .csv, or "*.csv" would count its shots twice."""
     names = (path.with_name(f"{path.name}.bak{number or ''}") for number in itertools.count())
     backup = next(name for name in names if not os.path.lexists(name))
     with replacing(backup) as draft:

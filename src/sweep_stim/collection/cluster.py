@@ -30,15 +30,15 @@ try:
 except ImportError:
     raise ValueError('A cluster needs Dask. Install it from the checkout with: pip install ".[cluster]"') from None
 
-_BATCH_SECONDS = 2.0  # Long beside the few milliseconds that Dask spends on a batch, and short to lose.
-_FIRST_BATCH = 100  # Shots, as in sinter's command.
-_GROWTH = 16  # The most that a batch grows over the last, as in sinter.
-_SMALLEST_SHARE = 1024  # Shots: sinter's largest call, below which sharing out gains nothing.
+_BATCH_SECONDS = 2.0  # Dask's few milliseconds for each batch are then negligible, and a lost batch costs little.
+_FIRST_BATCH_SHOTS = 100  # As in sinter's command.
+_MAX_GROWTH = 16  # A batch is at most this many times as large as the last, as in sinter.
+_MIN_SHARE_SHOTS = 1024  # sinter's largest batch. Dividing fewer shots among the workers gains nothing.
 _BATCHES_PER_WORKER = 2  # One to run, and one waiting so that the worker is never idle.
-_MAX_DEATHS = 3  # Of one task's batches, each of which Dask has already tried on several workers.
+_MAX_DEATHS = 3  # The run stops once this many batches of one task have each killed several workers.
 _CONNECT_SECONDS = 5
 _POLL_SECONDS = 0.5
-_CENSUS_SECONDS = 1.0  # Between counts of the workers.
+_WORKER_COUNT_SECONDS = 1.0  # How often the scheduler is asked for the number of workers.
 _TASKS_SHOWN = 8
 _RESUME = "Counts already written are safe: run the same command again to resume."
 
@@ -57,8 +57,8 @@ def connect(address: str) -> distributed.Client:
 def iter_collect(
     client: distributed.Client, ledger: Ledger, samplers: Mapping[str, TaskSampler]
 ) -> Generator[sinter.Progress, None, None]:
-    """Yields the workers' counts as they come, having entered them in the ledger, and twice a second without."""
-    with contextlib.closing(_Run(client, ledger)) as run:
+    """Enters the workers' counts in the ledger and yields them. While none come, it yields a status twice a second."""
+    with contextlib.closing(_ClusterRun(client, ledger)) as run:
         run.check_workers()
         for account in ledger.accounts:
             run.add(account, samplers[account.task.decoder])
@@ -69,14 +69,22 @@ def iter_collect(
 
 
 @dataclass(eq=False)
-class _Task:
-    """One task's batches. `running` batches have not come back yet, and they hold `promised` shots."""
+class _ClusterTask:
+    """The state of one task on the cluster.
+
+    Attributes:
+        job: The pickled `worker.Job`, which the cluster holds.
+        batch: The most shots to ask for in the next batch.
+        name: The key under which a worker keeps the compiled task.
+        running, pending_shots: How many of its futures have not come back yet, and the shots that they hold.
+        deaths: How many of its futures Dask gave up on, because they killed their workers.
+    """
 
     account: Account
     job: distributed.Future
     batch: int
     name: str = field(default_factory=lambda: uuid.uuid4().hex)
-    promised: int = 0
+    pending_shots: int = 0
     running: int = 0
     deaths: int = 0
     is_checked: bool = False  # Whether a worker has compiled it.
@@ -86,39 +94,39 @@ class _Task:
         return float(min(_BATCH_SECONDS, self.account.task.collection_options.max_batch_seconds or math.inf))
 
     def next_batch(self, slots: int) -> int:
-        """Shots to ask for next: none if those under way should reach a limit."""
+        """How many shots to ask for next. It is 0 if the batches under way are expected to reach a limit."""
         account = self.account
-        promised_errors = self.promised * account.errors / max(account.shots, 1)
-        if account.errors_left <= promised_errors:
+        pending_errors = self.pending_shots * account.errors / max(account.shots, 1)
+        if account.errors_left <= pending_errors:
             return 0
-        unpromised = max(account.shots_left - self.promised, 0)
-        share = max(unpromised // max(slots, 1), _SMALLEST_SHARE)  # So that the workers finish together.
-        return min(self.batch, unpromised, share)
+        unassigned_shots = max(account.shots_left - self.pending_shots, 0)
+        share = max(unassigned_shots // max(slots, 1), _MIN_SHARE_SHOTS)  # So that the workers finish together.
+        return min(self.batch, unassigned_shots, share)
 
     def pace(self, result: sinter.AnonTaskStats) -> None:
         """Sizes the next batch by the speed of the last."""
         in_time = result.shots * _BATCH_SECONDS / result.seconds if result.seconds else math.inf
-        self.batch = max(1, int(min(_GROWTH * self.batch, in_time)))
+        self.batch = max(1, int(min(_MAX_GROWTH * self.batch, in_time)))
 
 
-class _Run:
+class _ClusterRun:
     """The tasks that still need shots, and the futures that are out."""
 
     def __init__(self, client: distributed.Client, ledger: Ledger) -> None:
         self._client, self._ledger = client, ledger
-        self.unfinished: list[_Task] = []
-        self._running: dict[distributed.Future, tuple[_Task, int]] = {}
+        self.unfinished: list[_ClusterTask] = []
+        self._running: dict[distributed.Future, tuple[_ClusterTask, int]] = {}
         self._finished: queue.SimpleQueue[distributed.Future] = queue.SimpleQueue()
-        self._workers, self._counted = 0, -math.inf
+        self._workers, self._workers_counted_at = 0, -math.inf
 
     def check_workers(self) -> None:
         """Catches a worker without the package, which could not even load the check in `worker`."""
-        with self._talking():
+        with self._calling_scheduler():
             found = self._client.run(importlib.metadata.version, "sweep-stim", on_error="return")
         for address, version in found.items():
             if isinstance(version, importlib.metadata.PackageNotFoundError):
                 raise ValueError(f"The worker at {address} does not have sweep-stim. Install it there, and restart it.")
-        with self._talking():
+        with self._calling_scheduler():
             self._client.run(worker.check_versions, worker.versions())
 
     def add(self, account: Account, sampler: TaskSampler) -> None:
@@ -126,17 +134,17 @@ class _Run:
         # The workers may not see the client's files, nor its script: cloudpickle carries a class defined there.
         job = cloudpickle.dumps(worker.Job(edited(account.task, circuit=circuit_of(account.task)), sampler))
         # Scattered data would be lost with its worker, so it is submitted, though Dask warns if it is large.
-        with self._talking(), warnings.catch_warnings(action="ignore"):
+        with self._calling_scheduler(), warnings.catch_warnings(action="ignore"):
             held = self._client.submit(bytes, job, pure=False)
-        task = _Task(account, held, account.task.collection_options.start_batch_size or _FIRST_BATCH)
+        task = _ClusterTask(account, held, account.task.collection_options.start_batch_size or _FIRST_BATCH_SHOTS)
         self.unfinished.append(task)
         self._submit(task, 0, worker.identify)
 
     def keep_workers_busy(self) -> None:
         """Asks for batches of the earliest tasks that want any, so that each worker compiles few tasks."""
-        if time.monotonic() > self._counted + _CENSUS_SECONDS:
-            with self._talking():
-                self._workers, self._counted = len(self._client.nthreads()), time.monotonic()
+        if time.monotonic() > self._workers_counted_at + _WORKER_COUNT_SECONDS:
+            with self._calling_scheduler():
+                self._workers, self._workers_counted_at = len(self._client.nthreads()), time.monotonic()
         if not all(task.is_checked for task in self.unfinished):  # A refusal should come before any work.
             return
         slots, error_key = _BATCHES_PER_WORKER * self._workers, self._ledger.error_key
@@ -146,14 +154,17 @@ class _Run:
                 self._submit(task, shots, worker.sample, task.name, shots, errors, error_key, task.batch_seconds)
 
     def take_next_result(self) -> tuple[sinter.TaskStats, ...]:
-        """Waits a little for a future, and returns its counts if it has any."""
+        """Waits a little for a future, and returns its counts if it has any.
+
+        A task's first future finds its `strong_id`, its second compiles it, and all the later ones sample it.
+        """
         future = self._wait()
         if future is None:
             return ()
         task, shots = self._running.pop(future)
-        task.promised -= shots
+        task.pending_shots -= shots
         task.running -= 1
-        with self._talking():
+        with self._calling_scheduler():
             error = future.exception()
             result = future.result() if error is None else None
         new_stats: tuple[sinter.TaskStats, ...] = ()
@@ -186,12 +197,12 @@ class _Run:
         for future in self._running:
             future.release()
 
-    def _submit(self, task: _Task, shots: int, function: Any, *arguments: Any) -> None:
-        with self._talking():
+    def _submit(self, task: _ClusterTask, shots: int, function: Any, *arguments: Any) -> None:
+        with self._calling_scheduler():
             future = self._client.submit(function, worker.versions(), task.job, *arguments, pure=False)
             self._running[future] = task, shots
             future.add_done_callback(self._finished.put)
-        task.promised += shots
+        task.pending_shots += shots
         task.running += 1
 
     def _wait(self) -> distributed.Future | None:
@@ -202,20 +213,20 @@ class _Run:
             raise ValueError(f"Lost the Dask scheduler (the client is {self._client.status}). {_RESUME}")
         return future
 
-    def _note_death(self, task: _Task) -> None:
+    def _note_death(self, task: _ClusterTask) -> None:
         """A batch has killed every worker that Dask gave it to. Its shots are asked for again if they are needed."""
         task.deaths += 1
         if not task.account.is_met and (task.deaths >= _MAX_DEATHS or not task.is_checked):
             raise ValueError(f"Workers keep dying on {describe(task.account.task)}. Give them more memory. {_RESUME}")
 
-    def _record(self, task: _Task, result: sinter.AnonTaskStats) -> sinter.TaskStats:
+    def _record(self, task: _ClusterTask, result: sinter.AnonTaskStats) -> sinter.TaskStats:
         stat = task.account.stats_of(result)
         self._ledger.record(stat)
         task.pace(result)
         return stat
 
     @contextlib.contextmanager
-    def _talking(self) -> Iterator[None]:
+    def _calling_scheduler(self) -> Iterator[None]:
         """Surrounds each call to the scheduler, and nothing else, so that no other error is blamed on it."""
         try:
             yield

@@ -11,12 +11,13 @@ from sweep_stim.collection.sampler import TaskSampler, sample_until
 from sweep_stim.collection.tasks import as_on_a_worker, circuit_of, naming
 from sweep_stim.decoders.table import NAMES, split_name
 
-# Workers take about two seconds to start. Near threshold belief propagation decodes about this much in that time.
+# Detectors times shots. Near threshold, belief propagation decodes this many in the two seconds that workers need to
+# start.
 _SHORT_RUN_DETECTORS = 3e7
 
 
 def is_short(tasks: Iterable[sinter.Task]) -> bool:
-    """Whether tasks, each with its decoder and `max_shots`, are known to be quick. That takes one of our decoders."""
+    """Whether the tasks, each with its decoder and `max_shots`, will be quick. Only our decoders' speed is known."""
     detectors = 0
     for task in tasks:
         if split_name(task.decoder)[0] not in NAMES:

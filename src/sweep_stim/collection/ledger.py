@@ -45,7 +45,7 @@ class Account:
         )
 
     def expected_seconds(self) -> float:
-        """The workers' time that the task will have taken in all, if it goes on as it began."""
+        """The total time that the workers will spend on the task, if it goes on as it began."""
         if self.is_met:
             return self.seconds
         fraction = max(self.shots / (self.shots + self.shots_left), self.errors / (self.errors + self.errors_left))
@@ -116,7 +116,7 @@ class Ledger:
         return f"{met} of {len(self.accounts)} tasks done, {shots:,} shots"
 
     def _warn_of_strong_id_collisions(self) -> None:
-        """Rows that look like a task's own, but do not count towards it, would otherwise pass for lost work."""
+        """Warns of stored rows that look like a task's but do not count towards it, so that no work seems lost."""
         own = [account.stats_of(sinter.AnonTaskStats()) for account in self.accounts]
         groups = find_collisions([*own, *self.existing.values()])
         stored = [group for group in groups if any(row.strong_id not in self._by_id for row in group)]

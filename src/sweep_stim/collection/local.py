@@ -26,10 +26,10 @@ from sweep_stim.decoders.table import FUSED, NAMES
 
 _FLUSH_SECONDS = 120  # sinter's longest wait before a worker reports.
 _POLL_SECONDS = 0.005
-_MOST_HANDLES = 60  # In one wait. On Windows, Python 3.11 takes no more than 63.
-# Batches grow from one shot to this many in four calls, and small ones have kernels of their own.
+_MOST_HANDLES = 60  # On Windows, Python 3.11 can wait for no more than 63 handles at once.
+# Small batches have kernels of their own. In four calls a batch grows from one shot to this many, and so compiles all.
 _WARMING_SHOTS, _WARMING_CALLS = 1024, 4
-_CHECKING = "only check "  # Before a decoder's name, for its `_Checker`.
+_CHECKING = "only check "  # A decoder's `_Checker` is registered under its name with this prefix.
 _IMPORTABLE = "Define a decoder of your own at the top level of a module or a script, not in a function or a notebook."
 _UNGUARDED_STATUS = 86  # Any exit status that Python itself does not use.
 _UNGUARDED = (
@@ -115,7 +115,7 @@ def _compile_kernels(name: str) -> None:
     """Runs one of our decoders on a tiny circuit, so that Numba compiles here and not in every worker."""
     if name.removesuffix(FUSED) not in NAMES:
         return
-    from sweep_stim.circuits import memory_circuit  # Here, since every worker imports this module.
+    from sweep_stim.circuits import memory_circuit  # Imported late, since every worker imports this module.
 
     task = with_model(sinter.Task(circuit=memory_circuit("cubic", size=3, rounds=3, p=0.05), decoder=name))
     with contextlib.suppress(ValueError):  # The name may be that of a decoder of the user's own.
@@ -147,10 +147,10 @@ class _Manager(CollectionManager):
         tasks = [account.task for account in ledger.accounts]
         super().__init__(tasks=tasks, existing_data=ledger.existing, custom_error_count_key=ledger.error_key, **options)
         self._ledger = ledger
-        self.existing_data: dict[str, Any] = {}  # It is credited in the ledger.
+        self.existing_data: dict[str, Any] = {}  # The ledger credits the stored rows, so sinter must not.
 
     def start_workers(self) -> None:
-        # sinter sends every worker this dictionary, and reads only the entries that a task names.
+        # `EndsWithParent` must reach every worker. sinter sends them this dictionary, and ignores an unused entry.
         self.custom_decoders[None] = self.exit_stack.enter_context(contextlib.closing(EndsWithParent()))
         super().start_workers()
         self.shared_worker_output_queue: Any = _WatchedQueue(self.shared_worker_output_queue, self)
@@ -185,9 +185,9 @@ class _Manager(CollectionManager):
             if waiting and idle:
                 state, worker = waiting.pop(), idle.pop()
                 task = edited(state.partial_task, decoder=_CHECKING + state.partial_task.decoder)
-                worker.assigned_work_key = state.strong_id  # By which an error names its task.
+                worker.assigned_work_key = state.strong_id  # An error from this worker can then name its task.
                 worker.send_message(("change_job", (task, sinter.CollectionOptions(), 1)))
-            else:
+            else:  # A worker answers once it has compiled its task.
                 _, index, _ = self.shared_worker_output_queue.get()
                 idle.append(self.worker_states[index])
                 idle[-1].assigned_work_key = None
@@ -252,7 +252,7 @@ class _WatchedQueue:
         return failure
 
     def _derive_the_missing_models(self) -> None:
-        """sinter does not say which circuit Stim refused, so this meets the refusal again. It began with the last."""
+        """Repeats Stim's refusal here, to name its circuit, which sinter does not. Like sinter, it goes last first."""
         for task, strong_id in zip(self.manager.partial_tasks[::-1], self.manager.task_strong_ids[::-1], strict=True):
             if strong_id is None:
                 with naming(task):

@@ -14,16 +14,16 @@ import stim
 from sweep_stim._base.limits import PlainMatching, Refusal
 from sweep_stim.decoders.table import RECOMMENDED
 
-# Each of sinter's, and ours that matches a loop-like code in the same way.
+# sinter's matching decoders, each with the decoder of ours that does the same matching on a loop-like code.
 MATCHERS = {"pymatching": "mwpm", "pymatching-correlated": "mwpm-correlated", "fusion_blossom": "mwpm"}
 _HYPEREDGE = re.compile(r"^ *error.* D\d+ D\d+ D\d+", re.MULTILINE)
-_MOST_HYPEREDGES = 0.1  # Of a model's errors. In a loop-like code's they are a third or more.
+_MAX_HYPEREDGE_SHARE = 0.1  # In a loop-like code's model, a third or more of the errors are hyperedges.
 
 
 def check_matchable(dem: stim.DetectorErrorModel, decoder: str) -> None:
     """Refuses a model whose observables one of `MATCHERS` cannot predict, and warns if it would drop many errors."""
     text = str(dem)
-    if len(_HYPEREDGE.findall(text)) <= _MOST_HYPEREDGES * text.count("error"):
+    if len(_HYPEREDGE.findall(text)) <= _MAX_HYPEREDGE_SHARE * text.count("error"):
         return
     if not _observables_depend_only_on_points(dem):
         raise ValueError(
@@ -45,7 +45,7 @@ def check_matchable(dem: stim.DetectorErrorModel, decoder: str) -> None:
 
 def _observables_depend_only_on_points(dem: stim.DetectorErrorModel) -> bool:
     """Asks the lift, so that whatever our own decoders send to PyMatching is accepted here."""
-    from sweep_stim.lift import lift  # Here, since it loads Numba.
+    from sweep_stim.lift import lift  # Imported late, since it loads Numba.
 
     try:
         lift(dem, shorten=True)

@@ -37,7 +37,7 @@ def read_stats(*paths: PathLike) -> list[sinter.TaskStats]:
 
 
 def _warn_of_copies(rows: dict[Path, list[sinter.TaskStats]]) -> None:
-    """Two runs can give the same row by chance, so a file that looks like a copy is still counted."""
+    """Warns if one file looks like a copy of another. Both still count, since rows can be equal by chance."""
     for (first, ones), (second, others) in itertools.combinations(rows.items(), 2):
         if ones and others and all(one == other for one, other in zip(ones, others, strict=False)):
             warnings.warn(

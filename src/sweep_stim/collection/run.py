@@ -47,7 +47,7 @@ class _Options:
 
 
 _Updates = Generator[sinter.Progress, None, None]
-_Runner = Callable[[Ledger, dict[str, TaskSampler], _Options], _Updates]  # It takes the shots that the ledger needs.
+_Runner = Callable[[Ledger, dict[str, TaskSampler], _Options], _Updates]  # Samples what the ledger still needs.
 
 
 def collect(
@@ -143,7 +143,7 @@ def _collect_with(
     ledger = Ledger(tasks, existing, settings.custom_error_count_key, ours)
     updates = runner(ledger, samplers, settings)
     with unwinding_on_sigterm(), repeating_lost_interrupts(), warning_once():
-        new = _follow(updates, ledger, save_resume_filepath, print_progress, progress_callback)
+        new = _save_and_report(updates, ledger, save_resume_filepath, print_progress, progress_callback)
     stats = combine([*existing, *new])
     if (key := ledger.error_key) is not None and new and not any(stat.custom_counts[key] for stat in stats):
         warnings.warn(f"No shot had the custom count {key!r}, so max_errors stopped nothing.", stacklevel=2)
@@ -160,7 +160,7 @@ def _check_options(settings: _Options, tasks: list[sinter.Task]) -> None:
 
 
 def _read_existing(saved: PathLike | None, others: Iterable[PathLike], tasks: list[sinter.Task]) -> list[Any]:
-    """The statistics that count towards the limits, once the file to add to is known to be safe to write."""
+    """Checks that the file to add to is safe to write, and reads the statistics that count towards the limits."""
     paths = [Path(others)] if isinstance(others, str | Path) else [Path(path) for path in others]
     files = [identity(path) or path for path in (*paths, saved) if path is not None]
     if len(set(files)) < len(files):
@@ -191,7 +191,7 @@ def _on_cluster(client: Any, ledger: Ledger, samplers: dict[str, TaskSampler], s
     return cluster.iter_collect(client, ledger, samplers)
 
 
-def _follow(
+def _save_and_report(
     updates: _Updates,
     ledger: Ledger,
     path: PathLike | None,

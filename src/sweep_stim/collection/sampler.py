@@ -20,7 +20,7 @@ from sweep_stim.decoders.sinter.sinter_files import decoder_behind
 # These are sinter's own values, so that batches have the sizes that they have there.
 _MAX_BATCH_SIZE = 1024
 _SHORT_CALL_SECONDS, _LONG_CALL_SECONDS = 0.3, 1.3
-_MOST_GROWTH = 16  # From one batch to the next.
+_MAX_GROWTH = 16  # A batch is at most this many times as large as the last.
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class TaskSampler(sinter.Sampler):
     def compiled_sampler_for_task(self, task: sinter.Task) -> sinter.CompiledSampler:
         with warnings.catch_warnings(record=True) as caught:
             compiled = self._compile(task)
-        for each in caught:  # Among many tasks, "this model" says too little.
+        for each in caught:  # Each warning gets the task's name, since a run has many tasks.
             warnings.warn_explicit(f"{describe(task)}: {each.message}", each.category, "sweep-stim", 0)
         batched, decoder = _Batched(compiled, task.collection_options), decoder_behind(self.entry)
         return batched if decoder is None else _WithRevision(batched, decoder)
@@ -64,10 +64,10 @@ class TaskSampler(sinter.Sampler):
 
 
 class _Batched(sinter.CompiledSampler):
-    """sinter ignores `start_batch_size`, and does not apply `max_batch_size` to a sampler that paces itself."""
+    """Applies `start_batch_size`, which sinter ignores, and `max_batch_size`, even to a sampler that paces itself."""
 
     def __init__(self, sampler: sinter.CompiledSampler, options: sinter.CollectionOptions) -> None:
-        self._limit, self._later_limit = options.start_batch_size, options.max_batch_size
+        self._next_limit, self._later_limit = options.start_batch_size, options.max_batch_size
         if not sampler.handles_throttling():
             most = options.max_batch_size or max(_MAX_BATCH_SIZE, options.start_batch_size or 0)
             sampler = _Ramped(sampler, min(options.start_batch_size or 1, most), most)
@@ -77,8 +77,8 @@ class _Batched(sinter.CompiledSampler):
         return True
 
     def sample(self, suggested_shots: int) -> sinter.AnonTaskStats:
-        shots = min(filter(None, (suggested_shots, self._limit, self._later_limit)))
-        self._limit = self._later_limit
+        shots = min(filter(None, (suggested_shots, self._next_limit, self._later_limit)))
+        self._next_limit = self._later_limit
         return self._sampler.sample(shots)
 
 
@@ -95,7 +95,7 @@ class _Ramped(sinter.CompiledSampler):
         if seconds > _LONG_CALL_SECONDS:
             self._size = max(self._size // 2, 1)
         elif 2 * batch.shots >= shots:  # A sampler that takes far fewer shots than it is offered needs no more.
-            growth, room = 1, min(_MOST_GROWTH, self._largest_size // self._size)
+            growth, room = 1, min(_MAX_GROWTH, self._largest_size // self._size)
             while 2 * growth <= room and growth * seconds <= _SHORT_CALL_SECONDS:
                 growth *= 2
             self._size *= growth

@@ -19,10 +19,11 @@ from sweep_stim._base.files import decode_text
 COLUMNS = ("shots", "errors", "discards", "seconds", "decoder", "strong_id", "json_metadata", "custom_counts")
 _COUNTS = COLUMNS[:3]
 _REQUIRED = COLUMNS[:-1]  # Older versions of sinter wrote no custom counts.
-_COLUMN_OF_LETTERS = {name.replace("_", ""): name for name in COLUMNS}
+_COLUMN_BY_BARE_NAME = {name.replace("_", ""): name for name in COLUMNS}
 _SEPARATORS = ",;\t|"
 
-_IN_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
+_WORKBOOK_SIGNATURES = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # The first bytes of a zip file, such as .xlsx, and of .xls.
+_IN_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")  # Such as "1,234" or "1.234.567".
 _NUMBER = re.compile(r"\+?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?")
 _STRONG_ID = re.compile(r"[0-9a-f]{64}")
 _UNDECODED = re.compile("[\udc80-\udcff]")  # What Python's "surrogateescape" leaves of a byte that is not UTF-8.
@@ -38,7 +39,7 @@ class Sheet:
 
     Attributes:
         names: The header's cells as they are written.
-        columns: For each of them sinter's name, or None for a column of the user's own.
+        columns: sinter's name for each of those cells, or None for a column of the user's own.
         rows: The cells of each record.
         stats: The statistics of each record.
         comments: The lines that start with "#".
@@ -80,7 +81,7 @@ def parse_sheet(data: bytes, path: Path) -> Sheet:
 
 
 def _text_of(data: bytes, path: Path) -> str:
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if data.startswith(_WORKBOOK_SIGNATURES):
         raise ValueError(f"{path} is a workbook or an archive, not a CSV file. Save or unpack it as CSV.")
     try:
         # A legacy code page does no harm in a title or a note, so its bytes are refused only in sinter's columns.
@@ -93,7 +94,7 @@ def _text_of(data: bytes, path: Path) -> str:
 
 def _column_of(name: str) -> str | None:
     """sinter's name for a header cell such as " shots" or "Strong ID"."""
-    return _COLUMN_OF_LETTERS.get(re.sub(r"[\s_#\"-]", "", name).lower())
+    return _COLUMN_BY_BARE_NAME.get(re.sub(r"[\s_#\"-]", "", name).lower())
 
 
 def _find_header(lines: list[str], path: Path) -> tuple[int, str, list[str]]:
@@ -131,7 +132,7 @@ def _split(line: str, following: Iterator[str], separator: str) -> list[str]:
 
 
 def _rows_above(lines: list[str], separator: str, sheet: Sheet) -> Iterator[tuple[int, list[str]]]:
-    """Lines above the header are titles, unless sorting the sheet has put records there."""
+    """The records among the lines above the header. Those lines are titles, unless the sheet has been sorted."""
     for number, line in enumerate(lines, 1):
         may_be_record = _STRONG_ID.search(line) or (line.count(separator) >= len(_COUNTS) and "{" in line)
         if may_be_record or line.startswith("#"):
@@ -186,6 +187,7 @@ def _stats(record: dict[str, str], decimal_mark: str | None) -> sinter.TaskStats
             raise ValueError(f"its {column} is empty")
         if _UNDECODED.search(text):
             raise ValueError(f"its {column} is not UTF-8, which the file should be saved as")
+    # A count such as "0.000" or "1234.000" shows that the counts are written with three decimals.
     has_three_decimals = any(re.fullmatch(r"(\d{4,}|0)[.,]000", record[column]) for column in _COUNTS)
     shots, errors, discards = (_count(record[name], name, decimal_mark, has_three_decimals) for name in _COUNTS)
     if errors + discards > shots:
@@ -245,6 +247,6 @@ def _count(text: str, column: str, decimal_mark: str | None, has_three_decimals:
     if number != int(number):
         raise ValueError(f"its {column}, {text}, is not a whole number")
     _, digits, exponent = number.as_tuple()
-    if len(digits) > 1 and int(exponent) > 0:
+    if len(digits) > 1 and int(exponent) > 0:  # A spreadsheet shows 1234567 as "1.23E+06".
         raise ValueError(f"its {column}, {text}, may have been rounded, so write all its digits")
     return int(number)

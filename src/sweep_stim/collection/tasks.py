@@ -19,7 +19,7 @@ from sweep_stim.dem.sources import check_derivable, read_circuit
 def with_decoders(
     tasks: Iterable[sinter.Task], decoders: Sequence[str], limits: sinter.CollectionOptions
 ) -> list[sinter.Task]:
-    """Tasks that each name a decoder, and hold the stricter of their own limits and the run's."""
+    """A task for each circuit and decoder. Each has the stricter of the given task's limits and the run's."""
     expanded = []
     for task in tasks:
         if task.decoder is None and not decoders:
@@ -48,7 +48,7 @@ def edited(task: sinter.Task, **changes: Any) -> sinter.Task:
 
 
 def entries_for(tasks: Iterable[sinter.Task], custom_decoders: Mapping[str, Any]) -> dict[str, Any]:
-    """The sinter decoder or sampler of each name that the tasks use. The user's come first, then sinter's."""
+    """The sinter decoder or sampler for each name in the tasks: the user's, or else sinter's, or else ours."""
     known = {**sinter.BUILT_IN_SAMPLERS, **custom_decoders}
     entries = {}
     for name in dict.fromkeys(task.decoder for task in tasks):
@@ -90,7 +90,7 @@ def _model_as_in_sinter(circuit: stim.Circuit) -> stim.DetectorErrorModel:
 
 
 def as_on_a_worker(task: sinter.Task) -> sinter.Task:
-    """`with_model`, after the pickle in which a worker gets the circuit: there Stim rounds to six figures."""
+    """The task with the model that a worker derives. A worker gets a pickle, in which Stim rounds to six figures."""
     return with_model(pickle.loads(pickle.dumps(task)))
 
 

@@ -15,7 +15,7 @@ from sweep_stim import _version
 from sweep_stim.collection.sampler import TaskSampler, sample_until
 from sweep_stim.collection.tasks import with_model
 
-_KEPT = 8  # Compiled tasks. The client works through its tasks in order, so older ones are finished.
+_MAX_COMPILED_TASKS = 8  # The client works through its tasks in order, so older ones are finished.
 # Each sampler is kept with the folder that it may write in, which is deleted when it is dropped.
 _compiled: dict[str, tuple[sinter.CompiledSampler, tempfile.TemporaryDirectory[str]]] = {}
 _lock = threading.Lock()
@@ -30,7 +30,7 @@ class Job:
 
 
 def versions() -> dict[str, str]:
-    """Stim's version matters too: `strong_id` hashes the model that it derives."""
+    """The versions that a client and its workers must share. Stim derives the model that `strong_id` hashes."""
     return {"sweep-stim": _version.__version__, "stim": stim.__version__}
 
 
@@ -57,7 +57,7 @@ def check(expected: dict[str, str], job: bytes, name: str) -> None:
 def sample(
     expected: dict[str, str], job: bytes, name: str, shots: int, errors: float, error_key: str | None, seconds: float
 ) -> sinter.AnonTaskStats:
-    """One batch of a job, with the limits of `sample_until`.
+    """Samples one batch of a job, with the limits of `sample_until`.
 
     The task is compiled once and kept under `name`, with a random stream that the operating system seeds.
     """
@@ -77,7 +77,7 @@ def _open(expected: dict[str, str], job: bytes) -> Job:
 
 
 def _compile(name: str, job: Job) -> None:
-    if len(_compiled) >= _KEPT:
+    if len(_compiled) >= _MAX_COMPILED_TASKS:
         del _compiled[next(iter(_compiled))]
     folder = tempfile.TemporaryDirectory()
     sampler = dataclasses.replace(job.sampler, folder=Path(folder.name))

@@ -16,6 +16,7 @@ from sweep_stim.dem.forks import from_any_stim
 from sweep_stim.dem.sources import model_of
 
 _PAULIS = "XZY"  # In order of preference, where two have the same effect.
+# An error that `_probe` has tagged with its position, qubit and Pauli, and then what it flips.
 _PROBE = re.compile(r"^ *error\[(\d+) (\d+) (\w)\]\S* (.*)", re.MULTILINE)
 
 
@@ -64,7 +65,7 @@ _Column = tuple[frozenset[int], frozenset[int]]  # Rows of the check matrix, sum
 
 
 class _Effect(NamedTuple):
-    """What a Pauli flips of what corrections can, and how many other detectors and observables."""
+    """The checks and observables that a Pauli flips, among those that corrections can flip; and how many others."""
 
     column: _Column = (frozenset(), frozenset())
     num_others: int = 0
@@ -95,6 +96,7 @@ def correction_qubits(decoder: HasColumns, circuit: stim.Circuit) -> CorrectionQ
             "Pass the circuit that the model came from."
         )
     columns = list(zip(_column_sets(decoder.check_matrix), _column_sets(decoder.observable_matrix), strict=True))
+    # Walk back from the end of the circuit, until every column is the effect of some Pauli at one position.
     effects: dict[_Pauli, _Effect] = defaultdict(_Effect)
     candidates: dict[_Column, set[_Pauli]] = {column: set() for column in columns}
     missing = set(columns)

@@ -13,7 +13,7 @@ from sweep_stim.kernel.run.outcomes import Outcomes
 
 
 def as_bits(shots: npt.ArrayLike) -> Bits:
-    """The shots as an array, once they are known to be zeros and ones."""
+    """Checks that the shots are zeros and ones, and returns them as an array."""
     bits = np.asarray(shots)
     is_bits = bits.dtype == np.bool_ or not bits.size
     if not is_bits and bits.dtype.kind in "iuf":
@@ -27,7 +27,7 @@ def as_bits(shots: npt.ArrayLike) -> Bits:
 
 
 def packed_shots(shots: npt.ArrayLike, num_detectors: int, bit_packed: bool) -> PackedBits:
-    """The shots as bytes, a row for each, once their shape is known to be right."""
+    """Checks the shape of the shots, and returns them bit-packed, with a row for each shot."""
     array = np.asarray(shots)
     num_bytes = (num_detectors + 7) // 8
     width = num_bytes if bit_packed else num_detectors

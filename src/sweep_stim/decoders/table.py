@@ -36,7 +36,7 @@ class Entry:
         reads_probabilities: Whether it runs belief propagation, which can take each shot's own error rates.
         has_confidence: Whether its engine has an `assess`, which gives each shot a weight and a confidence.
         revision: Raise it in any release that changes the decoder's predictions, which only tiered-sweep's may.
-            `revisions` records it in the rows that we write.
+            `sinter/revisions.py` records it in the rows that we write.
     """
 
     engine: str
@@ -79,6 +79,7 @@ NAMES = tuple(DECODERS)
 FUSABLE = tuple(name for name, entry in DECODERS.items() if entry.rule is not None)
 WITH_CONFIDENCE = tuple(name for name, entry in DECODERS.items() if entry.has_confidence)
 DISCARDING_OPTIONS = ("discard_on_fail", "discard_below")
+# Options that belong to another class or function, with the advice for a user who gives one to a decoder.
 _NOT_DECODER_OPTIONS = {
     "discard_below": (
         "It is an argument of SinterDecoder and FusedSampler. Elsewhere, pass return_confidence=True when decoding."
@@ -97,7 +98,7 @@ class Settings:
 
     Attributes:
         is_check_matrix: The model is one block of a check matrix, so every detector is a check of the same code,
-            however like a herald or a surface code's it looks.
+            even if it looks like a herald or like a surface code's detector.
         has_logicals: The model's observables include the code's logical operators.
         memory_budget: The bytes that the decoder may take.
     """
@@ -152,30 +153,30 @@ def parse_decoder(name: str, options: Mapping[str, Any]) -> Settings:
     return Settings(name, Options(rule=RULES[entry.rule], **options))
 
 
-def with_options(spelled: str, options: Mapping[str, Any]) -> tuple[str, bool, dict[str, Any]]:
+def with_options(full_name: str, options: Mapping[str, Any]) -> tuple[str, bool, dict[str, Any]]:
     """As `split_name`, with the options that were given as arguments added to those in the name."""
-    if not isinstance(spelled, str):
-        raise ValueError(f'decoder must be a name, such as "greedy-sweep"; got {reprlib.repr(spelled)}.')
-    name, is_fused, in_name = split_name(spelled)
+    if not isinstance(full_name, str):
+        raise ValueError(f'decoder must be a name, such as "greedy-sweep"; got {reprlib.repr(full_name)}.')
+    name, is_fused, in_name = split_name(full_name)
     if twice := sorted(in_name.keys() & options.keys()):
-        raise ValueError(f"{twice[0]} is set both in {spelled!r} and as an argument. Set it once.")
+        raise ValueError(f"{twice[0]} is set both in {full_name!r} and as an argument. Set it once.")
     return name, is_fused, {**in_name, **options}
 
 
-def split_name(spelled: str) -> tuple[str, bool, dict[str, Any]]:
+def split_name(full_name: str) -> tuple[str, bool, dict[str, Any]]:
     """Reads a name such as "greedy-sweep-fused:t_max=20:direction=1,-1,1".
 
     Returns:
         The decoder, whether it is fused, and its options.
     """
-    name, *settings = spelled.split(":")
+    name, *settings = full_name.split(":")
     options: dict[str, Any] = {}
     for setting in settings:
         key, equals, text = (part.strip() for part in setting.partition("="))
         if not equals or not text:
             raise ValueError(f"Write each option as name=value, as in {name}:t_max=20; got {setting!r}.")
         if key in options:
-            raise ValueError(f"{spelled} sets {key} twice. Set it once.")
+            raise ValueError(f"{full_name} sets {key} twice. Set it once.")
         options[key] = _READERS.get(key, _number_or_text)(text)
     return name.removesuffix(FUSED), name.endswith(FUSED), options
 
@@ -187,7 +188,7 @@ def _direction(text: str) -> tuple[float, ...]:
         raise ValueError(f"Write the direction as numbers, such as direction=1,-1,1; got {text!r}.") from None
 
 
-def _truth(text: str) -> Any:
+def _boolean(text: str) -> Any:
     return {"true": True, "false": False}.get(text.lower(), _number_or_text(text))
 
 
@@ -200,4 +201,4 @@ def _number_or_text(text: str) -> Any:
     return int(number) if number.is_integer() else number
 
 
-_READERS = {"direction": _direction, "discard_on_fail": _truth, "confidence_histogram": _truth}
+_READERS = {"direction": _direction, "discard_on_fail": _boolean, "confidence_histogram": _boolean}

@@ -8,14 +8,14 @@ import numpy as np
 
 from sweep_stim.estimation.evidence import MIN_RUNS, Evidence
 
-MIN_EXPECTED = 10  # Failures, for a direct count to test anything.
-_DISAGREEMENT_TAIL = 0.005
+MIN_EXPECTED = 10  # A direct count needs about this many failures to test anything, or to be quoted.
+_DISAGREEMENT_TAIL = 0.005  # On each side of a 99% interval.
 _MAX_RUN_SHARE = 0.25
 _MAX_FAMILY_SHARE = 0.15
-_MAX_MISSED_SHARE = 0.05  # Of the rate, in light sets that splitting finds far too seldom.
+_MAX_MISSED_SHARE = 0.05  # Light sets that splitting largely misses may add at most this share to the rate.
 _MORE_TIME = "Raise max_seconds."
 _SHORTER_RUNS = "A lower population makes each run shorter in proportion, but likelier to miss a way to fail."
-_MORE_SHOTS = "Raise population, and max_seconds with it."
+_MORE_POPULATION = "Raise population, and max_seconds with it."
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def _enough_runs(evidence: Evidence) -> Check:
         finding = "Failures are common at no scale of the noise, so splitting has nowhere to start."
         return _check("runs", False, finding, "Check that the circuit's errors can flip an observable undetected.")
     if count >= MIN_RUNS and not evidence.by_splitting().value:
-        return _check("runs", False, f"None of {count} runs kept a failing shot to the end.", _MORE_SHOTS)
+        return _check("runs", False, f"None of {count} runs kept a failing shot to the end.", _MORE_POPULATION)
     advice = _MORE_TIME
     if count:
         seconds = 2 * MIN_RUNS * np.mean([run.seconds for run in evidence.splits])  # With the direct sampling.
@@ -70,7 +70,7 @@ def _enough_runs(evidence: Evidence) -> Check:
 
 
 def _disagreeing_scales(evidence: Evidence) -> list[float]:
-    """Those at which the direct count's 99% interval misses splitting's. Several are tested, so 95% would be rash."""
+    """The scales at which the direct count's interval misses splitting's. It is at 99%, since several are tested."""
     intervals = {
         scale: (count.interval(_DISAGREEMENT_TAIL), evidence.by_splitting(scale))
         for scale, count in evidence.counts.items()
@@ -89,11 +89,11 @@ def _agrees_with_sampling(evidence: Evidence) -> Check:
         f"At {scale:g} times the noise, {count.failures:,} of {count.shots:,} shots failed, a rate of "
         f"{count.interval()}, and splitting gives {evidence.by_splitting(scale)}."
     )
-    return _check(name, not disagreeing, finding, f"Splitting misjudges some way to fail. {_MORE_SHOTS}")
+    return _check(name, not disagreeing, finding, f"Splitting misjudges some way to fail. {_MORE_POPULATION}")
 
 
 def _no_part_dominates(evidence: Evidence) -> list[Check]:
-    """A result that rests on one lucky shot shows that others like it are still being missed."""
+    """Checks that the result rests on no one run or shot, which would show that others like it are being missed."""
     shares = np.array([run.rates[-1] for run in evidence.splits])
     shares /= shares.sum()
     run = shares.max()
@@ -115,6 +115,7 @@ def _no_part_dominates(evidence: Evidence) -> list[Check]:
 
 
 def _finds_light_sets(evidence: Evidence) -> Check:
+    """Checks that splitting finds at least half of the failures that hold a light set, unless those are negligible."""
     measured = float(np.mean([run.light_rate for run in evidence.splits]))
     found = float(np.mean([run.light_rate_by_splitting for run in evidence.splits]))
     finding = "A search among single errors and short chains of errors met none that fails."

@@ -132,18 +132,18 @@ def collect_estimates(
         check_storable(path)
         stored = read_runs([path] if Path(path).exists() else [])
 
-    jobs, ours = [], {}
+    jobs, by_hash = [], {}
     for task, entry in zip(named, entries, strict=True):
         jobs.append((circuit_of(task), entry))
         subject = _subject(task, jobs[-1][0], _revision(entry), goal.population)
-        if subject.task in ours:
+        if subject.task in by_hash:
             with naming(task):
                 raise ValueError("It is given twice. Give it once.")
         evidence = Evidence(stored[subject.task][1] if subject.task in stored else ())
         schedule = Schedule(goal, evidence)
-        ours[subject.task] = _Task(subject, schedule, functools.partial(naming, task))
+        by_hash[subject.task] = _Task(subject, schedule, functools.partial(naming, task))
     with unwinding_on_sigterm(), repeating_lost_interrupts():
-        return _run(list(ours.values()), start_workers(jobs, client, num_workers), path, print_progress)
+        return _run(list(by_hash.values()), start_workers(jobs, client, num_workers), path, print_progress)
 
 
 def read_estimates(*paths: PathLike) -> list[FailureRateEstimate]:
@@ -159,7 +159,7 @@ def read_estimates(*paths: PathLike) -> list[FailureRateEstimate]:
 
 @dataclass(frozen=True)
 class _Task:
-    """`naming` gives a block that adds the task's name to a refusal."""
+    """One circuit and decoder to estimate. `naming` gives a context manager that adds the task's name to a refusal."""
 
     subject: Subject
     schedule: Schedule

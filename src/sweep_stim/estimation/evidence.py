@@ -44,10 +44,10 @@ class Evidence:
     """One task's runs so far.
 
     Attributes:
-        runs: All of them, in order.
-        splits, surveys: Those of each kind.
+        runs: Every run, in order.
+        splits, surveys: The runs of splitting, and the surveys.
         counts: What direct sampling found, by the scale of the noise.
-        decodes, seconds: What they all took.
+        decodes, seconds: The total cost of all the runs.
     """
 
     def __init__(self, runs: Iterable[Run] = ()) -> None:
@@ -73,19 +73,20 @@ class Evidence:
 
     @property
     def direct(self) -> Count:
-        """At the circuit's own noise."""
+        """What direct sampling found at the circuit's own noise."""
         return self.counts.get(1.0, Count())
 
     @property
     def has_no_start(self) -> bool:
-        """Whether surveys found failures common at no noise."""
+        """Whether surveys have run, and none found a scale at which failures are common."""
         return bool(self.surveys) and not any(survey.scale for survey in self.surveys)
 
     def by_splitting(self, scale: float = 1.0) -> Interval:
         """The mean of the runs that passed through this scale, with a 95% interval.
 
-        A mean of logarithms would be biased low. The interval is Student's on the logarithm of the mean. Most runs
-        fall under the truth, and then their spread is too small as well, so it is taken at 99% to cover 95%.
+        The rates are averaged, since a mean of their logarithms would be biased low. The interval is Student's t
+        interval on the logarithm of that mean. Most runs fall under the true rate, and then their spread is too small
+        as well, so it takes a nominal 99% interval to cover the true rate 95% of the time.
         """
         cached = self._rates[scale]
         cached += [run.rate_at(scale) for run in self.splits[len(cached) :]]
@@ -98,5 +99,5 @@ class Evidence:
         return Interval(mean, mean / factor, min(mean * factor, 1.0))
 
     def expected_failures(self, scale: float) -> float:
-        """Among the shots that were sampled at this scale, if splitting is right."""
+        """How many of the shots that were sampled at this scale should have failed, if splitting is right."""
         return self.counts.get(scale, Count()).shots * self.by_splitting(scale).value

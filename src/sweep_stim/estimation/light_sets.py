@@ -13,11 +13,11 @@ from sweep_stim.estimation.splitting import Population
 from sweep_stim.estimation.strikes import PoissonNoise
 from sweep_stim.estimation.trial import Trial
 
-_MAX_SINGLES = 2**17
+_MAX_SINGLES = 2**17  # Only this many errors are tried alone: the rarest.
 _LONGEST_CHAIN = 6
-_CHAINS, _CHAINS_PER_ERROR = 2**13, 16  # Of each length: the smaller of the two.
-_KEPT = 256
-_FORCED_SHOTS = 512
+_CHAINS, _CHAINS_PER_ERROR = 2**13, 16  # The smaller of these limits sets the number of chains of each length.
+_MAX_SETS = 256
+_FORCED_SHOTS = 512  # The shots that `rate_with_light_sets` decodes.
 
 
 def find_light_sets(trial: Trial, rng: np.random.Generator) -> Ragged:
@@ -30,7 +30,7 @@ def find_light_sets(trial: Trial, rng: np.random.Generator) -> Ragged:
             sets = Ragged.from_table(table[start : start + noise.batch]).mod2()
             found |= set(map(tuple, sets.take(trial.fails(noise.with_errors(sets))).lists()))
     likeliest = sorted(found, key=lambda errors: (-noise.probabilities[list(errors)].prod(), errors))
-    return Ragged.from_lists(likeliest[:_KEPT])
+    return Ragged.from_lists(likeliest[:_MAX_SETS])
 
 
 def rate_with_light_sets(trial: Trial, sets: Ragged, rng: np.random.Generator) -> float:

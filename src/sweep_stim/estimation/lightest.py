@@ -10,9 +10,10 @@ from sweep_stim._base.ragged import Ragged
 from sweep_stim.estimation.strikes import Shots
 from sweep_stim.estimation.trial import OutOfTime, Trial
 
-_WIDTH = 64  # Shots that are stripped side by side.
-_PATIENCE = 16  # Steps that find nothing lighter.
-_SHARES = 0.003, 0.3  # Of a shot's errors, to drop at once. Most are harmless at first, and none in the end.
+_CANDIDATES = 64  # How many shots the search keeps at each step.
+_PATIENCE = 16  # The random search ends after this many steps in a row that find nothing lighter.
+# The range of the share of a shot's errors that one step drops. At first most errors can go, and in the end none.
+_DROPPED_SHARES = 0.003, 0.3
 
 
 def lightest_failing_set(trial: Trial, failing: Shots, rng: np.random.Generator) -> str:
@@ -27,8 +28,8 @@ def lightest_failing_set(trial: Trial, failing: Shots, rng: np.random.Generator)
     with contextlib.suppress(OutOfTime):
         idle = 0
         while idle < _PATIENCE and shots.counts[0] > 1:
-            least, parents = shots.counts[0], shots.take(rng.integers(shots.size, size=_WIDTH))
-            shares = np.geomspace(*_SHARES, _WIDTH)
+            least, parents = shots.counts[0], shots.take(rng.integers(shots.size, size=_CANDIDATES))
+            shares = np.geomspace(*_DROPPED_SHARES, _CANDIDATES)
             dropped = noise.without(parents, 1 + rng.binomial(parents.counts, shares), rng)
             # Moving an error can make another one needless.
             proposed = Shots.stack([dropped, noise.moved(parents, 0.0, rng)])
@@ -40,8 +41,8 @@ def lightest_failing_set(trial: Trial, failing: Shots, rng: np.random.Generator)
 
 
 def _lightest(shots: Shots, rng: np.random.Generator) -> Shots:
-    """Those with the fewest strikes, in order."""
-    return shots.take(np.lexsort((rng.random(shots.size), shots.counts))[:_WIDTH])
+    """The shots with the fewest strikes, lightest first. Ties are broken at random."""
+    return shots.take(np.lexsort((rng.random(shots.size), shots.counts))[:_CANDIDATES])
 
 
 def _without_one(trial: Trial, shots: Shots) -> Shots:

@@ -13,8 +13,8 @@ class Run:
     """What every kind of run records.
 
     Attributes:
-        seed: Of its random numbers. Two records of one task with the same seed are the same run.
-        decodes, seconds: What it took.
+        seed: The seed of its random numbers. Two records of one task with the same seed are the same run.
+        decodes, seconds: How many shots it decoded, and how long it took.
         lightest: The lightest failing set that it met, as the text of a detector error model. Empty if it met none.
     """
 
@@ -44,11 +44,13 @@ class Level(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class SurveyRun(Run):
-    """How to split. Its lists are not stored, since they may differ between versions: to resume is to survey again.
+    """The plan for the runs of splitting.
+
+    Its two lists are not stored, since they may differ between versions. A resumed estimate runs a new survey.
 
     Attributes:
         scale, rate: A scale of the noise at which failures are common, and about their rate. None if there is none.
-        levels: The way down from there.
+        levels: The steps from that scale down to 1.
         light_sets: Small failing sets, by the positions of their errors.
     """
 
@@ -63,11 +65,11 @@ class SplittingRun(Run):
     """One independent estimate by splitting.
 
     Attributes:
-        scales: Of the noise at each level, falling to 1.
-        rates: The failure rate at each.
+        scales: The scale of the noise at each level, falling to 1.
+        rates: The failure rate at each of those scales.
         largest_family: The share of the last rate that descends from one of the run's first shots.
         light_rate: The rate of the failures that hold one of the survey's light sets, measured without splitting.
-        light_rate_by_splitting: The same, as splitting found it.
+        light_rate_by_splitting: The rate of the same failures, as splitting found it.
     """
 
     scales: list[float]
@@ -77,7 +79,7 @@ class SplittingRun(Run):
     light_rate_by_splitting: float
 
     def rate_at(self, scale: float) -> float:
-        """Between two levels the rate is close to a power of the scale."""
+        """The failure rate at any scale. Between two levels it is interpolated as a power of the scale."""
         with np.errstate(divide="ignore", invalid="ignore"):
             log_rate = np.interp(np.log(scale), np.log(self.scales[::-1]), np.log(self.rates[::-1]))
         return self.rates[-1] if scale <= 1 else float(np.nan_to_num(np.exp(log_rate)))
@@ -102,9 +104,9 @@ class Subject:
 
     Attributes:
         task: A hash of the circuit's text and of the other fields.
-        decoder: Its name.
-        revision: Of that decoder, if it is ours, and else 1.
-        population: The shots that a run of splitting follows.
+        decoder: The decoder's name.
+        revision: The decoder's revision if it is ours, and else 1.
+        population: How many shots a run of splitting follows.
         metadata: The user's description of the circuit.
     """
 

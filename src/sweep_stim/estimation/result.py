@@ -19,10 +19,10 @@ class FailureRateEstimate:
     """A failure rate per shot, or the reason why there is none. Print it for a report.
 
     Attributes:
-        rate: None if a check failed.
-        low, high: The 95% interval. None likewise.
+        rate: The failure rate per shot. None if a check failed.
+        low, high: The 95% interval. None if a check failed.
         method: "sampling" if `rate` is a direct count, and else "splitting".
-        checks: Those of splitting. A direct count needs none.
+        checks: The checks on splitting. A direct count needs none.
         lightest_failing_set: The fewest errors that were seen to make the decoder fail, or None if no shot failed.
             Pass it as `dem_filter` to the circuit's `explain_detector_error_model_errors`.
         shots, failures: What direct sampling found at the circuit's own noise.
@@ -30,9 +30,9 @@ class FailureRateEstimate:
         population: How many shots each of them followed.
         decodes: All the shots that were decoded.
         seconds: The time that all the work took, added up over the workers. Comparisons ignore it.
-        decoder: Its name, or that of its class.
-        revision: Of that decoder, if it is ours, and else 1.
-        metadata: The task's, if it came from `collect_estimates`.
+        decoder: The decoder's name, or the name of its class.
+        revision: The decoder's revision if it is ours, and else 1.
+        metadata: The task's metadata, if the estimate came from `collect_estimates`.
     """
 
     rate: float | None
@@ -110,5 +110,5 @@ def estimate_from(subject: Subject, evidence: Evidence) -> FailureRateEstimate:
 
 
 def _weight(errors: stim.DetectorErrorModel) -> tuple[int, float]:
-    """Of two sets with as many errors, the likelier is the lighter."""
+    """The key that orders failing sets: by their number of errors, and then the likelier first."""
     return len(errors), -sum(math.log(error.args_copy()[0]) for error in errors)

@@ -16,11 +16,11 @@ from sweep_stim.estimation.light_sets import find_light_sets, rate_with_light_se
 from sweep_stim.estimation.lightest import lightest_failing_set
 from sweep_stim.estimation.records import Run, SamplingRun, SplittingRun, SurveyRun, UnfinishedRun
 from sweep_stim.estimation.sampling import failing_shots, find_start
-from sweep_stim.estimation.splitting import Plan, plan_levels, run_over_planning, split, starting_lower
+from sweep_stim.estimation.splitting import Plan, plan_levels, run_to_planning_ratio, split, starting_lower
 from sweep_stim.estimation.strikes import Shots
 from sweep_stim.estimation.trial import OutOfTime, Trial
 
-_KEPT_FAILURES = 64  # Of a sampling run, to look for a light failing set in.
+_KEPT_FAILURES = 64  # A sampling run keeps about this many failing shots, to search them for a light failing set.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,8 +28,8 @@ class Work:
     """What to run.
 
     Attributes:
-        seed: Of all its random numbers.
-        seconds: It is given up after this long.
+        seed: The seed of all the run's random numbers.
+        seconds: The run is given up after this long.
     """
 
     seed: int
@@ -74,7 +74,8 @@ class Survey(Work):
     """Finds where splitting can start, its levels, and the light failing sets that it must account for.
 
     Attributes:
-        seconds_per_run: How long a run can take. If it needs less, up to half of its time goes to starting lower.
+        seconds_per_run: How long a run of splitting may take. If its levels need less, it starts at a lower scale,
+            and spends up to half of its time on sampling its first failing shots there.
     """
 
     population: int
@@ -91,7 +92,7 @@ class Survey(Work):
     def _plan(self, trial: Trial, scale: float, rate: float, rng: np.random.Generator) -> Plan:
         start = time.monotonic()
         plan = plan_levels(trial, scale, rate, self.population, rng)
-        descent_seconds = (time.monotonic() - start) * run_over_planning(plan)
+        descent_seconds = (time.monotonic() - start) * run_to_planning_ratio(plan)
         spare_seconds = min(descent_seconds, self.seconds_per_run - descent_seconds)
         return starting_lower(trial, plan, self.population, spare_seconds, rng)
 
@@ -119,5 +120,5 @@ class Splitting(Work):
 
 
 def _rounded(values: list[float]) -> list[float]:
-    """To the figures that are worth storing."""
+    """The values to six figures, which are all that are worth storing."""
     return [float(f"{value:.6g}") for value in values]

@@ -13,13 +13,13 @@ from sweep_stim.estimation.trial import Trial
 # Down to about this rate, sampling finds failing shots more cheaply than levels of splitting would.
 _START_RATE = 1 / 128
 _FIRST_BATCH = 512
-_COARSE_SHOTS, _FINE_SHOTS = 256, 2048
+_COARSE_SHOTS, _FINE_SHOTS = 256, 2048  # The shots at each scale while doubling it, and then while bisecting.
 _BISECTIONS = 5
-_MAX_STRIKES_PER_ERROR = 8  # On average. Far beyond the noise at which errors are as likely as not.
+_MAX_STRIKES_PER_ERROR = 8  # The search gives up at this mean, far beyond where errors are as likely as not.
 
 
 def failing_shots(trial: Trial, scale: float, shots: int, rng: np.random.Generator) -> Iterator[tuple[int, Shots]]:
-    """Samples in batches, and yields each one's size and its shots that fail. The first is small, to end on time."""
+    """Samples in batches, and yields each one's size and failing shots. Batches start small, to meet a deadline."""
     size = _FIRST_BATCH
     while shots:
         batch = trial.noise.sample(min(size, shots, trial.noise.batch), scale, rng)
@@ -39,7 +39,7 @@ def find_start(trial: Trial, rng: np.random.Generator) -> tuple[float, float] | 
         high *= 2
         if high > highest:
             return None
-    low = max(high / 4, 1.0)
+    low = max(high / 4, 1.0)  # The doubling stopped at twice the wanted rate, so half of `high` may still be too high.
     for _ in range(_BISECTIONS):
         middle = math.sqrt(low * high)
         if (seen := rate_at(middle, _FINE_SHOTS)) >= _START_RATE:

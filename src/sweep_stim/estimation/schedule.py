@@ -17,11 +17,15 @@ from sweep_stim.estimation.result import best_interval
 from sweep_stim.estimation.runs import Sampling, Splitting, Survey, Work
 
 _FIRST_SHOTS = 2**11, 2**14  # The first batch also warms the decoder up, and the second then times it.
-_LEAST_SHOTS, _MOST_SHOTS = 2**11, 2**20  # In one run, so that an interrupt loses little.
+_LEAST_SHOTS, _MOST_SHOTS = 2**11, 2**20  # The size of a sampling run. It is capped so that an interrupt loses little.
 _CLEARLY_COMMON = 2**-13  # At this rate, direct sampling takes fewer decodes than the fewest runs of splitting.
-_FAILURES_PER_CHECK = 30  # Once this many are expected at one scale, the check moves down,
-_CHECK_STEP = 4  # to where failures are this much rarer.
-_TIMED_RUNS = 3
+_MIN_FAILURES_FOR_RATE = 4  # Fewer failures say too little about their rate to plan by.
+# Direct sampling checks splitting at a raised noise. Once `_FAILURES_PER_CHECK` failures are expected at one scale, it
+# moves down to where they are `_CHECK_STEP` times rarer.
+_FAILURES_PER_CHECK = 30
+_CHECK_STEP = 4
+_TIMED_RUNS = 3  # The cost of a shot is the lowest in this many of the latest runs.
+_MAX_RUNS_GROWTH = 100  # The forecast of the runs needed is at most this many times the runs so far.
 _MIN_POPULATION = 16
 
 
@@ -46,7 +50,7 @@ class Goal:
 
     @property
     def failures(self) -> float:
-        """About how many give a direct count this precision."""
+        """About how many failures a direct count needs for its 95% interval to have this precision."""
         return max((2 * 1.96 / math.log(self.precision) + 0.5) ** 2, 10)
 
 
@@ -57,18 +61,19 @@ class Schedule:
     as long over a shot that nearly fails. With a `seed`, which must repeat every choice, the cost is in decodes.
 
     Attributes:
-        evidence: From those that have ended.
+        evidence: The results of the runs that have ended.
         share_done: A guess from 0 to 1, for showing progress.
     """
 
     def __init__(self, goal: Goal, evidence: Evidence, seed: int | None = None) -> None:
         self.evidence, self._goal, self._rng = evidence, goal, np.random.default_rng(seed)
         self._cost = operator.attrgetter("seconds" if seed is None else "decodes")
-        # The budget must hold twice the fewest runs, each with its check. With a seed no choice may depend on time.
+        # The time must allow for twice `MIN_RUNS` runs of splitting, each with as long again of direct sampling. With
+        # a seed no choice may depend on time, so the survey is given none to spend on a lower start.
         self._seconds_per_run = goal.max_seconds / (4 * MIN_RUNS) if seed is None else 0.0
         self._running: dict[int, Work] = {}
         self._survey: SurveyRun | None = None
-        self._take_stock()
+        self._update_status()
 
     def next_work(self) -> Work | None:
         """The run to start now. None if the task is done, or must wait for the runs under way."""
@@ -86,9 +91,9 @@ class Schedule:
         self.evidence.add(run)
         if isinstance(run, SurveyRun):
             self._survey = run
-        self._take_stock()
+        self._update_status()
 
-    def _take_stock(self) -> None:
+    def _update_status(self) -> None:
         self._is_settled = self._settled()
         self.share_done = 1.0 if self._is_settled else self._guess_share_done()
 
@@ -100,6 +105,7 @@ class Schedule:
         return min(max(by_runs, by_failures, evidence.seconds / self._goal.max_seconds), 1.0)
 
     def _settled(self) -> bool:
+        """Whether more runs are of no use: the precision is reached, or splitting cannot give a valid result."""
         evidence, precision = self.evidence, self._goal.precision
         _, interval, _ = best_interval(evidence)
         if interval is not None and interval.ratio <= precision:
@@ -110,6 +116,11 @@ class Schedule:
         return evidence.has_no_start or (is_narrow and is_contradicted(evidence))
 
     def _choose(self, common: dict[str, Any]) -> Work | None:
+        """The next run, or None to wait. `common` holds the arguments that every kind of `Work` takes.
+
+        An estimate begins with a little direct sampling and a survey. Then runs of splitting alternate with the direct
+        sampling that checks them. Whenever a direct count looks cheaper, that runs instead.
+        """
         evidence = self.evidence
         if self._sampling_is_cheaper():
             wanted = max(self._shots_to_count() - self._shots_under_way(1.0), 0)
@@ -127,38 +138,41 @@ class Schedule:
         return Splitting(survey=self._survey, population=self._goal.population, **common)
 
     def _shots_before_splitting(self) -> int:
-        """Enough to see whether a count will do: a few, then more, and then as many as the survey cost."""
+        """How many shots to have sampled before splitting: each of `_FIRST_SHOTS`, and then the survey's cost."""
         sampled = sum(isinstance(run, SamplingRun) for run in self.evidence.runs)
         if sampled < len(_FIRST_SHOTS):
             return _FIRST_SHOTS[sampled]
         return round(self._shots_per_run()) if self._survey and sampled == len(_FIRST_SHOTS) else 0
 
     def _sampling_is_cheaper(self) -> bool:
-        """Whether a direct count would reach the precision at less cost than splitting still has."""
+        """Whether a direct count would reach the precision at less cost than the remaining runs of splitting."""
         evidence, (shots, failures) = self.evidence, self.evidence.direct
-        if failures >= 4 and failures / shots >= _CLEARLY_COMMON:
+        if failures >= _MIN_FAILURES_FOR_RATE and failures / shots >= _CLEARLY_COMMON:
             return True
-        if not evidence.splits and not (evidence.surveys and failures >= 4):
+        if not evidence.splits and not (evidence.surveys and failures >= _MIN_FAILURES_FOR_RATE):
             return False
-        # Each run brings as much again for the check. If the checks are failing, the end is not in sight.
+        # A run of splitting costs double, with its direct sampling. If a check fails, expect as many runs again.
         fails_a_check = len(evidence.splits) >= MIN_RUNS and not all(check.passed for check in checks_of(evidence))
         runs = max(self._runs_needed() - len(evidence.splits), len(evidence.splits) if fails_a_check else 1)
         return self._shots_to_count() <= 2 * runs * self._shots_per_run()
 
     def _shots_to_count(self) -> float:
-        """About how many more shots a direct count needs. Splitting's rate is worth one failure to this guess."""
+        """About how many more shots a direct count needs."""
         shots, failures = self.evidence.direct
         rate = self.evidence.by_splitting().value
         if not rate and not failures:
             return math.inf
-        shots_per_failure = (shots + 1 / rate) / (failures + 1) if rate and failures < 4 else shots / failures
+        # While failures are few, splitting's rate serves as a prior, with the weight of one failure.
+        uses_prior = rate and failures < _MIN_FAILURES_FOR_RATE
+        shots_per_failure = (shots + 1 / rate) / (failures + 1) if uses_prior else shots / failures
         return max(max(self._goal.failures - failures, 0.1 * self._goal.failures) * shots_per_failure, _LEAST_SHOTS)
 
     def _runs_needed(self) -> float:
+        """About how many runs of splitting reach the precision. The interval narrows as their square root."""
         count, ratio = len(self.evidence.splits), self.evidence.by_splitting().ratio
         if count < MIN_RUNS:
             return MIN_RUNS
-        return count * min((math.log(ratio) / math.log(self._goal.precision)) ** 2, 100)
+        return count * min((math.log(ratio) / math.log(self._goal.precision)) ** 2, _MAX_RUNS_GROWTH)
 
     def _shots_per_run(self, *, as_check: bool = False) -> float:
         """How many shots can be sampled for the cost of a run of splitting, or before the first, of a survey.
@@ -173,14 +187,15 @@ class Schedule:
         return max(cost / cost_per_shot, _LEAST_SHOTS) if cost_per_shot else _LEAST_SHOTS
 
     def _check_is_due(self) -> bool:
-        """Direct sampling gets a run of the same cost for each run of splitting."""
+        """Whether direct sampling is owed a run. After its opening runs, it gets one for each run of splitting."""
         sampled = sum(
             isinstance(each, SamplingRun | Sampling) for each in (*self.evidence.runs, *self._running.values())
         )
-        return sampled - len(_FIRST_SHOTS) - 1 < len(self.evidence.splits)
+        opening_runs = len(_FIRST_SHOTS) + 1  # See `_shots_before_splitting`.
+        return sampled - opening_runs < len(self.evidence.splits)
 
     def _check(self, common: dict[str, Any]) -> Work:
-        """Samples at the lowest scale so far, or at a lower one once that has been tested."""
+        """A run that checks splitting at the lowest raised scale so far, or lower once that has enough shots."""
         evidence, shots = self.evidence, round(self._shots_per_run(as_check=True))
         under_way = [work.scale for work in self._running.values() if isinstance(work, Sampling)]
         scale = min((each for each in (*evidence.counts, *under_way) if each > 1), default=None)
@@ -203,7 +218,7 @@ class Schedule:
 def _scale_with_rate(runs: list[SplittingRun], rate: float) -> float:
     """The scale, to four figures and at least 1, at which the runs put the failure rate at `rate`."""
     low, high = 1.0, min(run.scales[0] for run in runs)
-    for _ in range(20):
+    for _ in range(20):  # This many bisections are ample for four figures.
         middle = math.sqrt(low * high)
         low, high = (low, middle) if np.mean([run.rate_at(middle) for run in runs]) > rate else (middle, high)
     return float(f"{low:.4g}")

@@ -1,8 +1,8 @@
 """One run of multilevel splitting: it follows failing shots from high noise down to the model's own.
 
-At each level the shots are mixed, and copies of them are thinned to the next lower noise. The weight of the copies
-that still fail is the ratio of the two levels' failure rates. See Bravyi and Vargo (arXiv:1308.6270) for splitting,
-and Dau and Chopin (arXiv:2011.02328) for using the states along each chain, and not only its last.
+At each level the shots are mixed by Metropolis steps, and copies of them are thinned to the next lower noise. The mean
+weight of the copies, with 0 for one that no longer fails, is the ratio of the two levels' failure rates. See Bravyi and
+Vargo (arXiv:1308.6270) for splitting, and Dau and Chopin (arXiv:2011.02328) for using every state of a Markov chain.
 """
 
 from __future__ import annotations
@@ -20,12 +20,13 @@ from sweep_stim.estimation.sampling import failing_shots
 from sweep_stim.estimation.strikes import Shots
 from sweep_stim.estimation.trial import Trial
 
-_SWEEPS = 8  # For each level. A sweep redraws some strikes, moves some, and thins a copy of every shot.
-_PLANNING_SWEEPS = 2
-_REHEARSALS = 3  # Of the first level, only to tune it.
-_AIM = 0.4  # The share of proposals that should still fail. Bolder ones are wasted, and timid ones change little.
-_MAX_SHARE = 0.75
-_TIMED_SHOTS = 2**12
+_METROPOLIS_STEPS = 8  # The steps at each level. Each redraws some strikes, moves some, and thins a copy of every shot.
+_PLANNING_STEPS = 2
+_TUNING_RUNS = 3  # Planning runs the first level this many extra times, only to tune it.
+_TARGET_ACCEPTANCE = 0.4  # Larger proposals are mostly rejected, and smaller ones change little.
+_TUNING_DAMPING = 0.7  # After the first level is tuned, each correction to the shares is raised to this power.
+_MAX_SHARE = 0.75  # No proposal changes a larger share of a shot's strikes.
+_TIMED_SHOTS = 2**12  # The shots that are sampled to time the decoder at one scale.
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Population:
     """Weighted shots that fail.
 
     Attributes:
-        families: For each, which of the run's first shots it descends from.
+        families: For each shot, which of the run's first shots it descends from.
     """
 
     shots: Shots
@@ -41,7 +42,7 @@ class Population:
     families: Indices
 
     def resampled(self, size: int, rng: np.random.Generator) -> Population:
-        """Shots of equal weight, drawn at even steps through the total weight, which adds the least noise."""
+        """Shots of equal weight, by systematic resampling, which adds the least variance."""
         order = np.argsort(self.families, kind="stable")
         ends = np.cumsum(self.weights[order])
         rows = order[np.searchsorted(ends, (np.arange(size) + rng.random()) * (ends[-1] / size))]
@@ -53,8 +54,8 @@ class Descent:
     """What a run found.
 
     Attributes:
-        scales: Of the noise, falling to 1.
-        rates: The failure rate at each. The last is 0 if the population died out.
+        scales: The scales of the noise, falling to 1.
+        rates: The failure rate at each scale. The last is 0 if the population died out.
         last: The failing shots at scale 1, if there are any.
     """
 
@@ -83,8 +84,8 @@ def split(trial: Trial, levels: list[Level], first_rate: float, size: int, rng: 
     rates = [population.shots.size / first_shots]
     for level in levels:
         if population.shots.size:
-            population = _descend(trial, population.resampled(size, rng), level, _SWEEPS, rng).survivors
-        rates.append(rates[-1] * float(population.weights.sum()) / (_SWEEPS * size))
+            population = _descend(trial, population.resampled(size, rng), level, _METROPOLIS_STEPS, rng).survivors
+        rates.append(rates[-1] * float(population.weights.sum()) / (_METROPOLIS_STEPS * size))
     return Descent([levels[0].scale, *(level.lower for level in levels)], rates, population)
 
 
@@ -93,28 +94,31 @@ def plan_levels(trial: Trial, scale: float, first_rate: float, size: int, rng: n
     population = _first_population(trial, scale, round(size / first_rate), rng)
     if not population.shots.size:
         return Plan([Level(scale, 1.0, _MAX_SHARE, _MAX_SHARE)], [first_rate])
+    # The shares of strikes to redraw, to move and to thin out. Each starts at about two strikes of a shot.
     shares = np.full(3, min(2 / max(float(population.shots.counts.mean()), 1), _MAX_SHARE))
     levels: list[Level] = []
-    rates, rehearsals = [first_rate], _REHEARSALS
+    rates, tuning_runs = [first_rate], _TUNING_RUNS
     while not levels or scale > 1:
         redrawn, moved, thinned = shares.tolist()
         level = Level(scale, max(scale * (1 - thinned), 1.0), redrawn, moved)
-        step = _descend(trial, population.resampled(size, rng), level, _PLANNING_SWEEPS, rng)
+        result = _descend(trial, population.resampled(size, rng), level, _PLANNING_STEPS, rng)
         # The chance that a shot still fails falls about exponentially with the share of it that is changed.
-        factors = math.log(_AIM) / np.log(np.clip(step.still_failing, _AIM**3, _AIM ** (1 / 3)))
-        shares = np.minimum(shares * factors ** (1 if rehearsals else 0.7), _MAX_SHARE)
-        if rehearsals:
-            rehearsals -= 1
-        elif step.survivors.shots.size:
+        # Clipping keeps each correction within a factor of 3.
+        acceptance = np.clip(result.still_failing, _TARGET_ACCEPTANCE**3, _TARGET_ACCEPTANCE ** (1 / 3))
+        factors = math.log(_TARGET_ACCEPTANCE) / np.log(acceptance)
+        shares = np.minimum(shares * factors ** (1 if tuning_runs else _TUNING_DAMPING), _MAX_SHARE)
+        if tuning_runs:
+            tuning_runs -= 1
+        elif result.survivors.shots.size:
             levels.append(level)
-            scale, population = level.lower, step.survivors
-            rates.append(rates[-1] * float(population.weights.sum()) / (_PLANNING_SWEEPS * size))
+            scale, population = level.lower, result.survivors
+            rates.append(rates[-1] * float(population.weights.sum()) / (_PLANNING_STEPS * size))
     return Plan(levels, rates[:-1])
 
 
-def run_over_planning(plan: Plan) -> float:
+def run_to_planning_ratio(plan: Plan) -> float:
     """About how many times as long a run takes as `plan_levels` did."""
-    return _SWEEPS * len(plan.levels) / (_PLANNING_SWEEPS * (len(plan.levels) + _REHEARSALS))
+    return _METROPOLIS_STEPS * len(plan.levels) / (_PLANNING_STEPS * (len(plan.levels) + _TUNING_RUNS))
 
 
 def starting_lower(trial: Trial, plan: Plan, size: int, seconds: float, rng: np.random.Generator) -> Plan:
@@ -133,7 +137,7 @@ def starting_lower(trial: Trial, plan: Plan, size: int, seconds: float, rng: np.
     return plan
 
 
-class _Step(NamedTuple):
+class _LevelResult(NamedTuple):
     """The shots that fail at the lower scale; and the share of the redrawn, moved and thinned ones that failed."""
 
     survivors: Population
@@ -145,36 +149,40 @@ def _first_population(trial: Trial, scale: float, shots: int, rng: np.random.Gen
     return Population(failing, np.ones(failing.size, np.int64), np.arange(failing.size))
 
 
-def _descend(trial: Trial, population: Population, level: Level, sweeps: int, rng: np.random.Generator) -> _Step:
-    """Both proposals are reversible under the noise, so Metropolis's rule is to accept whatever still fails."""
+def _descend(trial: Trial, population: Population, level: Level, steps: int, rng: np.random.Generator) -> _LevelResult:
+    """Goes down one level: it mixes the shots, and thins a copy of each after every Metropolis step.
+
+    Both proposals are reversible under the noise, so the Metropolis rule is to accept whatever still fails.
+    """
     noise, shots, survivors = trial.noise, population.shots, []
-    redrawn, moved, thinned = outcomes = np.zeros((3, sweeps, shots.size), np.bool_)
-    for sweep in range(sweeps):
+    redrawn, moved, thinned = outcomes = np.zeros((3, steps, shots.size), np.bool_)
+    for step in range(steps):
         proposed = noise.varied(shots, rng, drop=level.redrawn, add=level.redrawn * level.scale)
-        redrawn[sweep] = trial.fails(proposed)
-        shots = shots.replaced(redrawn[sweep], proposed)
+        redrawn[step] = trial.fails(proposed)
+        shots = shots.replaced(redrawn[step], proposed)
 
         proposed = noise.moved(shots, level.moved, rng)
-        moved[sweep] = trial.fails(proposed)
-        shots = shots.replaced(moved[sweep], proposed)
+        moved[step] = trial.fails(proposed)
+        shots = shots.replaced(moved[step], proposed)
 
         copies = noise.varied(shots, rng, drop=1 - level.lower / level.scale)
-        thinned[sweep] = trial.fails(copies)
-        survivors.append(copies.take(thinned[sweep]))
-    shots, families = Shots.stack(survivors), np.tile(population.families, sweeps)[thinned.ravel()]
+        thinned[step] = trial.fails(copies)
+        survivors.append(copies.take(thinned[step]))
+    shots, families = Shots.stack(survivors), np.tile(population.families, steps)[thinned.ravel()]
     weights = _tries_to_fail(trial, shots, level.scale - level.lower, rng)
-    return _Step(Population(shots, weights, families), outcomes.mean(axis=(1, 2)).tolist())
+    return _LevelResult(Population(shots, weights, families), outcomes.mean(axis=(1, 2)).tolist())
 
 
 def _tries_to_fail(trial: Trial, shots: Shots, added: float, rng: np.random.Generator) -> Integers:
     """How often fresh noise at scale `added` must be put on each shot until it fails.
 
-    More noise can turn a failure into a success, and thinning reaches a shot only from those that fail. The mean
-    number of tries is 1 / P(it fails with the noise added), which makes up for just that.
+    This is the shot's importance weight. Thinning reaches a shot only from noisier shots that fail, and more noise can
+    turn a failure into a success. The mean number of tries, 1 / P(it fails with the noise added), corrects for that.
     """
     tries, waiting = np.zeros(shots.size, np.int64), np.arange(shots.size)
     while len(waiting):
-        # The last few get several tries at once, since a decoder takes as long over a few shots as over 64.
+        # The last few shots get several tries at once, since a decoder takes as long over a few shots as over 64.
+        # Shots that have needed many tries get a quarter as many again, within the size of the first batch.
         repeats = max(64 // len(waiting), 1, min(int(tries[waiting].min()) // 4, shots.size // len(waiting)))
         noisier = trial.noise.varied(shots.take(waiting.repeat(repeats)), rng, add=added)
         fails = trial.fails(noisier).reshape(-1, repeats)

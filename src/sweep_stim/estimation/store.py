@@ -45,7 +45,7 @@ def check_storable(path: PathLike) -> None:
 
 
 def read_runs(paths: Iterable[PathLike]) -> Stored:
-    """Each task's runs. One that stands twice, as in copies of a file, counts once."""
+    """Each task's runs. A run that appears twice, as in copies of a file, counts once."""
     stored: Stored = {}
     seen = set()
     for path in paths:
@@ -122,19 +122,20 @@ def _run_of(values: Any, where: str) -> tuple[Subject, Run]:
             "Upgrade sweep-stim."
         )
     try:
-        subject, run = (_filled(cls, values) for cls in (Subject, KINDS[values["kind"]]))
-        if _is_sound(subject, run):
+        subject, run = (_from_values(cls, values) for cls in (Subject, KINDS[values["kind"]]))
+        if _has_valid_values(subject, run):
             return subject, run
     except (KeyError, TypeError):
         pass
     raise ValueError(f"{where} lacks a value, or has an impossible one. Delete that line.")
 
 
-def _filled(cls: Any, values: dict[str, Any]) -> Any:
+def _from_values(cls: Any, values: dict[str, Any]) -> Any:
     return cls(**{each.name: values[each.name] for each in dataclasses.fields(cls) if each.name not in _NOT_STORED})
 
 
-def _is_sound(subject: Subject, run: Run) -> bool:
+def _has_valid_values(subject: Subject, run: Run) -> bool:
+    """Whether the texts are strings, and every number that cannot be negative is finite and at least 0."""
     numbers: list[float] = [run.seed, run.decodes, run.seconds, subject.revision, subject.population]
     if isinstance(run, SamplingRun):
         numbers += [run.scale - 1, run.failures, run.shots - run.failures]

@@ -17,9 +17,9 @@ from sweep_stim._base.jit import jit_in_place, jit_inline
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import read_model
 
-_BATCH_BYTES = 2**26
-_MAX_BATCH = 2**12
-_UNROLLED = 4
+_BATCH_BYTES = 2**26  # The memory for a batch's detection events and observables.
+_MIN_BATCH, _MAX_BATCH = 64, 2**12
+_UNROLLED = 4  # `_toggle` flips this many detectors in each pass of its loop.
 
 
 class Shots(NamedTuple):
@@ -50,7 +50,7 @@ class Shots(NamedTuple):
         return Ragged.from_sizes(self.counts, self.strikes[in_use]).mod2()
 
     def replaced(self, where: Mask, others: Shots) -> Shots:
-        """`others` where the mask is set, and these elsewhere. It overwrites `others`, which must have the room."""
+        """Takes `others` where the mask is set, and these shots elsewhere. It overwrites `others`, which needs room."""
         _copy_rows(self, others, np.flatnonzero(~where))
         return others
 
@@ -70,12 +70,12 @@ class _Tables(NamedTuple):
     """What the kernels read.
 
     Attributes:
-        detectors, observables: Those that each error flips.
-        toggles: Its detectors again, each as a byte's position times 256 plus a mask. Zeros pad each row to a
+        detectors, observables: The detectors and the observables that each error flips.
+        toggles: Each error's detectors again, each as a byte's position times 256 plus a mask. Zeros pad each row to a
             multiple of `_UNROLLED`, so that the processor can predict the loop over them.
         errors_on: The errors on each detector.
         shares, aliases: Walker's alias table, which draws an error in proportion to its mean.
-        local_shares, local_aliases: One for each row of `errors_on`, which draws where a strike moves to.
+        local_shares, local_aliases: An alias table for each row of `errors_on`, which draws where a strike moves to.
     """
 
     detectors: Ragged
@@ -92,8 +92,8 @@ class PoissonNoise:
     """Draws and varies the shots of one model.
 
     Attributes:
-        probabilities: Of the model's distinct errors, which strikes refer to by position.
-        mean_strikes: In a shot at scale 1.
+        probabilities: The probability of each of the model's distinct errors. A strike is an index into these.
+        mean_strikes: The mean number of strikes in a shot at scale 1.
         batch: How many shots to hold at once.
     """
 
@@ -112,8 +112,8 @@ class PoissonNoise:
         self.detectors = model.errors.detectors.relabelled(model.detectors)
         self.observables = model.errors.observables
         self.errors_on = self.detectors.transposed(dem.num_detectors)
-        # A strike leaves by one of its detectors, picked evenly. Arriving in proportion to these weights then
-        # makes the flow between any two errors the same both ways.
+        # To move a strike, pick one of its detectors uniformly, and then an error on that detector in proportion to
+        # these weights. That satisfies detailed balance.
         arrivals = (means / np.maximum(self.detectors.sizes, 1))[self.errors_on.items]
         self._tables = _Tables(
             self.detectors,
@@ -124,12 +124,12 @@ class PoissonNoise:
             *_alias_tables(self.errors_on.starts, arrivals),
         )
         self._bytes = (dem.num_detectors + 7) // 8, (dem.num_observables + 7) // 8
-        self.batch = int(np.clip(_BATCH_BYTES // sum(self._bytes), 64, _MAX_BATCH))
+        self.batch = int(np.clip(_BATCH_BYTES // sum(self._bytes), _MIN_BATCH, _MAX_BATCH))
 
     def sample(self, shots: int, scale: float, rng: np.random.Generator) -> Shots:
         added = rng.poisson(scale * self.mean_strikes, shots)
         out = self._blank(shots, int(added.max(initial=0)))
-        _add(self._tables, out, added, _state(rng))
+        _add(self._tables, out, added, _new_rng_state(rng))
         return out
 
     def with_errors(self, errors: Ragged) -> Shots:
@@ -139,15 +139,15 @@ class PoissonNoise:
         return out
 
     def without(self, shots: Shots, dropped: Integers, rng: np.random.Generator) -> Shots:
-        """Copies of the shots, each less that many of its strikes, picked at random."""
+        """Copies of the shots, in which shot i has lost `dropped[i]` of its strikes, picked at random."""
         out = _copy(shots, 0)
-        _drop(self._tables, out, dropped, _state(rng))
+        _drop(self._tables, out, dropped, _new_rng_state(rng))
         return out
 
     def varied(self, shots: Shots, rng: np.random.Generator, *, drop: float = 0.0, add: float = 0.0) -> Shots:
         """Copies of the shots, with each strike dropped with probability `drop`, and new noise at scale `add`."""
         dropped, added = rng.binomial(shots.counts, drop), rng.poisson(add * self.mean_strikes, shots.size)
-        out, state = _copy(shots, int((shots.counts - dropped + added).max(initial=0))), _state(rng)
+        out, state = _copy(shots, int((shots.counts - dropped + added).max(initial=0))), _new_rng_state(rng)
         _drop(self._tables, out, dropped, state)
         _add(self._tables, out, added, state)
         return out
@@ -155,7 +155,7 @@ class PoissonNoise:
     def moved(self, shots: Shots, share: float, rng: np.random.Generator) -> Shots:
         """Copies of the shots, with about this share of strikes, and at least one, moved along a shared detector."""
         out = _copy(shots, 0)
-        _move(self._tables, out, np.maximum(rng.binomial(shots.counts, share), 1), _state(rng))
+        _move(self._tables, out, np.maximum(rng.binomial(shots.counts, share), 1), _new_rng_state(rng))
         return out
 
     def as_model(self, errors: Indices) -> str:
@@ -177,7 +177,7 @@ class PoissonNoise:
 
 
 def _copy(shots: Shots, room: int) -> Shots:
-    """With room for at least this many strikes in each shot."""
+    """A copy of the shots, with room for at least `room` strikes in each."""
     strikes = np.empty((shots.size, max(room, shots.strikes.shape[1])), np.int32)
     strikes[:, : shots.strikes.shape[1]] = shots.strikes
     return Shots(strikes, shots.counts.copy(), shots.events.copy(), shots.flips.copy())
@@ -189,7 +189,7 @@ def _toggles(detectors: Ragged) -> Ragged:
     return toggles.hstack(Ragged.from_sizes(padding, np.zeros(padding.sum(), np.int64)))
 
 
-def _state(rng: np.random.Generator) -> Words:
+def _new_rng_state(rng: np.random.Generator) -> Words:
     return rng.integers(2**64, size=1, dtype=np.uint64)
 
 
@@ -230,7 +230,7 @@ def _fill_aliases(starts: Indices, shares: Floats, aliases: Indices, waiting: In
 
 @jit_inline
 def _uniform(state: Words) -> float:
-    """From 0 up to 1, by SplitMix64."""
+    """A uniform random number in [0, 1), from the generator SplitMix64."""
     state[0] += np.uint64(0x9E3779B97F4A7C15)
     word = state[0]
     word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -240,7 +240,7 @@ def _uniform(state: Words) -> float:
 
 @jit_inline
 def _draw(shares: Floats, aliases: Indices, first: int, end: int, state: Words) -> int:
-    """An entry of the alias table that lies from `first` up to `end`."""
+    """Draws an entry from the alias table that lies from `first` up to `end`."""
     entry = first + int(_uniform(state) * (end - first))
     alias = int(aliases[np.uint64(entry)])
     stays = int(_uniform(state) < shares[np.uint64(entry)])
@@ -249,6 +249,7 @@ def _draw(shares: Floats, aliases: Indices, first: int, end: int, state: Words) 
 
 @jit_inline
 def _toggle(tables: _Tables, shots: Shots, shot: int, error: int) -> None:
+    """Flips the error's detectors and observables in one shot."""
     toggles, observables = tables.toggles, tables.observables
     i, end = toggles.starts[np.uint64(error)], toggles.starts[np.uint64(error + 1)]
     while i < end:  # Unsigned indices spare the check for negative ones.

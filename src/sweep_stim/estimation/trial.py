@@ -32,9 +32,9 @@ class Trial:
     """A circuit or a model with a decoder, ready to run.
 
     Attributes:
-        noise: That of the exact model. At every scale, the decoder stays the one for scale 1.
+        noise: The noise of the exact model. At every scale, the decoder stays the one for scale 1.
         decodes: How many shots have been decoded.
-        deadline: By `time.monotonic`. After it, `fails` raises `OutOfTime`.
+        deadline: A time on `time.monotonic`'s clock. After it, `fails` raises `OutOfTime`.
     """
 
     def __init__(self, source: Source, decoder: str | sinter.Decoder) -> None:
@@ -44,9 +44,9 @@ class Trial:
             raise ValueError("There is no observable, so no shot can fail. Add OBSERVABLE_INCLUDE to the circuit.")
         self.noise = PoissonNoise(model)
         if isinstance(decoder, str) and decoder not in sinter.BUILT_IN_DECODERS:
-            self._fails = _our_test(model, decoder)
+            self._fails = _our_failure_test(model, decoder)
         else:
-            self._fails = _sinter_test(source, decoder)
+            self._fails = _sinter_failure_test(source, decoder)
         self.decodes, self.deadline = 0, math.inf
 
     def fails(self, shots: Shots) -> Mask:
@@ -94,8 +94,8 @@ def check_decoder(decoder: object) -> None:
         parse_decoder(name, options)
 
 
-def _our_test(model: stim.DetectorErrorModel, spelled: str) -> Callable[[Shots], Mask]:
-    name, is_fused, options = split_name(spelled)
+def _our_failure_test(model: stim.DetectorErrorModel, full_name: str) -> Callable[[Shots], Mask]:
+    name, is_fused, options = split_name(full_name)
     decoder = compile_decoder_for_dem(model, name, **options)
 
     def fails(shots: Shots) -> Mask:
@@ -108,8 +108,8 @@ def _our_test(model: stim.DetectorErrorModel, spelled: str) -> Callable[[Shots],
     return fails
 
 
-def _sinter_test(source: Source, decoder: str | sinter.Decoder) -> Callable[[Shots], Mask]:
-    """The decoder gets the model that sinter would give it, which is decomposed if Stim can do that."""
+def _sinter_failure_test(source: Source, decoder: str | sinter.Decoder) -> Callable[[Shots], Mask]:
+    """A function that says which shots a sinter decoder fails on. The decoder gets the model that sinter gives it."""
     entry = sinter.BUILT_IN_DECODERS[decoder] if isinstance(decoder, str) else decoder
     model = with_model(sinter.Task(circuit=source)).detector_error_model if isinstance(source, stim.Circuit) else source
     for name in MATCHERS:

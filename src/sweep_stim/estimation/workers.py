@@ -21,7 +21,7 @@ from sweep_stim.estimation.runs import Work
 from sweep_stim.estimation.trial import Trial
 
 Job = tuple[Any, Any]  # The arguments of `Trial`.
-_KEPT = 4  # Compiled jobs. Tasks are worked through in order, so older ones are finished.
+_MAX_COMPILED_JOBS = 4  # Tasks are worked through in order, so older ones are finished.
 _POLL_SECONDS = 0.5
 _RESUME = "The runs already written are safe: run the same command again to resume."
 _lock = threading.Lock()  # A Dask worker may have several threads, and a trial counts its decodes.
@@ -31,7 +31,7 @@ class Workers:
     """Runs work in this process, one piece at a time. Its subclasses send it elsewhere."""
 
     def __init__(self, jobs: list[Job]) -> None:
-        self._trial = functools.lru_cache(_KEPT)(lambda job: Trial(*jobs[job]))
+        self._trial = functools.lru_cache(_MAX_COMPILED_JOBS)(lambda job: Trial(*jobs[job]))
 
     def slots(self) -> int:
         """How many runs to have under way."""
@@ -46,7 +46,7 @@ class Workers:
         return future
 
     def wait(self, futures: list[Future[Run]]) -> list[Future[Run]]:
-        """Those that have ended, after a short wait for the first."""
+        """The futures that have ended, after a short wait for the first."""
         return list(concurrent.futures.wait(futures, _POLL_SECONDS, concurrent.futures.FIRST_COMPLETED).done)
 
     def result(self, future: Future[Run]) -> Run:
@@ -86,7 +86,7 @@ class LocalWorkers(Workers):
             raise self._death() from None
 
     def close(self) -> None:
-        self._lifeline.close()  # Which ends the workers at once.
+        self._lifeline.close()  # This ends the workers at once.
         self._pool.shutdown(cancel_futures=True)
 
     @staticmethod
@@ -105,11 +105,13 @@ class ClusterWorkers(Workers):
         self._executor = client.get_executor(pure=False)
 
     def slots(self) -> int:
-        return max(len(self._ask(self._client.nthreads)), 1)
+        return max(len(self._call_scheduler(self._client.nthreads)), 1)
 
     def submit(self, job: int, work: Work) -> Future[Run]:
         with warnings.catch_warnings(action="ignore"):  # Dask warns of a large circuit.
-            future: Future[Run] = self._ask(self._executor.submit, _perform, versions(), self._jobs[job], work)
+            future: Future[Run] = self._call_scheduler(
+                self._executor.submit, _perform, versions(), self._jobs[job], work
+            )
         return future
 
     def wait(self, futures: list[Future[Run]]) -> list[Future[Run]]:
@@ -122,7 +124,7 @@ class ClusterWorkers(Workers):
         import distributed
 
         try:
-            run: Run = self._ask(future.result)
+            run: Run = self._call_scheduler(future.result)
         except distributed.KilledWorker:
             raise ValueError(f"Workers keep dying. Give them more memory. {_RESUME}") from None
         except ImportError as error:
@@ -133,7 +135,7 @@ class ClusterWorkers(Workers):
         if self._client.status == "running":
             self._executor.shutdown(wait=False)
 
-    def _ask(self, function: Any, *arguments: Any) -> Any:
+    def _call_scheduler(self, function: Any, *arguments: Any) -> Any:
         try:
             return function(*arguments)
         except Exception as error:  # What a closed client raises depends on Dask's version.
@@ -159,11 +161,11 @@ def start_workers(jobs: list[Job], client: Any, num_workers: int | None) -> Work
 
 
 def _start_worker(_: object) -> None:
-    """Its argument has already tied this process to its parent, which alone answers Ctrl-C."""
+    """Leaves Ctrl-C to the parent. The argument is an `EndsWithParent`, which did its work on being unpickled."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-@functools.lru_cache(_KEPT)
+@functools.lru_cache(_MAX_COMPILED_JOBS)
 def _compiled(job: bytes) -> Trial:
     return Trial(*pickle.loads(job))
 

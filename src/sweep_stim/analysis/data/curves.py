@@ -24,10 +24,10 @@ class Curves:
     """One decoder's results in one experiment, with an entry for each size and error rate.
 
     Attributes:
-        decoder: Its name in sinter.
-        rounds: None if it is unknown, or grows with the size.
+        decoder: The decoder's name in sinter.
+        rounds: The number of rounds. None if it is unknown, or grows with the size.
         metadata: What else the points have in common.
-        sizes: Shape (points,), ascending.
+        sizes: The linear sizes, of shape (points,), ascending.
         p: The error rates, of the same shape, ascending within each size.
         shots: The shots that were not discarded, of the same shape.
         errors: The failures among those shots.
@@ -81,8 +81,8 @@ def group_curves(
     Args:
         stats: sinter's statistics. Those with one `strong_id` are added up.
         size_key: The metadata key of the linear size. Defaults to "L", "size", "d" or "distance".
-        p_key: That of the error rate. Defaults to "p" or "noise".
-        rounds_key: That of the number of rounds. Defaults to "rounds" or "r".
+        p_key: The metadata key of the error rate. Defaults to "p" or "noise".
+        rounds_key: The metadata key of the number of rounds. Defaults to "rounds" or "r".
 
     Raises:
         NotEnoughData: Two different tasks have the same decoder and metadata.
@@ -98,6 +98,7 @@ def group_curves(
 
 def curves_of(points: Sequence[Point]) -> list[Curves]:
     """Sorts points by decoder and experiment, and then by rounds. The caller checks for `strong_id` collisions."""
+    # Group by the settings that are not numbers first, to see in each group which numbers only follow the size or p.
     kinds: dict[str, list[Point]] = defaultdict(list)
     for point in points:
         without_numbers = {key: None if is_number(value) else value for key, value in _settings(point).items()}

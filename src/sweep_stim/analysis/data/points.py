@@ -16,7 +16,7 @@ from sweep_stim.collection.collisions import find_collisions
 from sweep_stim.collection.records import combine
 from sweep_stim.decoders.sinter.revisions import warn_of_earlier_revisions
 
-# Our own keys come first, and then those of sinter's examples.
+# Our own keys come first, and then the keys in sinter's examples.
 SIZE_KEYS = ("L", "size", "d", "distance")
 P_KEYS = ("p", "noise")
 ROUNDS_KEYS = ("rounds", "r")
@@ -27,7 +27,7 @@ class Point:
     """One task's counts.
 
     Attributes:
-        rounds: None if the metadata does not say.
+        rounds: The number of rounds, or None if the metadata does not say.
         metadata: The task's other metadata, without the circuit's path.
         shots: The shots that were not discarded.
     """

@@ -56,7 +56,7 @@ def rates_per_round(per_shot: Estimate, rounds: int, logical_qubits: int) -> tup
 
 
 def any_of(rate: float, count: float) -> float:
-    """The chance of any of `count` independent events. A count of 1 / n undoes one of n."""
+    """The chance that any of `count` independent events occurs. A count of 1 / n inverts a count of n."""
     return -math.expm1(count * math.log1p(-rate)) + 0.0
 
 

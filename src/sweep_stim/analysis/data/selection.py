@@ -29,7 +29,7 @@ def select_stats(
     Args:
         stats: sinter's statistics.
         decoders, sizes, rounds, rates: The names, sizes, numbers of rounds and error rates to keep.
-        metadata: Values that the metadata must have. An `Experiment`'s leaves out its defaults, which match too.
+        metadata: Values that the metadata must have. An `Experiment` does not record its defaults, but they match too.
         size_key, p_key, rounds_key: As for `group_curves`.
 
     Raises:

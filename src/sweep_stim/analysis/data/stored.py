@@ -13,14 +13,15 @@ from sweep_stim.collection.tasks import edited, strong_id_of
 
 
 def rows_of(task: sinter.Task, stats: list[sinter.TaskStats]) -> list[sinter.TaskStats]:
-    """Those of the statistics that are of this very circuit, and not of another with the same metadata."""
+    """The statistics that come from this task's own circuit, and not from another with the same metadata."""
     return [stat for stat in stats if stat.strong_id == strong_id_of(edited(task, decoder=stat.decoder))]
 
 
 class StoredRows:
     """Checks the many rows that a threshold search resumes from.
 
-    That takes each circuit's model, which is slow. So all rows are checked only if one of a few suspects fails.
+    Checking a row means deriving its circuit's model, which is slow. So a few rows are checked first, and the rest
+    only if one of those comes from another circuit.
 
     Args:
         experiment: The experiment that is being collected.
@@ -47,7 +48,7 @@ class StoredRows:
         return [stat for stat in stats if stat.strong_id not in self._foreign]
 
     def _suspects(self, stats: list[sinter.TaskStats]) -> list[sinter.TaskStats]:
-        """One row of each curve, the rows that share a point, and those at unusual error rates."""
+        """The rows to check first: one of each curve, those that share a point, and those at unusual error rates."""
         one_of_each = {(stat.decoder, *case_of(stat)[:2]): stat for stat in reversed(stats)}
         colliding = [stat for group in find_collisions(stats) for stat in group]
         unusual = [stat for stat in stats if case_of(stat)[2] not in self._usual_rates]
@@ -62,5 +63,5 @@ class StoredRows:
 
 
 def case_of(stat: sinter.TaskStats) -> tuple[int, int, float]:
-    """The size, rounds and error rate."""
+    """The size, the rounds and the error rate in the metadata of one of an `Experiment`'s rows."""
     return int(stat.json_metadata["L"]), int(stat.json_metadata["rounds"]), stat.json_metadata["p"]

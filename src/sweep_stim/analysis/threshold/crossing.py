@@ -18,7 +18,7 @@ MIN_RATES = 4  # One more than a quadratic has coefficients.
 # Far from the crossing the curves meet again: at no failures, and at random guessing, which is 1/2 or more.
 _RARELY_FAILS = 0.02
 _PLATEAU_FLOOR = 0.4
-_PLATEAU_DEPTH = 0.08  # Below the highest failure rate.
+_PLATEAU_DEPTH = 0.08  # A curve has saturated if it is above the floor, and this close to the highest failure rate.
 _NEARLY_ALWAYS_FAILS = 0.85  # Guessing three observables fails 7/8 of shots. Any order above that means nothing.
 
 # How far apart the two error rates around the crossing may be. The tests check the coverage of intervals up to here.
@@ -44,10 +44,11 @@ def crossing_index(curves: Curves) -> int:
     """How many of the error rates in `curves.contrast()` lie below the crossing, as far as the data tell."""
     _, z = curves.contrast()
     small, large = (curves.errors[end] / curves.shots[end] for end in curves.ends())
+    # Where the curves meet again, a tie counts as below the crossing if shots rarely fail, and above it if saturated.
     z = np.where((np.abs(z) < SIGNIFICANT) & (small < _RARELY_FAILS), -1, z)
     saturated = np.minimum(small, large) > max(_PLATEAU_FLOOR, small.max(initial=0) - _PLATEAU_DEPTH)
     z = np.where(saturated & ((z > -SIGNIFICANT) | (small > _NEARLY_ALWAYS_FAILS)), np.maximum(z, 1), z)
-    # The evidence that larger is better adds up until the crossing, and is undone after it.
+    # z is negative below the crossing and positive above it, so its running sum is lowest at the crossing.
     return int(np.argmin(np.r_[0, np.cumsum(z)]))
 
 

@@ -13,7 +13,7 @@ from sweep_stim.analysis.threshold.crossing import MIN_SIZES, bracket, rates_bet
 from sweep_stim.analysis.threshold.scaling import EXPONENT_RANGE, CrossingFit, NearCrossing
 
 _MIN_POINTS = 9  # The scaling form has five parameters, and its misfit needs a few more points to show.
-# Scaling has fewer parameters than free curves, so its interval is this much wider only if its shape is wrong.
+# The scaling fit has fewer parameters than the free fit, so its interval is this much wider only if its form is wrong.
 _MAX_WIDTH_RATIO = 2.5
 
 
@@ -86,7 +86,7 @@ def _enough_points(curves: Curves, picked: Mask) -> bool:
 
 
 def _is_pinned_down(crossing: Estimate, near: NearCrossing) -> bool:
-    """Whether the crossing is among the fitted error rates, and known better than that."""
+    """Whether the crossing lies in the range of the fitted error rates, and its interval is narrower than that."""
     return near.low <= crossing.value <= near.high and 0 < crossing.high - crossing.low < near.high - near.low
 
 

@@ -23,10 +23,10 @@ class ThresholdReport:
     """The fitted thresholds. Print the report to see its tables.
 
     Attributes:
-        thresholds: In order of series, and then of rounds.
-        sustainable: By `Curves.series`.
+        thresholds: The threshold of each family of curves, in order of series and then of rounds.
+        sustainable: The sustainable thresholds, by `Curves.series`.
         problems: For each family of curves with no threshold, by `Curves.label`: what to collect next.
-        notes: The same for each series with several thresholds and no sustainable one.
+        notes: What to collect next for each series with several thresholds and no sustainable one.
     """
 
     thresholds: list[Threshold]

@@ -13,9 +13,9 @@ from sweep_stim.analysis.data.curves import Curves
 from sweep_stim.analysis.estimates import Estimate, Fit, margins
 from sweep_stim.analysis.threshold.crossing import log_odds
 
-EXPONENT_RANGE = (0.05, 5.0)  # Of 1 / nu. Known transitions have about 1/2 to 2.
+EXPONENT_RANGE = (0.05, 5.0)  # The bounds on 1 / nu. Known transitions have about 1/2 to 2.
 _CROSSING_RANGE = (-1.0, 2.0)  # In units of the fitted range of p. A crossing outside 0 to 1 is refused later.
-_MAX_DEGREE = 3  # Of each size's own curve. Six error rates support no higher degree.
+_MAX_DEGREE = 3  # The degree of each size's own polynomial. Six error rates support no higher one.
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,17 +30,17 @@ from sweep_stim.collection.run import collect_in_process
 from sweep_stim.collection.tasks import edited
 from sweep_stim.decoders.sinter.revisions import warn_of_earlier_revisions, warning_once
 
-# Error rates come from one fixed grid, 3% apart from 6e-5 to 0.41, so that separate runs share their points. A rung
-# is an index into that grid. A probe is a short run of the smallest and the largest size at one rung.
-_RUNGS_PER_OCTAVE = 24
-_GRID = [float(f"{2 ** (-step / _RUNGS_PER_OCTAVE):.3g}") for step in range(14 * _RUNGS_PER_OCTAVE, 30, -1)]
-_FIRST_RUNG = len(_GRID) * 2 // 3  # About 2%.
-_MAX_STRIDE = 38  # Rungs: a factor of 3. A far too noisy run is slow and tells little.
-_PROBE_SHOTS = 256  # Enough to say on which side of the crossing a rung is.
-_FINEST_GAP = 1e-3  # Of p. No error rates are put into a narrower gap.
+# Error rates come from one fixed grid, 3% apart from 6e-5 to 0.41, so that separate runs share their points. The search
+# bisects on indices into that grid. A probe is a short run of the smallest and the largest size at one error rate.
+_RATES_PER_OCTAVE = 24
+_GRID = [float(f"{2 ** (-step / _RATES_PER_OCTAVE):.3g}") for step in range(14 * _RATES_PER_OCTAVE, 30, -1)]
+_FIRST_INDEX = len(_GRID) * 2 // 3  # About 2%.
+_MAX_STRIDE = 38  # This many steps of the grid are a factor of 3. A far too noisy run is slow and tells little.
+_PROBE_SHOTS = 256  # Enough to say on which side of the crossing an error rate is.
+_FINEST_GAP = 1e-3  # No error rates are added in a gap that is narrower than this fraction of p.
 
-# Rough figures, only for the time left.
-_USUAL_STEPS = 7  # Of a bisection.
+# These rough figures serve only to estimate the time left.
+_USUAL_BISECTIONS = 7
 _SETUP_ROUNDS = 100_000  # Deriving and compiling a task's model takes as long as sampling this many rounds.
 
 
@@ -74,7 +74,7 @@ def collect_thresholds(
     """
     names, sizes, rounds = distinct_names(decoders), sorted(set(sizes)), list(dict.fromkeys(rounds))
     _check_request(experiment, sizes, rounds, shots)
-    searches = [_Search(name, n, sizes, shots) for name in names for n in rounds]
+    searches = [_CrossingSearch(name, n, sizes, shots) for name in names for n in rounds]
     callback = options.pop("progress_callback", None)
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -84,18 +84,18 @@ def collect_thresholds(
         path = Path(folder, "stats.csv") if path is None else Path(path)
         stats = read_stats(path) if path.exists() else []
         stored = StoredRows(experiment, stats, _GRID)
-        meter = _Meter(progress, callback)
+        tracker = _SearchProgress(progress, callback)
         while True:
             own = stored.without_strong_id_collisions(experiment.select(stats, names, sizes, rounds))
             for search in searches:
                 search.plan(experiment.select(own, [search.decoder], sizes, [search.rounds]))
             tasks = [task for search in searches for task in search.tasks(experiment)]
             if not tasks:
-                meter.finish()
+                tracker.finish()
                 warn_of_earlier_revisions(own)  # The search may have relied on rows that it never added to.
                 return own
-            meter.expect(sum(search.work_left() for search in searches))
-            stats = _collect_step(tasks, save_resume_filepath=path, progress_callback=meter.count, **options)
+            tracker.expect(sum(search.work_left() for search in searches))
+            stats = _collect_step(tasks, save_resume_filepath=path, progress_callback=tracker.count, **options)
 
 
 def _collect_step(tasks: list[sinter.Task], *, client: Any = None, **options: Any) -> list[sinter.TaskStats]:
@@ -113,7 +113,7 @@ class _Request(NamedTuple):
 
 
 @dataclass
-class _Search:
+class _CrossingSearch:
     """One decoder's search at one number of rounds.
 
     Attributes:
@@ -130,7 +130,7 @@ class _Search:
     is_bisecting: bool = True
 
     def plan(self, stats: list[sinter.TaskStats]) -> None:
-        """Sets `requests`, given all of this search's statistics."""
+        """Sets `requests`, given all of this search's statistics: it bisects, then surrounds, and then refines."""
         # A point that was asked for is done, even if the caller's limits stopped it early.
         self.taken |= {(request.size, request.p): request.shots for request in self.requests}
         for stat in stats:
@@ -153,17 +153,18 @@ class _Search:
         """An estimate: the requests, and if the crossing has not been found, more probes and the points around it."""
         work = sum(_work(size, self.rounds, n - self.taken.get((size, p), 0)) for size, p, n in self.requests)
         if self.is_bisecting:
-            steps = max(_USUAL_STEPS - len({p for _, p in self.taken}) - 1, 0)
+            steps = max(_USUAL_BISECTIONS - len({p for _, p in self.taken}) - 1, 0)
             work += steps * sum(_work(size, self.rounds, _PROBE_SHOTS) for size in (self.sizes[0], self.sizes[-1]))
             work += 2 * WINDOW * sum(_work(size, self.rounds, self.shots) for size in self.sizes)
         return work
 
     def _unfinished_probes(self) -> list[_Request]:
         started = sorted({_GRID.index(p) for _, p in self.taken if p in _GRID})
-        return self._probes(started or [_FIRST_RUNG])
+        return self._probes(started or [_FIRST_INDEX])
 
     def _bisect(self, stats: list[sinter.TaskStats]) -> list[_Request]:
-        below, above = _rungs_around(group_curves(stats)[0])
+        """The next probe, or none once the crossing lies within two steps of the grid."""
+        below, above = _indices_around(group_curves(stats)[0])
         if above - below <= 2:
             return []
         middle = (below + above) // 2
@@ -174,8 +175,9 @@ class _Search:
         return self._probes([middle])
 
     def _surround(self, stats: list[sinter.TaskStats]) -> list[_Request]:
+        """The full runs that are still missing at the error rates on each side of the crossing."""
         curves = group_curves(stats)[0]
-        below, above = _rungs_around(curves)
+        below, above = _indices_around(curves)
         if near := self._missing(_rates(range(below - WINDOW + 1, above + WINDOW)), self.sizes, self.shots):
             return near
         # A gentle crossing needs points further out to show that the curves change order.
@@ -185,7 +187,7 @@ class _Search:
         return self._missing(_rates(lower + upper), [self.sizes[0], self.sizes[-1]], self.shots)
 
     def _refine(self, stats: list[sinter.TaskStats]) -> list[_Request]:
-        """A steep crossing needs error rates between the rungs."""
+        """The runs that a steep crossing needs, at error rates between those of the grid."""
         try:
             bracket(group_curves(stats)[0])
         except GridTooCoarse as coarse:
@@ -195,14 +197,14 @@ class _Search:
             pass  # More error rates would not help. The report says what would.
         return []
 
-    def _probes(self, rungs: Sequence[int]) -> list[_Request]:
-        return self._missing(_rates(rungs), [self.sizes[0], self.sizes[-1]], min(self.shots, _PROBE_SHOTS))
+    def _probes(self, indices: Sequence[int]) -> list[_Request]:
+        return self._missing(_rates(indices), [self.sizes[0], self.sizes[-1]], min(self.shots, _PROBE_SHOTS))
 
     def _missing(self, rates: Sequence[float], sizes: Sequence[int], shots: int) -> list[_Request]:
         return [_Request(size, p, shots) for p in rates for size in sizes if self.taken.get((size, p), 0) < shots]
 
 
-class _Meter:
+class _SearchProgress:
     """Keeps one bar going over all the calls of `collect`."""
 
     def __init__(self, progress: Progress, callback: Callable[[sinter.Progress], None] | None) -> None:
@@ -210,7 +212,7 @@ class _Meter:
         self._started: set[str] = set()
 
     def expect(self, work_left: float) -> None:
-        """Call it before each `collect`."""
+        """Sets the bar's total from the work that is left. Call it before each `collect`."""
         self._started.clear()
         self._progress.update(self._done, total=self._done + work_left)
 
@@ -238,20 +240,20 @@ def _check_request(experiment: Experiment, sizes: list[int], rounds: list[int], 
     if shots < 1:
         raise ValueError(f"shots must be at least 1; got {shots}.")
     for size in sizes:
-        experiment.task(size, min(rounds), _GRID[_FIRST_RUNG])
+        experiment.task(size, min(rounds), _GRID[_FIRST_INDEX])
 
 
-def _rungs_around(curves: Curves) -> tuple[int, int]:
-    """The nearest rungs that were run below and above the crossing, or those just off the grid."""
-    rungs = [-1, *map(_GRID.index, curves.contrast()[0]), len(_GRID)]
+def _indices_around(curves: Curves) -> tuple[int, int]:
+    """The grid indices of the nearest error rates run below and above the crossing, or -1 and the grid's length."""
+    indices = [-1, *map(_GRID.index, curves.contrast()[0]), len(_GRID)]
     split = crossing_index(curves)
-    return rungs[split], rungs[split + 1]
+    return indices[split], indices[split + 1]
 
 
-def _rates(rungs: Sequence[int]) -> list[float]:
-    return [_GRID[rung] for rung in rungs if 0 <= rung < len(_GRID)]
+def _rates(indices: Sequence[int]) -> list[float]:
+    return [_GRID[index] for index in indices if 0 <= index < len(_GRID)]
 
 
 def _work(size: int, rounds: int, shots: int, tasks: int = 1) -> float:
-    """In proportion to the time, on a 3D lattice."""
+    """A task's cost in arbitrary units, which on a 3D lattice is proportional to its time."""
     return float(size**3 * (rounds * shots + _SETUP_ROUNDS * tasks))

@@ -12,15 +12,15 @@ from sweep_stim._base.arrays import Floats, Integers
 from sweep_stim.analysis.estimates import POOR_FIT, Estimate, Fit, NotEnoughData, margins
 from sweep_stim.analysis.threshold.fits import Threshold
 
-_PAPER_GAMMA = 0.8  # On the cubic lattice. It is the first guess.
+_PAPER_GAMMA = 0.8  # The paper's value on the cubic lattice, from which the fit starts.
 _PARAMETERS = 3
 _GAMMA_RANGE = (0.01, 10.0)
 
 # Measured thresholds level off more slowly than the ansatz: fitted to 8 rounds, it gives a p_sus that is already
-# passed at 128. So it is trusted only for a short last stretch, and then only within a factor.
+# passed at 128. So only a short extrapolation is trusted, and the interval allows for it to be off by a factor.
 _MIN_ROUNDS = 32
-_MAX_STRETCH = 1 / 3  # From the last threshold to p_sus, over p_sus. The paper's own fits have 1/4 at 64 rounds.
-_STRETCH_FACTOR = 2.0
+_MAX_EXTRAPOLATION = 1 / 3  # The limit on (last threshold - p_sus) / p_sus. The paper's own fits have 1/4 at 64 rounds.
+_EXTRAPOLATION_FACTOR = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +54,11 @@ def fit_sustainable(thresholds: Sequence[Threshold], *, resamples: int = 200, se
     misfit = _misfit(whole)
     p_margin, gamma_margin, _ = (misfit.widening * margins(whole.jac)).tolist()
 
-    # The fall that lies beyond the data, by the whole fit and by that of the later rounds alone.
+    # How far the threshold falls beyond the data, by the fit to all the rounds and by the fit to the later ones alone.
     last = ordered[-1].p
-    stretches = [float(_ansatz(rounds, *fit.x)[-1] - fit.x[0]) for fit in (whole, _fit_tail(rounds, values, sigmas))]
-    if rounds[-1] < _MIN_ROUNDS or max(*np.abs(stretches), p_margin) > _MAX_STRETCH * p_sus:
+    tail = _fit_tail(rounds, values, sigmas)
+    falls = [float(_ansatz(rounds, *fit.x)[-1] - fit.x[0]) for fit in (whole, tail)]
+    if rounds[-1] < _MIN_ROUNDS or max(*np.abs(falls), p_margin) > _MAX_EXTRAPOLATION * p_sus:
         more = max(4 * int(rounds[-1]), 2 * _MIN_ROUNDS)
         raise NotEnoughData(
             f"No sustainable threshold yet: the thresholds up to {rounds[-1]} rounds do not show where they level off. "
@@ -69,7 +70,7 @@ def fit_sustainable(thresholds: Sequence[Threshold], *, resamples: int = 200, se
             "rounds. Quote that one as an upper bound."
         )
     other_fits = [
-        last.value - stretch * factor for stretch in stretches for factor in (_STRETCH_FACTOR, 1 / _STRETCH_FACTOR)
+        last.value - fall * factor for fall in falls for factor in (_EXTRAPOLATION_FACTOR, 1 / _EXTRAPOLATION_FACTOR)
     ]
     low = p_sus - float(np.hypot(p_margin, max(p_sus - min(other_fits), 0)))
     high = p_sus + float(np.hypot(p_margin, max(max(other_fits) - p_sus, 0)))
@@ -78,7 +79,7 @@ def fit_sustainable(thresholds: Sequence[Threshold], *, resamples: int = 200, se
 
 
 def _fit_ansatz(rounds: Integers, values: Floats, sigmas: Floats) -> optimize.OptimizeResult:
-    """Its parameters are p_sus, gamma and p_one."""
+    """Fits the ansatz by weighted least squares. The result's parameters are p_sus, gamma and p_one."""
     return optimize.least_squares(
         lambda parameters: (_ansatz(rounds, *parameters) - values) / sigmas,
         [values.min(), _PAPER_GAMMA, values[0]],
@@ -88,7 +89,7 @@ def _fit_ansatz(rounds: Integers, values: Floats, sigmas: Floats) -> optimize.Op
 
 
 def _fit_tail(rounds: Integers, values: Floats, sigmas: Floats) -> optimize.OptimizeResult:
-    """The ansatz without the first rounds, which fix gamma but say least of the limit: as few as let it fit."""
+    """Refits without the first rounds, which fix gamma but say least about p_sus. It drops the fewest that it can."""
     for first in range(1, len(rounds) - _PARAMETERS):
         fit = _fit_ansatz(rounds[first:], values[first:], sigmas[first:])
         if _misfit(fit).p_value >= POOR_FIT:

@@ -25,7 +25,8 @@ class MatchingEngine(Engine):
         self.matchers = [loop_matcher(sector, correlated=self.correlated_matching) for sector in self.lift.loop_sectors]
         if self.lift.point_sector is not None:
             self.matchers.append(point_matcher(self.lift.point_sector, correlated=self.correlated_matching))
-        self.warnings = warnings_about(replace(self.lift, rounds_apart=False))  # Matching loses nothing by that.
+        # Matching loses nothing when the rounds are decoded apart, so that warning is left out.
+        self.warnings = warnings_about(replace(self.lift, rounds_apart=False))
 
     def decode(self, packed: PackedBits, shots: int, *, by_shot: bool, with_correction: bool = False) -> Outcomes:
         if with_correction:

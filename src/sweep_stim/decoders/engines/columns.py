@@ -35,7 +35,7 @@ def qubit_columns(lifted: Lift) -> Columns:
 
 
 def detector_checks(lifted: Lift) -> Indices:
-    """Shape (detectors,): each one's check, or -1 if it is in no loop sector."""
+    """Shape (detectors,): each detector's check, or -1 if it is in no loop sector."""
     checks, first = np.full(lifted.num_detectors, -1), 0
     for sector in lifted.loop_sectors:
         stored, offsets = sector.timeline.rounds()

@@ -1,4 +1,4 @@
-"""Which detectors each round of a timeline reads, for those who receive or make the detectors in order."""
+"""Which detectors each round of a timeline reads, for code that receives or samples the detectors in order."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ class RoundCursor:
     """Walks through a timeline's rounds as their detectors arrive.
 
     Attributes:
-        remaining: How many rounds are yet to be complete. The two properties need there to be one.
+        remaining: How many rounds are not yet complete. `first_needed` and `end_of_next` need at least one.
     """
 
     def __init__(self, timeline: Timeline) -> None:
@@ -77,10 +77,10 @@ class RoundCursor:
         return int(self._page.ends[self._round % _PAGE_ROUNDS])
 
     def advance(self, arrived: int) -> Iterator[tuple[int, Indices, Indices]]:
-        """Passes the rounds that the first `arrived` detectors complete.
+        """Moves past the rounds that the first `arrived` detectors complete.
 
         Yields:
-            For each run of them: the number of its first round, its stored rounds, and their detectors' offsets.
+            Consecutive rounds, as the number of the first, their stored rounds, and their detectors' offsets.
         """
         while self.remaining and self.end_of_next <= arrived:
             page, start = self._page, self._round % _PAGE_ROUNDS

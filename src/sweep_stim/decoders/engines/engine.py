@@ -1,4 +1,4 @@
-"""What every decoder is inside: the interface that `CompiledDecoder`, `Stream`, `explain` and fused sampling use."""
+"""The interface of every compiled decoder, which `CompiledDecoder`, `Stream`, `explain` and fused sampling use."""
 
 from __future__ import annotations
 
@@ -18,19 +18,19 @@ if TYPE_CHECKING:
     from sweep_stim.belief.shot_priors import ShotPriors
     from sweep_stim.decoders.engines.rounds import RoundByRound
 
-BELIEF_COST = 64  # Matching costs about as much.
+BELIEF_COST = 64  # The `relative_cost` of belief propagation. Matching costs about as much.
 
 
 class Engine(abc.ABC):
     """A decoder compiled for one model. Its constructor takes the model and the table's `Settings`.
 
     Attributes:
-        lift: What the model holds.
+        lift: The sectors and lattices that were found in the model.
         warnings: What costs this decoder accuracy or speed on this model. Compiling warns of each.
         why_not_streamed: Why `start` is refused, or None if it works.
         why_no_automaton: Why a decoder with tiers skips its first, or None if it does not.
-        may_lack_correction: Whether a shot that is decoded can have no correction, so that only a search for one tells
-            whether it converged.
+        may_lack_correction: Whether a shot can have a syndrome that no correction on the qubits has. To tell whether a
+            shot converged, its correction must then be computed.
         scratch_bytes: The memory that it needs beside that of its automata, however many shots there are.
         correlated_matching: Whether it runs PyMatching in its correlated mode.
         relative_cost: Very roughly, its time for a shot over that of a plain automaton.
@@ -56,7 +56,7 @@ class Engine(abc.ABC):
         """
 
     def decode_with_priors(self, packed: PackedBits, priors: ShotPriors) -> Outcomes:
-        """As `decode` by shot and with a correction, with each shot's own priors in place of the model's."""
+        """As `decode` with `by_shot` and `with_correction`, but with each shot's own priors in place of the model's."""
         raise NotImplementedError
 
     def assess(
@@ -93,7 +93,7 @@ class Engine(abc.ABC):
         return qubit_columns(self.lift)
 
     def detector_checks(self) -> Indices:
-        """Shape (detectors,): each one's check among those of `columns`, or -1."""
+        """Shape (detectors,): the index of each detector's check in `columns`, or -1 if it has none."""
         return detector_checks(self.lift)
 
     def custom_counts(self, outcomes: Outcomes) -> Counter[str]:

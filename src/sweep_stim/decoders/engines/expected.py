@@ -1,7 +1,7 @@
 """Errors that are likelier to occur than not.
 
 A rule reads no probability, and takes every error to be rare. So these errors are assumed to have occurred, and
-what it decodes is their rare absence.
+the rule decodes their rare absence.
 """
 
 from __future__ import annotations
@@ -39,7 +39,7 @@ class Expected:
             fires = parity_of(errors.detectors.take(is_likely).items, table.size).reshape(table.shape)
             for round_, offset in zip(stored.tolist(), offsets.tolist(), strict=True):
                 detectors[table[round_, fires[round_]] + offset] = True
-            # An error of a `repeat` block occurs once for each round that repeats its first.
+            # An error in a `repeat` block occurs once in each repetition, so it counts only if their number is odd.
             first_round = errors.detectors.items[errors.detectors.starts[:-1]] // sector.num_checks
             counts = is_likely & parity_of(stored, len(table))[first_round]
             observables ^= parity_of(errors.observables.take(counts).items, len(observables))

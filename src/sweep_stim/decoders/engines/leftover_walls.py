@@ -19,7 +19,7 @@ from sweep_stim.tiered.solvers.peeling import Peeling
 
 
 class LeftoverWalls:
-    """The automaton sweeps them. What it cannot remove winds around the torus, and is filled in by peeling."""
+    """Sweeps the walls with an automaton. What that cannot remove winds around the torus, and is solved by peeling."""
 
     def __init__(self, lifted: Lift, options: Options) -> None:
         self._lift, self._columns = lifted, qubit_columns(lifted)
@@ -36,7 +36,7 @@ class LeftoverWalls:
         self._peeling, self._num_rows = Peeling(Ragged.stack(rows_of_cell), num_rows), num_rows
 
     def remove(self, events: Words) -> tuple[Words, Words, Mask]:
-        """For each shot's unexplained events: the qubits to flip, their observables, and whether a syndrome remains."""
+        """Returns the qubits to flip for each shot's residual events, their observables, and whether events remain."""
         shots, columns = len(events), self._columns
         packed = events.view(np.uint8)[:, : (self._lift.num_detectors + 7) // 8]
         swept = decode_all_rounds(self._lift, self._automata, [], packed, shots, by_shot=True)
@@ -49,7 +49,7 @@ class LeftoverWalls:
         return qubits, observables, failed
 
     def _fill_in(self, events: Words, qubits: Words) -> bool:
-        """Flips more of one shot's qubits, so that they explain its events. Returns whether any could."""
+        """Flips more of one shot's qubits, in place, to cancel its residual syndrome. Returns whether that worked."""
         wall, rows = new_shots(1, self._columns.num_checks), new_shots(1, self._num_rows)
         add_product(wall, 0, self._checks_of_detector, events)
         add_product(wall, 0, self._columns.checks, qubits)

@@ -29,7 +29,7 @@ def warnings_about(lifted: Lift) -> list[str]:
 
 
 def about_missing_noise(lifted: Lift) -> list[str]:
-    """A noiseless circuit's model gives a decoder that looks perfect, and is of no use on another's shots."""
+    """Warns of a noiseless circuit's model, whose decoder looks perfect but is of no use on noisy shots."""
     if lifted.loop_sectors or not lifted.num_observables:
         return []
     return [

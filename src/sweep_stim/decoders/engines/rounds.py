@@ -18,11 +18,12 @@ from sweep_stim.kernel.simd.rows import SHOTS
 from sweep_stim.lift import Lift, PointSector
 from sweep_stim.matching.matchers import Matcher, point_matcher
 
-# The measured cost of decoding one shot alone, for each event and for each detector. A block costs 1 a detector.
+# The measured cost of decoding one shot alone, for each detection event and for each detector. The unit is the cost of
+# one detector in a whole block of shots.
 _EVENT_COST = 1.2
 _SCAN_COST = 1 / 100
-_MAX_STREAMED_SINGLY = 8  # A stream's events are not known in advance. Near threshold, this many cost a block.
-MIN_DETECTORS_SINGLY = 4096  # On fewer, a whole block takes no longer than the calls from Python.
+_MAX_STREAMED_SINGLY = 8  # A stream's events are unknown. Near threshold, this many shots cost as much as a block.
+MIN_DETECTORS_SINGLY = 4096  # With fewer detectors, a whole block takes no longer than the calls from Python.
 
 
 def decode_all_rounds(
@@ -59,7 +60,8 @@ def _run_block(
 ) -> Run | SmallRun:
     """Feeds every round of up to 512 shots."""
     rounds = RoundCursor(automaton.timeline).advance(num_detectors)
-    if by_shot and _is_quicker_one_by_one(few := packed[start : start + shots]) and (small := _small(automaton, shots)):
+    few = packed[start : start + shots]  # These are the block's shots only if `by_shot`.
+    if by_shot and _is_quicker_one_by_one(few) and (small := _start_small_run(automaton, shots)):
         for first, stored, offsets in rounds:
             small.feed(few, first, stored, offsets)
         return small
@@ -75,15 +77,15 @@ def _run_block(
 
 
 def _is_quicker_one_by_one(packed: PackedBits) -> bool:
-    """For shots of shape (shots, ceil(detectors / 8))."""
+    """Whether these shots, of shape (shots, ceil(detectors / 8)), cost less one by one than as a block."""
     shots, detectors = len(packed), 8 * packed.shape[1]
     if shots * _SCAN_COST >= 1:
         return False
     return shots == 1 or _EVENT_COST * int(np.bitwise_count(packed).sum()) + _SCAN_COST * shots * detectors < detectors
 
 
-def _small(automaton: Automaton, shots: int) -> SmallRun | None:
-    """A subclass of `Automaton` does more than run its program, so it takes whole blocks."""
+def _start_small_run(automaton: Automaton, shots: int) -> SmallRun | None:
+    """A run that takes the shots one by one. None for a small model, or a subclass, which runs more than a program."""
     if type(automaton) is not Automaton or automaton.num_checks * automaton.timeline.num_rounds < MIN_DETECTORS_SINGLY:
         return None
     return SmallRun.start(automaton, shots)
@@ -184,7 +186,7 @@ def _matchers_before(points: PointSector, stop: int) -> list[Matcher]:
 
 def _start_runs(automaton: Automaton, shots: int) -> dict[int, Run | SmallRun]:
     """The run of each block, by its first shot."""
-    if 0 < shots <= _MAX_STREAMED_SINGLY and (small := _small(automaton, shots)):
+    if 0 < shots <= _MAX_STREAMED_SINGLY and (small := _start_small_run(automaton, shots)):
         return {0: small}
     return {start: automaton.start() for start in range(0, shots, SHOTS)}
 

@@ -18,6 +18,7 @@ from sweep_stim.decoders.table import RECOMMENDED, parse_decoder
 from sweep_stim.dem.sources import model_of
 from sweep_stim.lift import LoopSector
 
+_MAX_LISTED_OBSERVABLES = 12
 _ERRORS = {
     "data": "on one qubit",
     "measurement": "of measurements",
@@ -243,7 +244,7 @@ def _report(sector: LoopSector, decoder: str, automaton: Automaton | None) -> Se
 
 
 def _in_detector_coordinates(directions: Floats, frame: Floats | None) -> tuple[tuple[float, ...], ...]:
-    """Scaled so that the largest part of each is 1. There are none if the coordinates are not positions."""
+    """The directions, each scaled to a largest component of 1. There are none if the coordinates are not positions."""
     if frame is None:
         return ()
     shown = directions @ np.linalg.pinv(frame).T
@@ -252,4 +253,5 @@ def _in_detector_coordinates(directions: Floats, frame: Floats | None) -> tuple[
 
 
 def _listed(observables: tuple[int, ...]) -> str:
-    return " ".join(f"L{i}" for i in observables[:12]) + " ..." * (len(observables) > 12)
+    shown = observables[:_MAX_LISTED_OBSERVABLES]
+    return " ".join(f"L{i}" for i in shown) + " ..." * (len(observables) > len(shown))

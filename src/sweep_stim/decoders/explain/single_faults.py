@@ -14,7 +14,7 @@ from sweep_stim.decoders.engines.engine import Engine
 from sweep_stim.dem.model import read_model
 
 _MOST_DETECTORS = 2**20  # A longer model takes seconds just to unroll.
-_DETECTOR_BUDGET = 2**30  # Over all the shots tried: under a second of a plain automaton.
+_DETECTOR_BUDGET = 2**30  # Detectors times shots. A plain automaton decodes this many in under a second.
 _BATCH_BITS = 2**28
 
 
@@ -38,7 +38,7 @@ def decode_single_faults(engine: Engine, dem: stim.DetectorErrorModel) -> Single
     tried = min(total, _DETECTOR_BUDGET // (engine.relative_cost * num_detectors))
     picked = np.argsort(errors.hashes())[:tried]  # This order is random, and does not depend on the model's text.
 
-    # Errors with p > 1/2 occur as a rule. There the fault is that one is missing.
+    # Errors with p > 1/2 are put in every shot. For one of them, the fault that is tried is its absence.
     usual = np.flatnonzero(errors.probabilities > 0.5)
     wrong, at_once = 0, _BATCH_BITS // num_detectors
     for start in range(0, tried, at_once):

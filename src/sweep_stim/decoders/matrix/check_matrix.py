@@ -29,9 +29,9 @@ from sweep_stim.decoders.table import DECODERS, parse_decoder
 from sweep_stim.dem.model import Errors
 from sweep_stim.tiered.later_tiers import confidence_of
 
-_SHOTS_AT_ONCE = 2048  # Each shot's own rates take some copies of a number for each qubit and round.
+_SHOTS_AT_ONCE = 2048  # This bounds the memory for per-shot error rates, which are copied several times.
 
-# What PyMatching and the ldpc package call our arguments.
+# The arguments of PyMatching and of the ldpc package, each with what to pass here in its place.
 _FROM_WEIGHT = "as probabilities: 1 / (1 + exp(weight))"
 _OUR_NAMES = {
     **dict.fromkeys(["weights", "spacelike_weights"], f"error_rates, {_FROM_WEIGHT}"),
@@ -109,7 +109,7 @@ def from_check_matrix(
         measurement_error_rates=_rates("measurement_error_rates", measurement_error_rates, num_checks, "check"),
         coordinates=_coordinates(coordinates, num_checks),
         rounds=int(rounds),
-        alike=Ragged.identity(num_qubits),
+        duplicates=Ragged.identity(num_qubits),
     )
     loops, points = split_blocks(distinct_columns(whole))
     parts: list[SweptBlock | MatchedBlocks] = [SweptBlock(block, settings) for block in loops]
@@ -206,11 +206,12 @@ class CheckMatrixDecoder:
         return times(self.decode_batch(syndromes), self.logicals)
 
     def _decode(self, syndromes: Bits, request: Request) -> tuple[Bits, Floats, Floats]:
-        """The corrections; the least confidence of any block; and the weights of all the blocks together."""
+        """Returns the corrections, the lowest confidence of any block, and the sum of the blocks' weights."""
         shots, events = len(syndromes), syndromes.copy()
         events[:, 1:] = syndromes[:, 1:] != syndromes[:, :-1]
         corrections = np.zeros((shots, self.check_matrix.shape[1]), np.uint8)
-        confidence, weights = confidence_of(np.full(shots, np.inf), np.zeros(shots)), np.zeros(shots)
+        confidence = confidence_of(np.full(shots, np.inf), np.zeros(shots))  # It starts at its highest value.
+        weights = np.zeros(shots)
         for start in range(0, shots, _SHOTS_AT_ONCE):
             some = slice(start, start + _SHOTS_AT_ONCE)
             for part in self._parts:
@@ -218,7 +219,7 @@ class CheckMatrixDecoder:
                 corrected = part.correct(own_events, request.of_shots(some))
                 corrections[some, part.qubits] = corrected.corrections
                 if request.error_rates is not None:
-                    move_to_likeliest(corrections[some], part.alike, request.error_rates[some])
+                    move_to_likeliest(corrections[some], part.duplicates, request.error_rates[some])
                 if corrected.confidence is not None and part.has_logicals:
                     confidence[some] = np.minimum(confidence[some], corrected.confidence)
                 if corrected.weights is not None:
@@ -231,7 +232,7 @@ class CheckMatrixDecoder:
     def _shot_rates(
         self, of_qubits: npt.ArrayLike | None, of_checks: npt.ArrayLike | None, shots: int
     ) -> tuple[Probabilities | None, Probabilities | None]:
-        """The rates for each shot, once they are known to be right and of use."""
+        """Checks that the decoder can use per-shot error rates, and broadcasts them to their full shapes."""
         if of_qubits is None and of_checks is None:
             return None, None
         if not DECODERS[self._decoder].reads_probabilities:
@@ -253,7 +254,7 @@ class CheckMatrixDecoder:
         )
 
     def _as_shots(self, syndromes: npt.ArrayLike, *, batched: bool) -> Bits:
-        """Shape (shots, rounds, checks)."""
+        """Checks the syndromes, and returns them with shape (shots, rounds, checks)."""
         bits, num_checks = _as_array(syndromes), self.check_matrix.shape[0]
         shapes = [(self.rounds, num_checks)] if self.rounds > 1 else [(num_checks,), (1, num_checks)]
         if bits.shape[batched:] not in shapes:

@@ -30,8 +30,9 @@ class Submatrix(NamedTuple):
     """Some rows and columns of H.
 
     Attributes:
-        errors: A row for each of `qubits`, on positions in `checks`.
-        alike: For each of `qubits`, the columns of H that it stands for, since they have the same checks.
+        checks, qubits: The numbers of those rows and columns in H.
+        errors: The error of each of `qubits`. Its detectors are indices into `checks`.
+        duplicates: For each of `qubits`, the columns of H that it stands for, since they have the same checks.
     """
 
     checks: Indices
@@ -40,7 +41,7 @@ class Submatrix(NamedTuple):
     measurement_error_rates: Probabilities
     coordinates: Floats
     rounds: int
-    alike: Ragged
+    duplicates: Ragged
 
     def restricted_to(self, columns: Indices) -> Submatrix:
         """The given columns, and the rows that they touch."""
@@ -53,7 +54,7 @@ class Submatrix(NamedTuple):
             self.measurement_error_rates[rows],
             self.coordinates[rows],
             self.rounds,
-            self.alike.take(columns),
+            self.duplicates.take(columns),
         )
 
 
@@ -88,30 +89,30 @@ class Corrected(NamedTuple):
 
 
 def distinct_columns(submatrix: Submatrix) -> Submatrix:
-    """Of the columns with the same checks, the likeliest stands for all. No syndrome tells of an empty one."""
+    """Merges the columns that have the same checks into the likeliest of them, and drops those with no checks."""
     errors = submatrix.errors
     by_likelihood = np.argsort(-errors.probabilities, kind="stable")
     firsts, kind = group(errors.detectors.hashes()[by_likelihood])
-    # `odd_number` rounds tiny rates differently, which could change how a released decoder breaks ties.
+    # `odd_number` in tiered/ would round tiny rates differently, and could change how a released decoder breaks ties.
     evenness = np.ones(len(firsts))  # The chance that an even number of them fail, less that of an odd number.
     np.multiply.at(evenness, kind, 1 - 2 * errors.probabilities[by_likelihood])
     kept, probabilities = by_likelihood[firsts], errors.probabilities.copy()
     probabilities[kept] = (1 - evenness) / 2
-    alike = Ragged.from_pairs(kept[kind], submatrix.qubits[by_likelihood], len(kind))
-    merged = submatrix._replace(errors=errors._replace(probabilities=probabilities), alike=alike)
+    duplicates = Ragged.from_pairs(kept[kind], submatrix.qubits[by_likelihood], len(kind))
+    merged = submatrix._replace(errors=errors._replace(probabilities=probabilities), duplicates=duplicates)
     return merged.restricted_to(np.sort(kept[errors.detectors.sizes[kept] > 0]))
 
 
-def move_to_likeliest(corrections: Bits, alike: Ragged, error_rates: Probabilities) -> None:
+def move_to_likeliest(corrections: Bits, duplicates: Ragged, error_rates: Probabilities) -> None:
     """Moves each flip to the column that is likeliest in its own shot, among those that have the same checks."""
-    for columns in map(np.array, alike.take(alike.sizes > 1).lists()):
+    for columns in map(np.array, duplicates.take(duplicates.sizes > 1).lists()):
         flips = corrections[:, columns].max(axis=1)
         corrections[:, columns] = 0
         corrections[np.arange(len(flips)), columns[error_rates[:, :, columns].sum(axis=1).argmax(axis=1)]] = flips
 
 
 def split_blocks(submatrix: Submatrix) -> tuple[list[Submatrix], Submatrix]:
-    """Each connected block that is not a matching graph, and all those that are."""
+    """Returns each connected block that is not a matching graph, and one submatrix of all the blocks that are."""
     columns = submatrix.errors.detectors
     block = row_components(columns, len(submatrix.checks))[columns.items[columns.starts[:-1]]]
     loop_like = np.unique(block[columns.sizes > 2])
@@ -125,7 +126,7 @@ class SweptBlock:
 
     def __init__(self, submatrix: Submatrix, settings: Settings) -> None:
         self.checks, self.qubits, self._submatrix = submatrix.checks, submatrix.qubits, submatrix
-        self.alike = submatrix.alike
+        self.duplicates = submatrix.duplicates
         self.has_logicals = len(submatrix.errors.observables.items) > 0
         try:
             engine = replace(settings, is_check_matrix=True, has_logicals=self.has_logicals).compile(_model(submatrix))
@@ -134,7 +135,8 @@ class SweptBlock:
             raise Refusal(refusal.cause, f"{refusal.advice} (Di stands for row i of H.)", np.unique(rows)) from None
         self._engine, self._compiled = engine, CompiledDecoder(engine)
 
-        # The compiled decoder has rows and columns of its own, and may leave out checks that repeat others.
+        # The compiled decoder has rows and columns of its own, and may leave out checks that repeat others. To
+        # translate its corrections, each of its columns is written as a sum of columns of H.
         detectors = np.flatnonzero(self._compiled.detector_checks >= 0)
         check_of_row = np.full(self._compiled.check_matrix.shape[0], -1)
         check_of_row[self._compiled.detector_checks[detectors]] = detectors % len(self.checks)
@@ -144,7 +146,8 @@ class SweptBlock:
         self._qubits_of_column = as_sums_of(ours, theirs, len(self.checks)).matrix(len(self.qubits)).T
 
     def correct(self, events: Bits, request: Request) -> Corrected:
-        packed, priors = pack(events), self._own_priors(request, len(events)) if request.has_rates else None
+        packed = pack(events)
+        priors = self._own_priors(request, len(events)) if request.has_rates else None
         if priors is None:
             outcomes = self._engine.decode(packed, len(packed), by_shot=True, with_correction=True)
         else:
@@ -158,11 +161,11 @@ class SweptBlock:
         submatrix, (_, _, of_qubits, of_checks) = self._submatrix, request
         if of_qubits is None:
             of_qubits = np.broadcast_to(submatrix.errors.probabilities, (shots, submatrix.rounds, len(self.qubits)))
-        elif len(submatrix.alike.items) == len(self.qubits):
+        elif len(submatrix.duplicates.items) == len(self.qubits):
             of_qubits = of_qubits[:, :, self.qubits]
-        else:  # The chance that an odd number of the alike columns fail.
+        else:  # The chance that an odd number of the duplicate columns fail.
             evenness = np.multiply.reduceat(
-                1 - 2 * of_qubits[:, :, submatrix.alike.items], submatrix.alike.starts[:-1], 2
+                1 - 2 * of_qubits[:, :, submatrix.duplicates.items], submatrix.duplicates.starts[:-1], 2
             )
             of_qubits = (1 - evenness) / 2
         if of_checks is None:
@@ -173,7 +176,7 @@ class SweptBlock:
 
     @functools.cached_property
     def _error_hashes(self) -> Hashes:
-        """Those of the model's errors: each qubit's in each round, and then each check's in each noisy round."""
+        """The hashes of the model's errors: each qubit's in each round, and then each check's in each noisy round."""
         count, rounds = len(self.checks), self._submatrix.rounds
         on_qubits = [self._submatrix.errors.detectors.shifted(count * round_) for round_ in range(rounds)]
         misread = Ragged.from_table(np.arange(count * (rounds - 1))[:, None] + np.array([0, count]))
@@ -181,38 +184,39 @@ class SweptBlock:
 
 
 class MatchedBlocks:
-    """The blocks that are matching graphs. PyMatching takes no rates for each shot, and finds no other corrections."""
+    """The blocks that are matching graphs, which PyMatching decodes.
+
+    PyMatching takes no per-shot error rates and gives no confidence, so tiered-sweep serves for those, and for weights.
+    """
 
     def __init__(self, submatrix: Submatrix) -> None:
         self.checks, self.qubits, self._submatrix = submatrix.checks, submatrix.qubits, submatrix
-        self.alike = submatrix.alike
+        self.duplicates = submatrix.duplicates
         self.has_logicals = len(submatrix.errors.observables.items) > 0
         self._matching: Any = None
 
     def correct(self, events: Bits, request: Request) -> Corrected:
         if request.has_rates:
-            return self._on_ladder.correct(events, request)
+            return self._tiered_block.correct(events, request)
         self._matching = self._matching or self._build()
         corrections = match_possible_shots(self._matching.decode_batch, events, len(self.qubits))[0]
         if not request.with_confidence and not request.with_weights:
             return Corrected(corrections)
-        other, confidence, weights = self._on_ladder.correct(events, request)
-        if confidence is not None:
+        other, confidence, weights = self._tiered_block.correct(events, request)
+        if confidence is not None:  # It is 0 where the two decoders disagree on a logical operator.
             logicals = self._submatrix.errors.observables
             logical_matrix = logicals.matrix(int(logicals.items.max(initial=0)) + 1).T
             confidence[times(other ^ corrections, logical_matrix).any(axis=1)] = 0
         return Corrected(corrections, confidence, weights)
 
     @functools.cached_property
-    def _on_ladder(self) -> SweptBlock:
+    def _tiered_block(self) -> SweptBlock:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # It would say that there is no lattice.
             return SweptBlock(self._submatrix, parse_decoder(RECOMMENDED, {}))
 
     def _build(self) -> Any:
-        errors, measurement_rates = (
-            self._submatrix.errors,
-            np.maximum(self._submatrix.measurement_error_rates, LEAST_ERROR_RATE),
-        )
+        errors = self._submatrix.errors
+        measurement_rates = np.maximum(self._submatrix.measurement_error_rates, LEAST_ERROR_RATE)
         return pymatching().Matching.from_check_matrix(
             scipy.sparse.csc_matrix(errors.detectors.matrix(len(self.checks)).T),
             weights=np.log(1 / errors.probabilities - 1),
@@ -227,7 +231,7 @@ class MatchedBlocks:
 
 
 def _model(submatrix: Submatrix) -> stim.DetectorErrorModel:
-    """Phenomenological noise on one block."""
+    """The detector error model of phenomenological noise on one block."""
     errors, count = submatrix.errors, len(submatrix.checks)
     # A sector that no observable depends on is not decoded. Any product of checks is a valid observable, and that
     # of a pseudo-random half of them depends on every sector.
@@ -269,7 +273,7 @@ def as_sums_of(columns: Ragged, wanted: Ragged, num_checks: int) -> Ragged:
 
 
 def _nearest_sum(columns: Ragged, columns_at: Ragged, checks: Indices) -> list[int]:
-    """Searches outwards, since a sum from far away could hold a logical operator as well."""
+    """Columns that sum to `checks`. It searches outwards, since a sum from far away could hold a logical operator."""
     span, target = gf2.Span(), sum(1 << check for check in checks.tolist())
     basis: list[int] = []
     seen = np.zeros(columns.num_rows, np.bool_)

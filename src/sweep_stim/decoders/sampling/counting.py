@@ -73,7 +73,7 @@ def count_failures(
         max_failures: Stops after the batch that reaches this many.
         dem: A model for the decoder, in place of the circuit's own. The shots still come from the circuit.
         progress: Shows progress on standard error, once the work has taken two seconds.
-        **options: Those of `compile_decoder_for_dem`, and `sampler` and `memory_budget` as for `FusedSampler`.
+        **options: The options of `compile_decoder_for_dem`, and `sampler` and `memory_budget` as for `FusedSampler`.
 
     Raises:
         ValueError: The circuit cannot be decoded, or an argument is wrong. The message says what to do.
@@ -95,7 +95,7 @@ def count_failures(
     shots = _whole_number("shots", shots, least=1)
     enough = shots if max_failures is None else _whole_number("max_failures", max_failures, least=1)
     rng = np.random.default_rng(None if seed is None else _whole_number("seed", seed, least=0))
-    name, fail_counts, options = _read_name(decoder, options)
+    name, is_fused, options = _read_name(decoder, options)
     sampler, memory_budget = options.pop("sampler", "auto"), options.pop("memory_budget", MEMORY_BUDGET)
     check_sampling_options(sampler, memory_budget)
     trials = plan_trials(circuit, dem, parse_decoder(name, options), sampler, memory_budget)
@@ -104,7 +104,7 @@ def count_failures(
     with Progress(decoder, shots, enabled=progress, delay=_QUIET_SECONDS) as bar:
         while total.shots < shots and failures < enough:
             total.add(trials.run(min(trials.next_batch_size(), shots - total.shots), rng))
-            failures = total.either if fail_counts else total.mispredicted
+            failures = total.either if is_fused else total.mispredicted
             done = max(total.shots, shots * failures / enough)
             bar.update(done, note=f"{failures:,} failures in {total.shots:,} shots")
     return FailureCount(
@@ -118,9 +118,9 @@ def count_failures(
     )
 
 
-def _read_name(spelled: str, options: dict[str, Any]) -> tuple[str, bool, dict[str, Any]]:
-    """The decoder's name, whether it is fused, and its options from both places."""
-    name, is_fused, options = with_options(spelled, options)
+def _read_name(full_name: str, options: dict[str, Any]) -> tuple[str, bool, dict[str, Any]]:
+    """The decoder's name, whether it is fused, and the options from both the name and the arguments."""
+    name, is_fused, options = with_options(full_name, options)
     if "discard_on_fail" in options:
         raise ValueError("count_failures discards nothing. Leave discard_on_fail out, and read `unconverged`.")
     for option in sorted(options.keys() & {"discard_below", "confidence_histogram"}):
@@ -133,7 +133,7 @@ def _read_name(spelled: str, options: dict[str, Any]) -> tuple[str, bool, dict[s
 
 
 def _whole_number(name: str, value: float, least: int) -> int:
-    """Takes 1e6 as well as 1_000_000."""
+    """Checks a whole-number argument, which may be written 1e6 as well as 1_000_000."""
     if not isinstance(value, Real) or isinstance(value, bool) or not value >= least or value % 1 != 0:
         raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")
     return int(value)

@@ -34,7 +34,7 @@ class Postselection:
 
     @staticmethod
     def checked(decoder: str, discard_below: float | None, histogram: bool = False) -> Postselection:
-        """Says what is allowed, if an option is wrong or the decoder has no confidence."""
+        """Makes one, or refuses if an option is wrong or the decoder has no confidence."""
         is_number = isinstance(discard_below, Real) and not isinstance(discard_below, bool)
         if discard_below is not None and not (is_number and math.isfinite(discard_below)):
             raise ValueError(f"discard_below must be a finite number, such as 5; got {discard_below!r}.")

@@ -25,12 +25,12 @@ from sweep_stim.kernel.sample.noise import NoiseSource
 from sweep_stim.kernel.sample.sampling import ModelSampler
 from sweep_stim.kernel.simd.rows import ROW_BYTES, SHOTS
 
-_BATCH_BITS = 2**29  # Detection events in a batch: wide for Stim, and yet a second or so for an automaton.
+_BATCH_BITS = 2**29  # Detectors times shots: enough for Stim to be efficient, and about a second for an automaton.
 _MAX_BATCH = 2**14
-_WHOLE_SHOTS_BATCH = 2**12  # A decoder in tiers needs thousands of shots to fill a row with the unsure ones.
+_WHOLE_SHOTS_BATCH = 2**12  # A decoder in tiers needs thousands of shots to fill a row with those past tier 0.
 _MIN_SIMULATED_BATCH = 256  # Stim pads a batch to its vector width, at most this.
 _PIECE_BYTES = 2**27  # Larger pieces of a circuit are no faster to simulate.
-_COPIES_OF_A_RECORD = 4  # Stim's grows by doubling, and is copied out.
+_COPIES_OF_A_RECORD = 4  # Stim's record of results grows by doubling, and is then copied out.
 _COPIES_OF_WHOLE_SHOTS = 3  # As drawn, as gathered, and as the decoder lays them out.
 _FRAME_BITS = 32  # For each qubit and shot: the X and Z frames, and their unpacked copies.
 
@@ -77,7 +77,7 @@ class Trials(abc.ABC):
     postselection = Postselection()
 
     def __init__(self, engine: Engine) -> None:
-        self.engine, self._ramp = engine, SHOTS
+        self.engine, self._next_size = engine, SHOTS
 
     @abc.abstractmethod
     def run(self, shots: int, rng: np.random.Generator) -> Counts:
@@ -85,8 +85,8 @@ class Trials(abc.ABC):
 
     def next_batch_size(self) -> int:
         """Sizes start small and double, so that a run that needs few shots ends soon."""
-        size = min(self._ramp, self.batch)
-        self._ramp = 2 * size
+        size = min(self._next_size, self.batch)
+        self._next_size = 2 * size
         return size
 
     def _counts(self, outcomes: Outcomes, flips: PackedBits) -> Counts:
@@ -151,14 +151,14 @@ def _check_sizes_agree(circuit: stim.Circuit, engine: Engine) -> None:
 
 
 def _needs_whole_shots(engine: Engine) -> bool:
-    """Whether every detector is held until the end: by the decoder, by PyMatching, or for want of any order."""
+    """Whether all detectors are held to the end: for the decoder, for PyMatching, or because they are out of order."""
     if engine.why_not_streamed is not None or engine.lift.point_sector is not None:
         return True
     return any(automaton.is_scattered for automaton in engine.automata())
 
 
 def _fastest_batch(engine: Engine) -> int:
-    """A power of two."""
+    """The number of shots in a batch that runs fastest if memory allows. It is a power of two."""
     least = SHOTS if engine.why_not_streamed is None else _WHOLE_SHOTS_BATCH
     shots = min(max(_BATCH_BITS // max(engine.lift.num_detectors, 1), least), _MAX_BATCH)
     return 1 << shots.bit_length() - 1
@@ -182,7 +182,7 @@ class _StreamedModelTrials(Trials):
         timelines = [automaton.timeline for automaton in engine.automata()]
         parts = restricted(read_mechanisms(model), functools.partial(may_be_read, timelines))
         self._model = ModelSampler(parts, engine.lift.num_detectors, engine.lift.num_observables)
-        # The window holds a slab and the round that is being filled, with as much room again.
+        # The sampler's buffer holds the detectors that it draws at once and one more round, with as much room again.
         window_rows = 2 * (self._model.widest_slab + sum(timeline.detectors.shape[1] for timeline in timelines))
         if (needed := _decoder_bytes(engine, SHOTS) + window_rows * ROW_BYTES) > memory_budget:
             raise OverBudget.of(needed, memory_budget)
@@ -218,11 +218,12 @@ class _WholeModelTrials(Trials):
             block = slice(start, start + ROW_BYTES)
             drawn = self._model.sample(source, functools.partial(_copy_into, events[:, block]))
             _copy_into(flips[:, block], drawn, 0)
-        events[:, -1] &= 0xFF >> -shots % 8  # The last byte's spare bits are no shots.
+        events[:, -1] &= 0xFF >> -shots % 8  # Clears the bits beyond the last shot.
         return self._counts(self._decode(events, shots), flips)
 
 
 def _copy_into(block: PackedBits, rows: PackedBits, first: int) -> int:
+    """A reader for `ModelSampler.sample` that stores the rows. Returns the first detector that it has not seen."""
     block[first : first + len(rows)] = rows[:, : block.shape[1]]
     return first + len(rows)
 
@@ -241,7 +242,7 @@ class _SimulatedTrials(Trials):
             return _decoder_bytes(engine, shots) + carried_bits * shots // 8
 
         def bytes_of_the_least_piece(shots: int) -> int:
-            """One round: as many measurements as it looks back on, and as many detectors."""
+            """The smallest piece is one round, taken as `lookback` measurements and as many detectors."""
             return _COPIES_OF_A_RECORD * 2 * lookback * shots // 8
 
         batch = _fastest_batch(engine)

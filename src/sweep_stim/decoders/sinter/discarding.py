@@ -9,7 +9,7 @@ from sweep_stim.decoders.sampling.postselection import Postselection
 
 
 class DiscardingDecoder(CompiledDecoder):
-    """Adds a byte to each prediction, which tells sinter to discard a shot that did not converge or is unsure."""
+    """Adds a byte to each prediction, which has sinter discard a shot that is unconverged or of low confidence."""
 
     def __init__(self, engine: Engine, discard_on_fail: bool, postselection: Postselection) -> None:
         super().__init__(engine)
@@ -24,7 +24,9 @@ class DiscardingDecoder(CompiledDecoder):
             return_confidence=self._postselection.discard_below is not None,
         )
         discards = ~converged & self._discard_on_fail
-        return predictions, discards | self._postselection.discards(*confidence) if confidence else discards
+        if confidence:
+            discards = discards | self._postselection.discards(*confidence)
+        return predictions, discards
 
     def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: PackedBits) -> PackedBits:
         predictions, discards = self.predictions_and_discards(bit_packed_detection_event_data)

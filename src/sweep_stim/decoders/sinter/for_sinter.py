@@ -25,9 +25,9 @@ def sinter_decoders() -> dict[str, sinter.Decoder | sinter.Sampler]:
     return {name: entry_for(name) for name in (*NAMES, *(name + FUSED for name in FUSABLE))}
 
 
-def entry_for(spelled: str) -> sinter.Decoder | sinter.Sampler:
+def entry_for(full_name: str) -> sinter.Decoder | sinter.Sampler:
     """The entry for a name, which may carry options: "greedy-sweep-fused:sweeps_per_round=2"."""
-    name, fused, options = split_name(spelled)
+    name, fused, options = split_name(full_name)
     return FusedSampler(name, **options) if fused else SinterDecoder(name, **options)
 
 

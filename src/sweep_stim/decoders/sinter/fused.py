@@ -1,4 +1,4 @@
-"""A sinter sampler that samples and decodes in one layout. This module loads no kernel."""
+"""A sinter sampler that decodes its shots in the layout in which it draws them. This module loads no kernel."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ MEMORY_BUDGET = 2**30
 
 
 def check_sampling_options(sampler: str, memory_budget: float) -> None:
-    """Says what is allowed, if either is wrong."""
+    """Refuses a wrong `sampler` or `memory_budget`."""
     if sampler not in SAMPLERS:
         raise ValueError(f"sampler must be one of {', '.join(SAMPLERS)}; got {sampler!r}.")
     if not isinstance(memory_budget, Real) or not memory_budget > 0:

@@ -2,7 +2,7 @@
 
 sinter adds up rows by `strong_id`, which hashes a decoder's name but not its version, and stored rows must keep
 theirs. So the record is a custom count, "revision=2", of the shots that this revision took. It stays right however
-rows are added up, and the shots that it leaves over have no record. This module loads no kernel.
+rows are added up, and any shots beyond that count are of an unknown revision. This module loads no kernel.
 """
 
 from __future__ import annotations
