@@ -1,4 +1,4 @@
-"""What each kind of array is called, and small conversions between the kinds."""
+"""Type aliases that say what an array holds, and small conversions between such arrays."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import numpy.typing as npt
 
-Indices: TypeAlias = npt.NDArray[np.integer[Any]]  # Numbers of things, or positions. -1 stands for none.
+Indices: TypeAlias = npt.NDArray[np.integer[Any]]  # Positions in another array. -1 stands for none.
 Integers: TypeAlias = npt.NDArray[np.integer[Any]]  # Counts, heights and other whole quantities.
 Mask: TypeAlias = npt.NDArray[np.bool_]  # Picks entries of another array.
 Floats: TypeAlias = npt.NDArray[np.floating[Any]]  # Positions, vectors and measurements.

@@ -1,4 +1,4 @@
-"""Reads text as people save it, writes files whole or not at all, and never over an input."""
+"""Reads text in any common encoding, writes files atomically, and refuses to write over an input."""
 
 from __future__ import annotations
 
@@ -19,19 +19,19 @@ PathLike = str | os.PathLike[str]
 
 
 def decode_text(data: bytes, errors: str = "strict") -> str:
-    """UTF-8, or what a byte-order mark says, with "\\n" for each line ending."""
+    """Decodes UTF-8, or the encoding that a byte-order mark names, and turns each line ending into "\\n"."""
     encoding = "utf-8-sig"
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
-    elif b"\0" in data[:2]:
+    elif b"\0" in data[:2]:  # UTF-16 without a mark: one byte of an ASCII character is zero.
         encoding = "utf-16-le" if data[0] else "utf-16-be"
     return re.sub(r"\r+\n?", "\n", data.decode(encoding, errors))
 
 
 def check_writable(path: PathLike) -> None:
-    """Fails now, and not after the work is done."""
+    """Refuses a path that is a folder or lies in a missing folder, so that a run fails before it does its work."""
     path = Path(path)
     if path.is_dir():
         raise ValueError(f"Cannot write {path}: it is a folder. Give a file name.")
@@ -55,7 +55,7 @@ def identity(file: PathLike | int) -> Hashable | None:
             status = os.stat(name)
             if not stat.S_ISREG(status.st_mode):
                 return None
-            if status.st_ino:  # Some network drives number no files.
+            if status.st_ino:  # Some network drives give every file the inode number 0.
                 return status.st_dev, status.st_ino
     return None if isinstance(real, int) else os.path.normcase(real)
 
@@ -69,7 +69,7 @@ def check_outputs(
 
     Args:
         outputs: Pairs of what the user calls a file, such as "--out", and its path or descriptor. None is skipped.
-        inputs: The same for the files that are only read.
+        inputs: Such pairs for the files that are only read.
     """
     taken = {identity(file): _describe(role, file) for role, file in inputs if file is not None}
     for role, file in outputs:
@@ -114,7 +114,7 @@ def sync(path: PathLike) -> None:
         try:
             os.fsync(file.fileno())
         except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Some file systems cannot be asked.
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Some file systems do not support fsync.
                 raise
 
 
@@ -126,7 +126,7 @@ def write_all(file: IO[bytes], data: bytes) -> None:
 
 
 def append_whole(file: io.FileIO, data: bytes) -> None:
-    """If the disk fills, takes back the part that was written."""
+    """Appends all of `data` or none of it: if the disk fills, the file is cut back to its old size."""
     size = file.seek(0, os.SEEK_END)
     try:
         write_all(file, data)

@@ -12,7 +12,7 @@ from sweep_stim._base.ragged import Ragged
 
 
 def members(mask: int) -> Iterator[int]:
-    """The set bits, lowest first."""
+    """The positions of the mask's set bits, lowest first."""
     while mask:
         yield (mask & -mask).bit_length() - 1
         mask &= mask - 1
@@ -23,7 +23,7 @@ def is_odd(mask: int) -> bool:
 
 
 class Span:
-    """The sums of some masks, by Gaussian elimination.
+    """The linear span of some bit masks, which Gaussian elimination keeps in echelon form.
 
     Attributes:
         basis: The masks that were independent of those before them, in order.
@@ -69,7 +69,7 @@ def independent(masks: Iterable[int]) -> list[int]:
 
 
 def orthogonal_basis(masks: Iterable[int], num_bits: int) -> list[int]:
-    """A basis of the masks of `num_bits` bits that meet every given one evenly."""
+    """A basis of the orthogonal complement: the masks of `num_bits` bits that overlap every given mask evenly."""
     basis = [1 << bit for bit in range(num_bits)]
     for mask in masks:
         odd = [each for each in basis if is_odd(each & mask)]
@@ -78,24 +78,24 @@ def orthogonal_basis(masks: Iterable[int], num_bits: int) -> list[int]:
 
 
 class Echelon:
-    """Sparse, sorted rows, reduced in order until each ends at a column of its own, its pivot.
+    """The echelon form of a sparse matrix with sorted rows. A reduced row's pivot is its last column.
 
     Attributes:
-        is_pivot: Shape (columns,).
+        is_pivot: Shape (columns,): whether each column is the pivot of some row. The other columns are free.
     """
 
     def __init__(self, rows: Ragged, num_columns: int) -> None:
         # The reduced row that ends at column c is pool[first[c] : first[c] + length[c]].
         first, length, row, merged = (np.zeros(num_columns, np.int64) for _ in range(4))
         pool, done, used = np.zeros(0, np.int64), 0, 0
-        while done < rows.num_rows:
+        while done < rows.num_rows:  # A kernel cannot allocate, so it returns whenever the pool must grow.
             pool = np.pad(pool, (0, len(pool) + len(rows.items) + num_columns))
             done, used = _add_rows(rows.starts, rows.items, done, first, length, pool, used, row, merged)
         self._reduced = (first, length, pool)
         self.is_pivot: Mask = length > 0
 
     def null_vector(self, free_column: int) -> Indices:
-        """The columns of the one vector that meets every row evenly, and is otherwise set only at pivots."""
+        """The support of the one null vector that is set at `free_column` and at no other free column."""
         support = np.zeros(len(self.is_pivot), np.bool_)
         support[free_column] = True
         _set_pivots(*self._reduced, support)
@@ -141,7 +141,7 @@ def _add_rows(
 
 @jit_in_place
 def _set_pivots(first: Indices, length: Integers, pool: Indices, support: Mask) -> None:
-    """Sets each pivot so that the support meets its row evenly."""
+    """Back substitution: sets each pivot in `support` so that `support` overlaps the pivot's row evenly."""
     for column in range(len(first)):
         for i in range(first[column], first[column] + length[column] - 1):
             support[column] ^= support[pool[i]]

@@ -11,6 +11,8 @@ from scipy.sparse import csgraph
 from sweep_stim._base.arrays import Floats, Indices, Integers, Mask, mask_of
 from sweep_stim._base.ragged import Ragged
 
+_SAME_LENGTH = 1e-9  # Paths whose lengths differ by less than this rounding error are equally short.
+
 
 def graph(size: int, left: Indices, right: Indices) -> Any:
     """The sparse adjacency matrix, of shape (size, size), with each edge in one direction."""
@@ -25,15 +27,16 @@ def components(size: int, left: Indices, right: Indices) -> Indices:
 
 
 def row_components(rows: Ragged, size: int) -> Indices:
-    """The connected components of the items, where each row joins its own."""
+    """The connected component of each of `size` items, where the items of one row are joined to one another."""
     return components(size, rows.items, rows.items[np.repeat(rows.starts[:-1], rows.sizes)])
 
 
 def signed_components(size: int, left: Indices, right: Indices, agree: Mask) -> tuple[Indices, Integers]:
-    """Components, and signs that are equal across an edge exactly where `agree` is set.
+    """Each node's component, and a sign for each node such that an edge joins equal signs exactly if `agree` is set.
 
     The sign is 0 throughout a component that has no such choice.
     """
+    # In the graph's double cover, nodes 2n and 2n + 1 stand for the two signs of node n.
     across = 2 * right + ~agree
     labels = components(2 * size, np.r_[2 * left, 2 * left + 1], np.r_[across, across ^ 1]).reshape(-1, 2)
     return np.unique(labels.min(axis=1), return_inverse=True)[1], np.sign(labels[:, 1] - labels[:, 0])
@@ -46,7 +49,7 @@ def distances_from(node: int, size: int, left: Indices, right: Indices) -> Float
 
 
 def shortest_path_edges(component: Indices, tails: Indices, heads: Indices, lengths: Floats) -> Mask:
-    """The directed edges that lie on a shortest path from the first node of each component, given each node's."""
+    """The directed edges on a shortest path from the first node of a component. `component` labels each node."""
     size, roots = len(component), np.unique(component, return_index=True)[1]
     by_length = np.argsort(lengths, kind="stable")  # SciPy would add up parallel edges, so only the shortest is given.
     kept = by_length[np.unique((tails * size + heads)[by_length], return_index=True)[1]]
@@ -54,7 +57,7 @@ def shortest_path_edges(component: Indices, tails: Indices, heads: Indices, leng
     distances = csgraph.dijkstra(
         scipy.sparse.csr_array((lengths[kept], ends), (size, size)), indices=roots, min_only=True
     )
-    on_path: Mask = distances[tails] + lengths <= distances[heads] + 1e-9
+    on_path: Mask = distances[tails] + lengths <= distances[heads] + _SAME_LENGTH
     return on_path
 
 
@@ -74,7 +77,7 @@ class Forest(NamedTuple):
     """A rooted tree on each component of a graph.
 
     Attributes:
-        parent: Shape (nodes,). -1 at a root.
+        parent: Shape (nodes,): each node's parent. -1 at a root.
         edge: Shape (nodes,): the edge to each node's parent. -1 at a root.
         is_right_end: Shape (nodes,): whether the node is that edge's right end.
     """

@@ -33,7 +33,7 @@ def scrambled(value: int) -> np.int64:
 
 @jit_in_place
 def slot_of(table: Indices, hashes: Hashes, wanted: int) -> int:
-    """The slot of `table` that holds the index of `wanted` in `hashes`. If it is absent, the slot holds -1."""
+    """The slot of `table` that holds the index of `wanted` in `hashes`, or else the empty one (-1) where it belongs."""
     slot = wanted & (len(table) - 1)
     while table[slot] >= 0 and hashes[table[slot]] != wanted:
         slot = (slot + 1) & (len(table) - 1)
@@ -51,7 +51,7 @@ def _fill(table: Indices, hashes: Hashes, first: Indices) -> None:
 
 def hash_table(hashes: Hashes) -> tuple[Indices, Indices]:
     """A table for `slot_of`, and the first index at which each hash occurs."""
-    table = np.full(2 << len(hashes).bit_length(), -1)
+    table = np.full(2 << len(hashes).bit_length(), -1)  # A power of two, and less than half full.
     first = np.empty(len(hashes), np.int64)
     _fill(table, hashes, first)
     return table, first

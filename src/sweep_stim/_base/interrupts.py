@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from multiprocessing.connection import Connection
 
 _PR_SET_PDEATHSIG = 1  # From Linux's <sys/prctl.h>.
-_DELAY_SECONDS = 0.05  # This lets the finalizer end. If the interrupt lands in another, it is repeated again.
+_DELAY_SECONDS = 0.05  # The wait before a lost interrupt is raised again, which lets the finalizer end.
 
 
 class Terminated(KeyboardInterrupt):
@@ -96,6 +96,6 @@ def _watch_parent(pipe: Connection) -> None:
         os._exit(1)
 
     threading.Thread(target=exit_when_closed, daemon=True).start()
-    # That thread cannot run while a decoder holds the GIL, which may be for a whole batch. Linux need not wait.
+    # That thread cannot run while a decoder holds the GIL, which may be for a whole batch. Linux can kill at once.
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))

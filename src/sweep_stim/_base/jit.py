@@ -27,7 +27,7 @@ def jit_inline(function: F) -> F:
 
 
 def _without_reference_counts() -> dict[str, bool]:
-    """The option that Numba's `register_jitable` documents for this. It changes no result, so it may be missing."""
+    """Numba's option to turn reference counts off, or no option if this version lacks it. It changes no result."""
     with contextlib.suppress(Exception):
         from numba.core.cpu import CPUTargetOptions
 

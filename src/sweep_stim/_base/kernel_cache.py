@@ -44,7 +44,7 @@ def attach_cache(kernel: Any) -> None:
     """Makes a function from `numba.njit` keep its code on disk, if this version of Numba allows it."""
     with contextlib.suppress(Exception):
         if kernel.py_func.__closure__ is None:  # A closure's code depends on values that no source file shows.
-            # Any method but ours stays that of Numba's empty cache, which does nothing.
+            # Only these two methods are replaced. The others belong to Numba's null cache, and do nothing.
             kernel._cache.load_overload = functools.partial(_load, kernel.py_func)
             kernel._cache.save_overload = functools.partial(_save, kernel.py_func)
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 MAX_DETECTORS = 2**30
-# Detectors that no error flips may reach the greater of a number, and a multiple of those that are flipped.
+# The detectors that no error flips may number `MAX_UNFLIPPED`, or this many for each flipped one if that is more.
 MAX_UNFLIPPED, MAX_UNFLIPPED_PER_FLIPPED = 2**24, 16
 MAX_OBSERVABLES = 2**16
 MAX_ROUNDS = 10**7
-MAX_NESTING = 16
-MAX_UNROLLED = 2**26  # Numbers in the model, once its loops are shortened.
+MAX_NESTING = 16  # Loops inside one another.
+MAX_UNROLLED = 2**26  # The model's instructions, targets and arguments, once its loops are shortened.
 MAX_ERROR_WEIGHT = 256  # Detectors that one error flips.
 MAX_DETECTOR_DEGREE = 20_000  # Errors that flip one detector.
 MAX_CELL_WEIGHT = 32  # Checks on one cell.
@@ -21,6 +21,9 @@ MAX_SECTORS = 4096
 MAX_MOVES = 2**27  # Words in the kernel's program.
 # A rule may be undefined at this share of the vertices. With more, the cause is the lattice and not a defect.
 MAX_UNDEFINED_SHARE = 0.5
+# A search over neighbouring errors may take this many steps, and this many more for each unit of the model's size.
+_SEARCH_STEPS, _SEARCH_STEPS_PER_SIZE = 5e8, 500
+_MAX_SHOWN = 12  # A refusal's message names at most this many detectors.
 
 
 class Refusal(ValueError):
@@ -37,7 +40,7 @@ class Refusal(ValueError):
         self.cause, self.advice, self.detectors = self.args
 
     def __str__(self) -> str:
-        names = " ".join(f"D{d}" for d in self.detectors[:12]) + " ..." * (len(self.detectors) > 12)
+        names = " ".join(f"D{d}" for d in self.detectors[:_MAX_SHOWN]) + " ..." * (len(self.detectors) > _MAX_SHOWN)
         return f"{self.cause}{f' (see {names})' if names else ''}. {self.advice}"
 
 
@@ -71,8 +74,8 @@ def enforce(count: float, limit: int, what: str, detectors: Iterable[int] = ()) 
 
 
 def enforce_search(steps: float, size: int) -> None:
-    """Keeps a search over neighbouring errors close to linear in the model's size."""
-    if steps > 5e8 + 500 * size:
+    """Refuses a model if a search over neighbouring errors would take `steps` that are far from linear in its size."""
+    if steps > _SEARCH_STEPS + _SEARCH_STEPS_PER_SIZE * size:
         raise PastLimit(
             "The model is too dense: its detectors have far more neighbours than on a lattice",
             "Check it for a mistake, or use a sparse, local code.",

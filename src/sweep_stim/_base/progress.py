@@ -10,7 +10,7 @@ from typing import Self
 
 from tqdm import tqdm
 
-# A log gets a line each time the run has grown by a quarter, and in the end six an hour.
+# A log file gets a line each time the elapsed time has grown by a quarter, within these bounds on the interval.
 _LOG_GROWTH = 0.25
 _LOG_MIN_SECONDS = 10.0
 _LOG_MAX_SECONDS = 600.0

@@ -61,7 +61,7 @@ class Ragged(NamedTuple):
 
     @staticmethod
     def singletons(items: Indices) -> Ragged:
-        """A row for each item."""
+        """Row i holds only `items[i]`."""
         return Ragged(np.arange(len(items) + 1), items)
 
     @staticmethod
@@ -100,7 +100,7 @@ class Ragged(NamedTuple):
         return out
 
     def positions(self, rows: Indices) -> Indices:
-        """Where the items of the given rows are."""
+        """The positions in `items` of the given rows' items, row after row."""
         return self._positions_by_row(rows).items
 
     def _positions_by_row(self, rows: Indices) -> Ragged:

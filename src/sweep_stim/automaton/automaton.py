@@ -21,15 +21,15 @@ from sweep_stim.kernel.run.events import Feed
 from sweep_stim.kernel.simd.rows import SHOTS
 from sweep_stim.lift import LoopSector
 
-_SCATTERED_VARIANTS = 7  # The scattered tie-break repeats after this many steps. A prime shares no schedule's period.
+_SCATTERED_VARIANTS = 7  # The scattered tie-break's period in steps. A prime seldom divides another period.
 _STEPS_PER_DIAMETER = 8  # The default T_max. A wall that can be removed at all goes in a few diameters.
 
 
 class Automaton:
     """A rule laid out on a sector, as a program for the kernel.
 
-    Its state has a row for each check, and then its outputs: a row for each of `observables` and,
-    `with_correction`, one for each of the sector's qubits.
+    Its state has a row for each check, and then its outputs: a row for each of `observables`, and one for each of
+    the sector's qubits if `with_correction` is set.
 
     Args:
         reverse: Whether to sweep against each direction.
@@ -37,6 +37,8 @@ class Automaton:
     Attributes:
         program: The steps, as the kernel runs them.
         timeline, feed: The detectors of each round, and the row to which each is added.
+        is_scattered: Whether the detectors of a round lie far apart in a shot. It is unrelated to the tie-break.
+        observables: The observables that the sector's errors flip.
         num_checks, num_outputs, num_rows: How many rows hold the syndrome, how many the outputs, and the total.
         t_max: The paper's T_max: decoding fails if a syndrome is left T_max - 1 steps after the last round.
         directions: The sweep directions, of shape (directions, dimension), in the embedding's axes.
@@ -57,6 +59,7 @@ class Automaton:
         size = diameter(sector)
         self.t_max = options.t_max or _default_t_max(size, len(futures))
 
+        # The program has a step for each direction and each variant of the tie-break.
         variants = _SCATTERED_VARIANTS if options.tie_break == "scattered" else 1
         assembler = Assembler(self._rows_of_cells(sector, with_correction), self.num_checks, self.num_outputs)
         before, after = _layers_around_sweep(sector, futures, options.rule)
@@ -64,6 +67,7 @@ class Automaton:
             for variant in range(variants):
                 assembler.add_step(before + sweep_layers(sector, each, options, variant), after)
 
+        # The steps are taken in one order during the noisy rounds, and in another after the last round.
         sweeps = int(options.sweeps_per_round)
         cycle = functools.partial(_cycle_of_steps, len(futures), variants)
         noisy = cycle(max(sweeps, 1))  # The direction changes every round.
@@ -86,7 +90,7 @@ class Automaton:
 
     @property
     def scratch_bytes(self) -> int:
-        """Memory that all blocks share."""
+        """The working memory that all blocks share. Only a subclass with belief propagation needs any."""
         return 0
 
     def start(self) -> Run:
@@ -131,20 +135,24 @@ def _layers_around_sweep(sector: LoopSector, futures: list[Futures], rule: Rule)
 
 
 def _bridging_layer(sector: LoopSector) -> Layer:
-    """Pairs the set checks of thin regions, the nearest first. As one site, each move sees the earlier ones."""
+    """Flips each bridge, a chain of cells in a thin region that no vertex can sweep, if all its checks are set.
+
+    The shortest bridges come first. The moves form one site, so that each sees the effect of the earlier ones.
+    """
     triggers = sector.bridges.compose(sector.skeleton.levels[0]).mod2()
     return Layer(ALL, np.zeros(triggers.num_rows, np.int64), triggers, sector.bridges)
 
 
 def _default_t_max(diameter: int, num_directions: int) -> int:
-    """When directions take turns, a wall waits for about half of them before one removes it."""
+    """The default T_max. When directions take turns, a wall waits for about half of them before one removes it."""
     return _STEPS_PER_DIAMETER * diameter * (1 if num_directions == 1 else num_directions // 2 + 1)
 
 
 def _final_periods(diameter: int) -> list[int]:
-    """How long each direction lasts after the last round, cycle by cycle.
+    """How many steps each direction lasts after the last round, for each cycle through the directions.
 
-    Small walls go before they can be pushed across the lattice, and large ones get the time to cross it.
+    Short periods come first, and remove small walls before they can be pushed across the lattice. Long periods then
+    give large walls the time to cross it.
     """
     return [1, 1, 2, 3, *(2**n for n in range(2, diameter.bit_length())), diameter]
 

@@ -15,7 +15,8 @@ _MAX_TYPES_TO_SUM = 10  # Trying every sign of n kinds of edge takes 2^n sums.
 _PERPENDICULAR = 0.01  # Two types of edge, each about 1 long, are perpendicular if their product is below this.
 _AS_STEEP = 0.999  # A direction ties with the best if the edges climb this share as much along it.
 _ROUNDING = 1e-6  # Vectors that differ by less are equal.
-_TILT_OF_AXES, _TILT_OF_DIAGONAL = 1e-3, 0.1  # The first keeps edges from being level, and the second breaks ties.
+_TILT_OF_AXES = 1e-3  # The axes are stretched unevenly by this much, so that no edge is perpendicular to their sum.
+_TILT_OF_DIAGONAL = 0.1  # (1, ..., 1) is tilted by this much, so that no two directions are equally near it.
 # An edge is level if it climbs less than this share of the steepest. Rounded coordinates need the looser bound.
 _LEVEL_IF_REGULAR, _LEVEL_IF_IRREGULAR = 1e-4, 1e-12
 
@@ -70,7 +71,7 @@ def _natural_directions(embedding: Embedding) -> Floats:
     """The directions that suit a lattice.
 
     The candidates run along the edges that are perpendicular to no other or, if there are none, along the diagonals.
-    The ones along which the edges climb most are kept.
+    An edge's climb is its component along a direction. The candidates with the greatest total climb are kept.
     """
     types = embedding.types
     along_edges = np.vstack([types, -types])
@@ -104,7 +105,7 @@ def _in_turn(directions: Floats, embedding: Embedding) -> Floats:
     )
     directions = directions[np.argsort(-directions @ target, kind="stable")]
     directions = directions[np.r_[True, np.abs(np.diff(directions, axis=0)).max(axis=1) > _ROUNDING]]
-    half = len(directions) // 2
+    half = len(directions) // 2  # Sorting has put each direction's opposite at the same distance from the other end.
     return np.stack([directions[:half], directions[::-1][:half]], axis=1).reshape(-1, d)
 
 

@@ -19,14 +19,15 @@ _KIND_OF_EXCEPTIONS = {0: ALL, 1: ALL_BUT_ONE}
 def cell_classes(sector: LoopSector, futures: Futures) -> Indices:
     """The class of each cell. Cells of one class share no check, so they can flip at once.
 
-    Cells are coloured shape by shape and height by height, which keeps the classes few on a regular lattice.
+    The classes are a greedy colouring. Cells are taken in order of their place in their lowest vertex's future, and
+    then of that vertex's height, which keeps the classes few on a regular lattice.
     """
     checks_of_cell, starting = sector.skeleton.levels[0], futures.cells
     last = checks_of_cell.num_rows  # Cells with no lowest vertex keep this value, and so are coloured last.
-    shape, height = np.full((2, checks_of_cell.num_rows), last)
-    shape[starting.items] = places_in_rows(starting)
+    place, height = np.full((2, checks_of_cell.num_rows), last)
+    place[starting.items] = places_in_rows(starting)
     height[starting.items] = futures.heights[starting.row_indices] % (futures.span + 1)
-    return colour_greedily(checks_of_cell, np.lexsort((height, shape)))
+    return colour_greedily(checks_of_cell, np.lexsort((height, place)))
 
 
 def cell_pass(checks_of_cell: Ragged, classes: Indices, exceptions: int) -> list[Layer]:

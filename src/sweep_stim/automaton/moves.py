@@ -33,7 +33,7 @@ class VertexMoves:
         cells: The cells that each flips.
         only_if_closed: Shape (moves,): the moves that are right only for a wall that does not end at the vertex.
         gates: Conditions that are worked out before the moves, as in `Layer`.
-        num_rows: The checks and the gates so far. Gates are numbered in turn after the checks.
+        num_rows: How many checks and gates there are so far. Gates are numbered in turn after the checks.
     """
 
     vertices: Indices
@@ -49,7 +49,7 @@ class VertexMoves:
         return replace(self, gates=(*self.gates, (kind, reads)), num_rows=self.num_rows + len(numbers)), numbers
 
     def requiring(self, gate_of_vertex: Indices, *, where: Mask) -> VertexMoves:
-        """Adds its vertex's gate to the triggers of each move that `where` picks."""
+        """For each move that `where` picks, adds the gate of the move's vertex to its triggers."""
         gates = Ragged.from_sizes(where, gate_of_vertex[self.vertices[where]])
         return replace(self, triggers=self.triggers.hstack(gates))
 
@@ -64,7 +64,7 @@ def sweep_layers(sector: LoopSector, futures: Futures, options: Options, variant
 
 
 def vertices_breaking_condition_ii(sector: LoopSector, futures: Futures) -> Indices:
-    """The vertices with a closed wall in their future that no cells there can push on."""
+    """The vertices whose future can hold a closed wall that no cells in that future can clear."""
     stars = future_stars(sector, futures)
     rules, rule_of_vertex = _local_rules(stars, np.full(stars.num_vertices, HIGHEST_FIRST))
     is_complete = np.array([rule.is_complete for rule in rules], np.bool_)
@@ -80,7 +80,7 @@ def _preferences(tie_break: str, num_vertices: int, variant: int) -> Integers:
 
 
 def _local_rules(stars: Stars, preferences: Integers) -> tuple[list[LocalRule], Indices]:
-    """The rule of each distinct shape, of which a regular lattice has only a few, and the shape of each vertex."""
+    """The rule of each distinct shape of star, and the index of each vertex's rule. A regular lattice has few."""
     examples, shape_of_vertex = distinct_shapes(stars, preferences)
     return [local_rule(stars.at(vertex), int(preferences[vertex])) for vertex in examples.tolist()], shape_of_vertex
 
@@ -100,7 +100,7 @@ def _visiting_order(sector: LoopSector, stars: Stars) -> Indices:
 
 
 def _place(rules: list[LocalRule], rule_of_vertex: Indices, stars: Stars, order: Indices) -> VertexMoves:
-    """Gives each vertex the moves of its shape, renumbered to the lattice's own checks and cells."""
+    """Gives each vertex the moves of its rule, renumbered to the lattice's own checks and cells."""
     templates = [move for rule in rules for move in rule.moves]
     of_rule = Ragged.from_sizes(np.array([len(rule.moves) for rule in rules]), np.arange(len(templates)))
     limits.enforce(_WORDS_PER_MOVE * of_rule.sizes[rule_of_vertex].sum(), limits.MAX_MOVES, "words of moves")
@@ -159,9 +159,10 @@ def clearing_layer(sector: LoopSector, futures: list[Futures]) -> Layer:
     cells = Ragged.stack([unswept, *(layer.cells for layer in layers)])
     triggers = Ragged.stack([unswept.compose(checks_of_cell), *(layer.reads for layer in layers)])
 
+    # A move adds nothing to the wall if the boundary of its cells is exactly its triggers.
     adds_nothing = np.flatnonzero(cells.compose(checks_of_cell).mod2().hashes() == triggers.hashes())
     fewest_cells_first = adds_nothing[np.argsort(cells.sizes[adds_nothing], kind="stable")]
     one_for_each_wall = fewest_cells_first[group(triggers.hashes()[fewest_cells_first])[0]]
-    # They count as one site, so that each sees the moves before it and no wall is cleared twice.
+    # The moves form one site, so that each sees the moves before it and no wall is cleared twice.
     sites = np.zeros(len(one_for_each_wall), np.int64)
     return Layer(ALL, sites, triggers.take(one_for_each_wall), cells.take(one_for_each_wall))

@@ -18,9 +18,9 @@ class Rule:
 
     Attributes:
         needs_trailing_vertex: A vertex acts only if the wall at it lies wholly in its future.
-        needs_closed_wall: A vertex acts only if the wall does not end at it, as a misread check makes it do.
+        needs_closed_wall: A vertex acts only if the wall does not end at it, as it does beside a measurement error.
         cell_passes_before: The passes before the sweep. Each flips every cell whose checks are set with at
-            most this many exceptions: 0 or 1. A cell with only one or two checks gets none.
+            most this many exceptions: 0 or 1. A cell with only one or two checks is allowed no exception.
         cell_passes_after: The passes after the sweep, which are made in noisy rounds only.
     """
 

@@ -37,13 +37,13 @@ class Run:
         self.state = new_rows(automaton.num_rows)
 
     def feed(self, events: Events, first: int, stored: Indices, offsets: Indices) -> None:
-        """Runs rounds from number `first` on, as `Timeline.rounds` lists them."""
+        """Runs the rounds from number `first` on. `stored` and `offsets` describe them, as from `Timeline.rounds`."""
         automaton = self.automaton
         last = automaton.timeline.num_rounds - 1
         run_rounds(self.state, automaton.program, events, automaton.feed, stored, offsets, first, last)
 
     def step(self, events: Events, number: int) -> None:
-        """Adds the first round's detectors to the syndrome, and applies the rule as it would in round `number`."""
+        """Reads `events` as the detectors of round 0, and then applies the rule as it would in round `number`."""
         automaton, zero = self.automaton, np.zeros(1, np.int64)
         run_rounds(self.state, automaton.program, events, automaton.feed, zero, zero, number, -1)
 
@@ -68,7 +68,7 @@ class SmallRun:
 
     @staticmethod
     def start(automaton: CompiledAutomaton, shots: int) -> SmallRun | None:
-        """None if the automaton's program cannot run in this way. It is laid out at the first call."""
+        """Starts a run, or returns None if the program cannot run in bit planes. The first call lays it out."""
         if automaton not in _LAYOUTS:
             try:
                 _LAYOUTS[automaton] = SingleShotProgram(automaton.program, automaton.feed)

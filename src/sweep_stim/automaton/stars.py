@@ -25,7 +25,7 @@ class Stars:
         lowest_vertex: Shape (checks,): the vertex whose future each check is in, or -1.
         place: Shape (checks,): each check's number within that future.
         checks_of_cell: For each entry of `futures.cells`, the cell's checks that are in the same future.
-        checks_of_ridge: The same for each entry of `futures.ridges`.
+        checks_of_ridge: For each entry of `futures.ridges`, the ridge's checks that are in the same future.
         costs: For each entry of `futures.cells`, how many other checks the cell has. Flipping it adds them to the wall.
     """
 
@@ -92,5 +92,5 @@ def places_in_rows(rows: Ragged) -> Indices:
 
 
 def _hash_in_order(rows: Ragged, hashes: Hashes) -> Hashes:
-    """One hash for each row, from those of its items and their order."""
+    """One hash for each row, which depends on the hashes of its items and on their order."""
     return rows.reduce(np.add, scramble(hashes + places_in_rows(rows)), 0)

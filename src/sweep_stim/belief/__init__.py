@@ -1,1 +1,1 @@
-"""Min-sum belief propagation, and the windows of rounds that it works in."""
+"""Min-sum belief propagation: as an ensemble on a fixed Tanner graph, and in a sliding window of rounds."""

@@ -44,7 +44,7 @@ class _Kind(NamedTuple):
     scale: int = PLAIN_SCALE
 
 
-# The members take these in turn, so a kind that is listed more often has more members.
+# The members take these kinds in turn, so a kind that is listed more often has more members.
 _KINDS = (
     _Kind(least_memory=PLAIN_MEMORY, most_memory=PLAIN_MEMORY, prior_spread=0),
     _Kind(prior_spread=1),
@@ -55,12 +55,15 @@ _KINDS = (
     _Kind(scale=4),
     _Kind(scale=3),
 )
-_TABLE_ROWS = 128  # Errors draw their strengths from a table, which stays in the fastest cache.
+_TABLE_ROWS = 128  # Each error is hashed to one of this many rows of strengths, which stay in the fastest cache.
 _DECISION_PERIOD = 4  # Iterations between hard decisions, each of which costs about half an iteration.
 
 
 class TannerGraph(NamedTuple):
-    """Parity checks on variables, in the order of update. Check c must sum to bit `nodes[c]` of the syndrome."""
+    """Parity checks on variables, in the order of update.
+
+    The variables of check c are `edges[starts[c] : starts[c + 1]]`, and must sum to entry `nodes[c]` of the syndrome.
+    """
 
     starts: Indices
     edges: Indices
@@ -106,7 +109,7 @@ class MinSum:
     def __init__(self, num_variables: int, num_edges: int) -> None:
         self.priors, self.beliefs, self._current, self._memory = (new_rows(num_variables) for _ in range(4))
         self._messages = new_rows(num_edges)
-        self._decision = np.zeros(num_variables + 63, np.uint64)
+        self._decision = np.zeros(num_variables + 63, np.uint64)  # `repack.by_lane` pads it to a multiple of 64.
         self._unsatisfied, self.fewest = np.zeros((2, LANES), np.int64)
 
     @staticmethod
@@ -118,7 +121,7 @@ class MinSum:
         _repeat_in_lanes(priors, self.priors)
 
     def run(self, graph: TannerGraph, syndrome: Words, iterations: int, *, backwards: bool) -> None:
-        """Plain min-sum, which settles fastest where decoding is easy."""
+        """Runs min-sum with no memory term, which converges fastest where decoding is easy."""
         size = graph.num_variables * WORDS
         self.beliefs[:size] = self.priors[:size]
         for iteration in range(iterations):
@@ -136,7 +139,7 @@ class MinSum:
     ) -> None:
         """Min-sum with memory terms. Each lane keeps its first beliefs that leave the fewest checks unsatisfied.
 
-        A lane is done once it leaves no more than `enough`, and the run ends when all are.
+        A lane is done once it leaves at most `enough` checks unsatisfied, and the run ends when all lanes are done.
         """
         self.fewest[:] = len(graph.nodes) + 1
         for iteration in range(1, iterations + 1):
@@ -158,7 +161,7 @@ class MinSum:
         starts, edges, nodes, count = graph
         read_signs(self._current, 0, count, self._decision)
         count_unsatisfied(self._decision, 0, starts, edges, nodes, syndrome, 0, len(nodes), self._unsatisfied)
-        self._unsatisfied[self.fewest <= enough] = len(nodes)
+        self._unsatisfied[self.fewest <= enough] = len(nodes)  # So a lane that is done cannot improve.
         _keep_improved(self._current, self.beliefs, count, self._unsatisfied, self.fewest)
 
 
@@ -174,7 +177,7 @@ def _iterate(
     is_first: bool,
     scales: Words,
 ) -> None:
-    """Updates every check. With a constant base and unsigned edges, the compiler drops the arithmetic of a ring."""
+    """Updates every check. With a base of 0 and unsigned edges, the compiler drops the ring buffer's arithmetic."""
     update_checks(beliefs, 0, messages, starts, edges, nodes, syndrome, 0, len(nodes), backwards, is_first, scales)
 
 
@@ -188,7 +191,7 @@ def _repeat_in_lanes(values: Integers, rows: Words) -> None:
 def _move_priors(
     beliefs: Words, memory: Words, priors: Words, strengths: Words, spreads: Words, count: int, is_first: bool
 ) -> None:
-    """Starts each member from its own priors, or else applies its memory term."""
+    """In the first iteration, sets the beliefs to each member's own priors. In later ones, applies its memory term."""
     for variable in range(count):
         at, mixed = variable * WORDS, variable * 0x9E3779B1 & 0xFFFFFFFF
         drawn = ((mixed ^ mixed >> 15) * 0x2C1B3C6D >> 25) % _TABLE_ROWS * WORDS  # A multiplicative hash.
@@ -203,6 +206,7 @@ def _move_priors(
 
 @jit_in_place
 def _keep_improved(beliefs: Words, best: Words, count: int, unsatisfied: Integers, fewest: Integers) -> None:
+    """Copies `beliefs` to `best` in the lanes that leave fewer checks unsatisfied than ever, and updates `fewest`."""
     improved = lanes.bits_to_bytes(improved_lanes(unsatisfied, fewest))
     for at in range(0, count * WORDS, WORDS):
         kept = load(best, at)

@@ -14,7 +14,7 @@ from sweep_stim._base.ragged import Ragged
 from sweep_stim.belief.min_sum import CERTAIN, log_odds, message_unit, quantised
 from sweep_stim.lift import LoopSector
 
-_MAX_REACH = 16  # Each round that an error can reach is one more that the window must hold.
+_MAX_REACH = 16  # The most rounds that one error may touch. The window must hold that many more.
 
 
 class Graph(NamedTuple):
@@ -39,7 +39,7 @@ class Graph(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Variables:
-    """The errors up to a shift in time. Those of one shape share a variable in every round.
+    """The Tanner graph's variables in one round. Errors that differ only by a shift in time share a variable.
 
     Attributes:
         shapes: The detectors of each variable, as `age * checks + check`.
@@ -61,6 +61,7 @@ class Variables:
 
 
 def find_variables(sector: LoopSector) -> Variables:
+    """Groups the sector's errors by their effect, with their rounds counted from the first that each touches."""
     detectors, num_checks = sector.errors.detectors, sector.num_checks
     first_round = detectors.items[detectors.starts[:-1]] // num_checks
     from_first_round = Ragged(detectors.starts, detectors.items - first_round[detectors.row_indices] * num_checks)
@@ -73,29 +74,28 @@ def find_variables(sector: LoopSector) -> Variables:
 
 
 def find_metachecks(sector: LoopSector) -> Ragged:
-    """The checks around each ridge, whose true values sum to zero. Those that some error violates are left out."""
-    ridges, detectors = sector.skeleton.levels[1], sector.errors.detectors
+    """The checks around a ridge, whose true values sum to zero. Any that an error violates is left out."""
+    ridges = sector.skeleton.levels[1]
     metachecks = ridges.transposed(int(ridges.items.max()) + 1).relabelled_mod2(sector.check_of_row)
-    in_space = Ragged(detectors.starts, detectors.items % sector.num_checks)
-    violated = in_space.compose(metachecks.transposed(sector.num_checks)).mod2().items
+    violated = _checks_of_errors(sector).compose(metachecks.transposed(sector.num_checks)).mod2().items
     return metachecks.take(~mask_of(violated, metachecks.num_rows))
 
 
 def build_graph(sector: LoopSector, variables: Variables, metachecks: Ragged) -> Graph:
+    """Builds the Tanner graph of every stored round. A node that no error touches in a round has no constraint."""
     num_stored, num_nodes = len(sector.timeline.detectors), sector.num_checks + metachecks.num_rows
     touched = nodes_touched(variables, metachecks, sector.num_checks).take(variables.of_error)
     error, (age, node) = touched.row_indices, np.divmod(touched.items, num_nodes)
     constraint = (variables.first_round[error] + age) * num_nodes + node
     edge = variables.of_error[error] - age * variables.count
-    lowest = -variables.reach * variables.count  # Sorting a row takes items that are not negative.
+    lowest = -variables.reach * variables.count  # `mod2` drops negative items, so the edges are shifted up for it.
     constraints = Ragged.from_pairs(constraint, edge - lowest, num_stored * num_nodes).mod2()
     used = np.flatnonzero(constraints.sizes)
     starts, edges = constraints.take(used)
 
     priors = np.full((num_stored, variables.count), CERTAIN, np.int8)  # In a round without it, an error cannot occur.
-    odds, detectors = log_odds(sector.errors.probabilities), sector.errors.detectors
-    in_space = Ragged(detectors.starts, detectors.items % sector.num_checks)
-    priors[variables.first_round, variables.of_error] = quantised(odds, message_unit(odds, in_space))
+    odds = log_odds(sector.errors.probabilities)
+    priors[variables.first_round, variables.of_error] = quantised(odds, message_unit(odds, _checks_of_errors(sector)))
     rounds = np.searchsorted(used, np.arange(num_stored + 1) * num_nodes)
     return Graph(rounds, used % num_nodes, starts, (edges + lowest).astype(np.int32), priors)
 
@@ -103,7 +103,7 @@ def build_graph(sector: LoopSector, variables: Variables, metachecks: Ragged) ->
 def nodes_touched(variables: Variables, metachecks: Ragged, num_checks: int) -> Ragged:
     """The checks and metachecks that each variable flips, as `age * nodes + node`.
 
-    A metacheck sums its checks' detectors over all rounds so far, so it is no new data.
+    A metacheck's value is the sum of its checks' detectors over all rounds so far, so it needs no new measurement.
     """
     age, check = np.divmod(np.arange(variables.reach * num_checks), num_checks)
     num_nodes = num_checks + metachecks.num_rows
@@ -117,6 +117,10 @@ def nodes_touched(variables: Variables, metachecks: Ragged, num_checks: int) -> 
 
 def syndromes_off_the_lattice(sector: LoopSector) -> Ragged:
     """For each of a sector's errors, the checks that it leaves flipped and its qubits do not. Most have none."""
-    flips = sector.errors.detectors
-    in_space = Ragged(flips.starts, flips.items % sector.num_checks)
-    return in_space.hstack(sector.qubits_of_error.compose(sector.qubits.detectors)).mod2()
+    return _checks_of_errors(sector).hstack(sector.qubits_of_error.compose(sector.qubits.detectors)).mod2()
+
+
+def _checks_of_errors(sector: LoopSector) -> Ragged:
+    """The check of each detector that each error flips. A check is listed once for each round in which it flips."""
+    detectors = sector.errors.detectors
+    return Ragged(detectors.starts, detectors.items % sector.num_checks)

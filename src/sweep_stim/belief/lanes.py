@@ -1,4 +1,4 @@
-"""Arithmetic on rows read as 64 signed bytes, one for each shot."""
+"""Arithmetic on rows read as 64 signed bytes, or lanes. Each lane holds one run of belief propagation."""
 
 from __future__ import annotations
 
@@ -26,10 +26,11 @@ def _named(name: str) -> Any:
     return _bytewise(lambda builder, a, b: call_llvm(builder, f"llvm.{name}.v64i8", AS_BYTES, a, b))
 
 
-# Sums saturate. Magnitudes are unsigned, so that of -128 is 128.
+# Sums saturate. `magnitude`, `smaller` and `larger` work with unsigned bytes, so the magnitude of -128 is 128.
 add, subtract, smaller, larger = (_named(name) for name in ("sadd.sat", "ssub.sat", "umin", "umax"))
 magnitude = _bytewise(lambda builder, a: call_llvm(builder, "llvm.abs.v64i8", AS_BYTES, a, _I1(0)))
 signed_min, signed_max = _named("smin"), _named("smax")
+# where_equal(a, b, yes, no) is `yes` where a == b, and `no` elsewhere. with_sign(a, sign) negates a where sign < 0.
 where_equal = _bytewise(lambda builder, a, b, yes, no: builder.select(builder.icmp_signed("==", a, b), yes, no))
 with_sign = _bytewise(
     lambda builder, a, sign: builder.select(builder.icmp_signed("<", sign, AS_BYTES(None)), builder.neg(a), a)
@@ -37,7 +38,7 @@ with_sign = _bytewise(
 
 
 def _times_eighths(rounding: int) -> Any:
-    """(a * b + rounding) // 8 for each pair of bytes, where a is not negative.
+    """Makes the operation (a * b + rounding) // 8 on each pair of bytes, where a is not negative.
 
     Processors multiply nothing narrower than 16 bits, so the even and the odd bytes are multiplied apart.
     """

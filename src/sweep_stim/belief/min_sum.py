@@ -15,14 +15,16 @@ from sweep_stim.kernel.simd.rows import WORDS, Row, every_byte, load, prefetch, 
 
 LANES = 64
 CERTAIN = 127  # The largest belief that a byte holds.
-TYPICAL_PRIOR = 14  # The likeliest errors' ratio, in message units: fine steps, with room for evidence to add up.
+TYPICAL_PRIOR = 14  # The prior of the likeliest errors. It allows fine steps, and leaves room for evidence to add up.
 LARGEST_INPUT = 4 * TYPICAL_PRIOR  # Messages are capped, so that a belief seldom saturates its byte.
 PLAIN_SCALE = 6  # Checks scale their messages by this many eighths.
-PLAIN_MEMORY = 2  # The memory term takes back this many eighths of the evidence.
+PLAIN_MEMORY = 2  # `belief-sweep`'s memory term takes back this many eighths of the evidence.
 PLAIN_SCALES = np.full(LANES, PLAIN_SCALE, np.int8).view(np.uint64)
 _AHEAD = 64  # Edges between a prefetch and its use.
-_RAREST = 1e-12
-LEAST_SCALE = 0.5  # Of log-likelihood. Errors with p near 1/2 would otherwise stretch all others to `CERTAIN`.
+_MAX_COUNT = 127  # The most that a signed byte can count.
+_RAREST = 1e-12  # Probabilities are kept this far from 0 and 1.
+# `TYPICAL_PRIOR` stands for at least this log-likelihood ratio, or errors with p near 1/2 would saturate all others.
+LEAST_SCALE = 0.5
 _OUTLIER_RATIO = 0.8  # Boundaries and uneven gates leave the likeliest error above this share of the typical ratio.
 
 
@@ -36,9 +38,9 @@ def log_odds(probabilities: Probabilities) -> Floats:
 def message_unit(odds: Floats, checks: Ragged) -> float:
     """The log-likelihood that a message of 1 stands for, given each error's ratio and the checks that it flips.
 
-    Min-sum has no scale, so the likeliest errors set it. A bad qubit must not, or the priors of all the good ones
-    would be larger than any message. So an error is left out if it is far likelier than the likeliest error on a
-    typical check.
+    Min-sum is invariant under scaling, so the unit is chosen to give the likeliest errors `TYPICAL_PRIOR`. One bad
+    qubit must not set the unit, or the priors of all the good ones would be larger than any message. So an error is
+    left out if it is far likelier than the likeliest error on a typical check.
     """
     if not len(checks.items):
         return 1.0
@@ -70,10 +72,13 @@ def update_checks(
     is_first: bool,
     scale_of_lane: Words,
 ) -> None:
-    """Checks `low` to `high` take turns to tell each of their errors what the others imply.
+    """Makes the min-sum update of checks `low` to `high`, one after another (the serial, or layered, schedule).
+
+    A first pass over a check's edges finds the product of the incoming messages' signs and their two least magnitudes.
+    A second pass sends each error the least magnitude among the others, scaled, and updates its belief.
 
     Args:
-        beliefs: A row for each error. It is a ring, in which `edges` count from word `base`.
+        beliefs: A row for each error. It is a ring buffer, in which `edges` count from word `base`.
         messages: A row for each edge of these checks. They lie in the order of update, in either direction, because
             memory is twice as fast when it is read upwards.
         starts, edges: The errors of each check.
@@ -116,10 +121,11 @@ def update_checks(
 def apply_memory(beliefs: Words, memory: Words, at: int, prior: Row, strengths: Row) -> None:
     """The memory term of Relay-BP (Mueller et al., arXiv:2506.01779), for the error whose rows start at word `at`.
 
-    It moves the prior against the evidence, so that wrong domains dissolve.
+    The evidence is the belief minus the prior. The term moves the prior against it, so that domains of wrong decisions
+    dissolve. A positive strength here thus acts as a negative memory strength does in Relay-BP.
 
     Args:
-        memory: How far each prior stands moved, which is taken back first.
+        memory: How far the last iteration moved each prior. That move is undone first.
         strengths: By how many eighths of the evidence each lane moves it. A negative one reinforces the evidence.
     """
     belief, earlier = load(beliefs, at), load(memory, at)
@@ -151,11 +157,11 @@ def count_unsatisfied(
 ) -> None:
     """Adds to each lane's `total` how many of the checks `low` to `high` its hard decision leaves unsatisfied.
 
-    `decision` is a ring with a word for each error, in which `edges` count from `base`.
+    `decision` is a ring buffer with a word for each error, in which `edges` count from `base`.
     """
-    for first in range(low, high, CERTAIN):  # As many as a byte can count.
+    for first in range(low, high, _MAX_COUNT):
         counts = every_byte(0)
-        for check in range(first, min(first + CERTAIN, high)):
+        for check in range(first, min(first + _MAX_COUNT, high)):
             parity = syndrome[nodes[check]]
             for edge in range(np.uint64(starts[check]), np.uint64(starts[check + 1])):
                 parity ^= decision[base + edges[edge]]  # A negative index wraps around the ring.
@@ -175,6 +181,6 @@ def improved_lanes(unsatisfied: Integers, fewest: Integers) -> np.uint64:
 
 @jit_inline
 def _place(edge: int, base: int, size: int) -> int:
-    """Where an edge's error is in the ring of beliefs."""
+    """The offset, in words, of an edge's error in the ring buffer of beliefs."""
     at = base + edge * WORDS
     return at + size * (at < 0)

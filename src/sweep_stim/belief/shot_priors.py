@@ -12,7 +12,7 @@ from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.belief.min_sum import CERTAIN, LANES, LEAST_SCALE, TYPICAL_PRIOR
 
-_SAMPLE = 251  # About this many of a shot's rates set its scale. A prime does not beat with the lattice's period.
+_SAMPLE = 251  # This many rates of each kind set a shot's scale. A prime avoids aliasing with the lattice's period.
 _BLOCK = 256  # Variables that are filled in together, so that their rows stay in the fastest cache.
 
 
@@ -31,7 +31,7 @@ class ShotPriors(NamedTuple):
 
     @staticmethod
     def of(errors: Hashes, kinds: list[Probabilities]) -> ShotPriors:
-        """Given the rates, up to 1/2, of each kind of error in turn, each of shape (shots, errors of that kind).
+        """Quantises error rates of up to 1/2. `kinds` has an array of shape (shots, errors) for each kind in turn.
 
         As for a model, the likeliest kind sets the scale. An error of rate 0 gets the largest prior.
         """

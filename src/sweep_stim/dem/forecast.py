@@ -17,7 +17,7 @@ import stim
 from sweep_stim._base import limits
 
 _FIRST_TRIAL = 12  # Rounds, doubled for each trial. The usual periods of a loop, 1 to 4 and 6, all divide it.
-_SHORT = 4 * _FIRST_TRIAL  # A loop that is no longer than its third trial may as well go straight to Stim.
+_SHORT = 4 * _FIRST_TRIAL  # A loop of at most this many rounds costs no more than its trials, so it gets none.
 _LONGEST_TRIAL = 256 * _FIRST_TRIAL  # This lets a loop with a period of some hundreds fold.
 _LARGEST_TRIAL = 2**18  # Numbers in a trial's model, which Stim derives in a fraction of a second.
 _MAX_UNFOLDED_ROUNDS = 2**20  # However small its rounds are, Stim keeps a few hundred bytes for each.
@@ -81,14 +81,17 @@ def check_loops(circuit: stim.Circuit) -> None:
 
 @functools.lru_cache(maxsize=8)  # Circuits that differ only in their error rates fold alike.
 def _forecast_bookkeeping(noiseless: str, qubits: int, depth: int) -> float:
-    """Stim tracks each qubit's detectors even where there is no noise. An error on each qubit shows how many."""
+    """Forecasts Stim's work in tracking the detectors that each qubit affects, or gives 0 if the loops fold.
+
+    Stim does that work even without noise. With an error on each qubit in each round, the model's size measures it.
+    """
     targets = " ".join(map(str, range(qubits)))
     marked = _parse(noiseless).text(ending=f"X_ERROR(0.1) {targets}\nZ_ERROR(0.1) {targets}")
     return _forecast(_parse(marked), depth, _MAX_TRACKED)
 
 
 def _forecast(whole: _Block, depth: int, limit: int) -> float:
-    """The numbers in the model if Stim writes out the loops at `depth`, or 0 if it folds them."""
+    """Forecasts the `_model_size` of the circuit if Stim writes out the loops at `depth`, or gives 0 if they fold."""
     sizes: list[int] = []
     rounds = _FIRST_TRIAL
     while True:
@@ -109,7 +112,7 @@ def _forecast(whole: _Block, depth: int, limit: int) -> float:
 
 
 def _shortened(block: _Block, depth: int, rounds: int, outer_count: int = 1) -> _Block:
-    """Loops that run over `rounds` times in all get `rounds` repetitions at `depth`, and one at other depths."""
+    """Cuts each loop that runs over `rounds` times in all to `rounds` repetitions if it is at `depth`, else to one."""
     parts: list[str | _Block] = []
     for part in block.parts:
         if isinstance(part, _Block) and outer_count * part.rounds > rounds:

@@ -48,28 +48,28 @@ class Loop(NamedTuple):
 
 
 Part: TypeAlias = Mechanisms | Loop
-# A function of detectors, a stride and a span. It says for each d whether any of d, d + stride, ..., d + span is read.
+# is_read(detectors, stride, span) says for each detector d whether a decoder reads any of d, d + stride, ..., d + span.
 IsRead: TypeAlias = Callable[[Indices, int, int], Mask]
 
 
 def read_mechanisms(dem: stim.DetectorErrorModel) -> list[Part]:
-    """The model's runs of errors and its loops, in order."""
-    program = parse(dem)
-    probabilities = np.zeros(len(program.kinds))
-    probabilities[program.kinds == ERROR] = [float(text) for text in _PROBABILITY.findall(str(dem))]
+    """Divides the model into its loops and the runs of consecutive errors between them, in order."""
+    parsed = parse(dem)
+    probabilities = np.zeros(len(parsed.kinds))
+    probabilities[parsed.kinds == ERROR] = [float(text) for text in _PROBABILITY.findall(str(dem))]
 
     parts: list[Part] = []
     enclosing = []  # For each open loop: the parts around it, its count, and the shift at its start.
     start = shift = 0
-    brackets = np.flatnonzero((program.kinds == REPEAT) | (program.kinds == END)).tolist()
-    for stop in [*brackets, len(program.kinds)]:
-        run, shift = _straight_run(program, probabilities, np.arange(start, stop), shift)
+    brackets = np.flatnonzero((parsed.kinds == REPEAT) | (parsed.kinds == END)).tolist()
+    for stop in [*brackets, len(parsed.kinds)]:
+        run, shift = _straight_run(parsed, probabilities, np.arange(start, stop), shift)
         parts.append(run)
         start = stop + 1
-        if stop == len(program.kinds):
+        if stop == len(parsed.kinds):
             break
-        if program.kinds[stop] == REPEAT:
-            enclosing.append((parts, int(program.targets.row(stop)[0]), shift))
+        if parsed.kinds[stop] == REPEAT:
+            enclosing.append((parts, int(parsed.targets.row(stop)[0]), shift))
             parts = []
         else:
             body, (parts, repeats, shift_before) = parts, enclosing.pop()
@@ -80,10 +80,10 @@ def read_mechanisms(dem: stim.DetectorErrorModel) -> list[Part]:
 
 
 def _straight_run(
-    program: Instructions, probabilities: Probabilities, lines: Indices, shift: int
+    parsed: Instructions, probabilities: Probabilities, lines: Indices, shift: int
 ) -> tuple[Mechanisms, int]:
     """The errors on some lines that hold no loop, and the total shift of the detectors after them."""
-    kinds, targets = program.kinds[lines], program.targets
+    kinds, targets = parsed.kinds[lines], parsed.targets
     steps = np.zeros(len(lines), np.int64)
     steps[kinds == SHIFT] = targets.items[targets.starts[lines[kinds == SHIFT]]]
     shifts = shift + np.cumsum(steps)[kinds == ERROR]
@@ -94,7 +94,7 @@ def _straight_run(
 
 
 def restricted(parts: list[Part], is_read: IsRead, stride: int = 0, span: int = 0) -> list[Part]:
-    """The same model without the detectors that nobody reads, and with errors that then look alike merged.
+    """The same model without the detectors that no decoder reads. Errors that then have the same effect are merged.
 
     The detectors that remain, and the observables, keep their joint distribution.
 
@@ -119,10 +119,10 @@ def _merged(errors: Mechanisms) -> Mechanisms:
     first, index = group(errors.targets.hashes())
     alike = Ragged.from_pairs(index, np.arange(len(index)), len(first))
     probabilities = np.zeros(len(first))
-    for turn in range(int(alike.sizes.max(initial=0))):
-        sums = np.flatnonzero(alike.sizes > turn)
-        added = errors.probabilities[alike.items[alike.starts[sums] + turn]]
-        probabilities[sums] += added * (1 - 2 * probabilities[sums])
+    for n in range(int(alike.sizes.max(initial=0))):  # Adds the n-th error of every group that has one.
+        groups = np.flatnonzero(alike.sizes > n)
+        added = errors.probabilities[alike.items[alike.starts[groups] + n]]
+        probabilities[groups] += added * (1 - 2 * probabilities[groups])
     return Mechanisms(errors.targets.take(first), probabilities)
 
 
@@ -143,6 +143,7 @@ def with_long_runs(parts: list[Part], least: int) -> list[Part]:
 
 
 def _partly_unrolled(loop: Loop, least: int) -> list[Part]:
+    """Unrolls a loop whose body is one run until that has `least` errors. Iterations that are left over follow it."""
     body = with_long_runs(loop.body, least)
     if not body or not loop.repeats:
         return []
@@ -159,7 +160,7 @@ def _partly_unrolled(loop: Loop, least: int) -> list[Part]:
 
 
 def _joined(runs: list[Mechanisms]) -> list[Part]:
-    """One run with the errors of all, or nothing if they have none."""
+    """A list of one run that holds the errors of all the runs, or an empty list if they hold none."""
     if not any(len(run.probabilities) for run in runs):
         return []
     probabilities = np.concatenate([run.probabilities for run in runs])

@@ -18,6 +18,7 @@ from sweep_stim.dem.parse import DETECTOR, ERROR, SHIFT, Instructions, parse
 from sweep_stim.dem.repeats import ShortenedRepeat, unroll
 
 _MAX_COORDINATES = 16  # Stim's own limit on a circuit's coordinates. Later columns are not read.
+_HUGE_COORDINATE = 1e100  # A coordinate of this size or more counts as missing, as an infinite one does.
 
 
 class Errors(NamedTuple):
@@ -66,8 +67,8 @@ class Errors(NamedTuple):
         _combine(index, self.probabilities, probabilities)
         if not exact:
             probabilities = probabilities.astype(np.float32).astype(float)
-        real = (hashes[first] != 0) & (probabilities > 0)
-        return self.take(first[real])._replace(probabilities=probabilities[real])
+        has_effect = (hashes[first] != 0) & (probabilities > 0)
+        return self.take(first[has_effect])._replace(probabilities=probabilities[has_effect])
 
 
 def first_detectors(errors: Errors) -> Indices:
@@ -118,33 +119,33 @@ def read_model(dem: stim.DetectorErrorModel, *, shorten: bool, exact: bool = Fal
             f"Expected a stim.DetectorErrorModel, got {type(dem).__name__}. "
             "For a circuit, pass circuit.detector_error_model(approximate_disjoint_errors=True)."
         )
-    program = parse(dem)
-    num_observables = int(-program.targets.items.min(initial=0))
+    parsed = parse(dem)
+    num_observables = int(-parsed.targets.items.min(initial=0))
     limits.enforce(num_observables, limits.MAX_OBSERVABLES, "observables")
-    unrolled = unroll(program, shorten=shorten)
-    errors = _errors(program, unrolled.lines).merged(exact=exact)
+    unrolled = unroll(parsed, shorten=shorten)
+    errors = _errors(parsed, unrolled.lines).merged(exact=exact)
     errors, detectors = _on_flipped_detectors(errors)
-    coordinates = _coordinates(program, unrolled.lines, detectors)
+    coordinates = _coordinates(parsed, unrolled.lines, detectors)
     model = Model(unrolled.num_detectors, num_observables, errors, detectors, coordinates, unrolled.shortened)
     _check_sparse(model)
     return model
 
 
-def _lines_of(kind: int, program: Instructions, lines: Indices) -> tuple[Indices, Integers, Integers]:
-    """Picks the lines of one kind. Also returns, for each, the number of shifts before it and their total."""
-    kinds = program.kinds[lines]
-    shifts = program.targets.items[program.targets.starts[lines[kinds == SHIFT]]]
+def _lines_of(kind: int, parsed: Instructions, lines: Indices) -> tuple[Indices, Integers, Integers]:
+    """The lines of one kind, how many `shift_detectors` lines precede each, and the detector offset that those make."""
+    kinds = parsed.kinds[lines]
+    shifts = parsed.targets.items[parsed.targets.starts[lines[kinds == SHIFT]]]
     shifts_before = np.cumsum(kinds == SHIFT)[kinds == kind]
     return lines[kinds == kind], shifts_before, np.r_[0, np.cumsum(shifts)][shifts_before]
 
 
-def _errors(program: Instructions, lines: Indices) -> Errors:
+def _errors(parsed: Instructions, lines: Indices) -> Errors:
     """One error for each `error` line, with its targets summed across any `^`."""
-    error_lines, _, offsets = _lines_of(ERROR, program, lines)
-    targets = program.targets.take(error_lines)
+    error_lines, _, offsets = _lines_of(ERROR, parsed, lines)
+    targets = parsed.targets.take(error_lines)
     observables, detectors = targets.keep(targets.items < 0), targets.keep(targets.items >= 0)
     detectors.items[:] += np.repeat(offsets, detectors.sizes)
-    probabilities = program.arguments.items[program.arguments.starts[error_lines]]
+    probabilities = parsed.arguments.items[parsed.arguments.starts[error_lines]]
     return Errors(detectors.mod2(), Ragged(observables.starts, ~observables.items).mod2(), probabilities)
 
 
@@ -156,16 +157,16 @@ def _on_flipped_detectors(errors: Errors) -> tuple[Errors, Indices]:
     return errors._replace(detectors=Ragged(flips.starts, np.argsort(order)[index])), flips.items[first[order]]
 
 
-def _coordinates(program: Instructions, lines: Indices, detectors: Indices) -> Floats:
-    """Shape (detectors, columns), with the shifts added. NaN stands for what is missing or not finite."""
-    declared, shifts_before, offsets = _lines_of(DETECTOR, program, lines)
-    names = program.targets.items[program.targets.starts[declared]] + offsets
-    shifts, arguments = lines[program.kinds[lines] == SHIFT], program.arguments
+def _coordinates(parsed: Instructions, lines: Indices, detectors: Indices) -> Floats:
+    """The coordinates, of shape (detectors, columns), with the shifts added. NaN stands for missing or not finite."""
+    declared, shifts_before, offsets = _lines_of(DETECTOR, parsed, lines)
+    names = parsed.targets.items[parsed.targets.starts[declared]] + offsets
+    shifts, arguments = lines[parsed.kinds[lines] == SHIFT], parsed.arguments
     sizes = arguments.sizes
     width = min(int(sizes[declared].max(initial=0)), _MAX_COORDINATES)
     out = np.full((len(detectors), width), np.nan)
     rows = np.searchsorted(detectors, names)
-    wanted = np.flatnonzero(np.r_[detectors, -1][rows] == names)[::-1]  # The first declaration counts.
+    wanted = np.flatnonzero(np.r_[detectors, -1][rows] == names)[::-1]  # Reversed, so the first declaration wins.
     for column in range(width):
         has = sizes[shifts] > column
         steps = np.zeros(len(shifts) + 1)
@@ -173,7 +174,7 @@ def _coordinates(program: Instructions, lines: Indices, detectors: Indices) -> F
         picked = wanted[sizes[declared[wanted]] > column]
         values = arguments.items[arguments.starts[declared[picked]] + column]
         out[rows[picked], column] = values + np.cumsum(steps)[shifts_before[picked]]
-    return np.where(np.abs(out) < 1e100, out, np.nan)
+    return np.where(np.abs(out) < _HUGE_COORDINATE, out, np.nan)
 
 
 def _check_sparse(model: Model) -> None:
@@ -194,6 +195,6 @@ def _check_sparse(model: Model) -> None:
 
 @jit_in_place
 def _combine(index: Indices, probabilities: Probabilities, out: Probabilities) -> None:
-    """For each value of `index`, the chance that an odd number of its errors happen."""
+    """Sets `out[g]`, which starts at 0, to the chance that an odd number of the errors with `index` g happen."""
     for i in range(len(index)):
         out[index[i]] += probabilities[i] * (1 - 2 * out[index[i]])

@@ -82,7 +82,7 @@ def _scan(
 
 @jit_in_place
 def _decimal(text: Integers, i: int) -> tuple[float, int]:
-    """The number that starts at byte `i`, and the byte after it."""
+    """The decimal number that starts at byte `i`, and the position after it. It need not be correctly rounded."""
     digits, sign, places, point = 0.0, 1.0, 0, 0
     exponent, exponent_sign = 0, 0
     while text[i] != _COMMA and text[i] != _ARGUMENTS_END and text[i] != _NEWLINE:

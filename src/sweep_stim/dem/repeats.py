@@ -11,8 +11,10 @@ from sweep_stim._base import limits
 from sweep_stim._base.arrays import Indices
 from sweep_stim.dem.parse import DETECTOR, END, ERROR, REPEAT, SHIFT, Instructions
 
-_KEPT_ITERATIONS = 3  # One stands for the rest, one is compared with it, and their errors reach into the third.
-_MAX_PIECES = 2**16
+# A shortened loop keeps this many iterations after its lead-in. The first stands for those that are cut, the second
+# is compared with it to confirm the period, and the errors of those two reach into the third.
+_KEPT_ITERATIONS = 3
+_MAX_PIECES = 2**16  # Loops, and runs between loops, that are unrolled one by one in Python.
 
 
 class ShortenedRepeat(NamedTuple):
@@ -37,9 +39,9 @@ class Unrolled(NamedTuple):
     num_detectors: int
 
 
-def unroll(program: Instructions, *, shorten: bool) -> Unrolled:
+def unroll(parsed: Instructions, *, shorten: bool) -> Unrolled:
     """Unrolls the loops, or with `shorten` only their first iterations. It checks the limits before it allocates."""
-    root = _blocks(program)
+    root = _blocks(parsed)
     limits.enforce(root.reach, limits.MAX_DETECTORS, "detectors")
     unroller = _Unroller()
     unroller.add(root, shorten)
@@ -53,7 +55,7 @@ class _Run:
     Attributes:
         shift: How far they shift the detectors.
         reach: One more than the highest detector that they name.
-        size: How many numbers they hold.
+        size: How many instructions, targets and arguments they have in all.
     """
 
     lines: range
@@ -64,7 +66,7 @@ class _Run:
 
 @dataclass
 class _Block:
-    """A loop's body. `shift`, `reach` and `size` describe one iteration."""
+    """A loop. `shift`, `reach` and `size` are as in `_Run`, and describe one iteration."""
 
     repeats: int
     parts: list[_Run | _Block] = field(default_factory=list)
@@ -82,13 +84,13 @@ class _Block:
             self.size += repeats * part.size
 
 
-def _blocks(program: Instructions) -> _Block:
-    """The whole program as a block that runs once, with its `repeat` blocks nested inside."""
-    kinds, targets = program.kinds, program.targets
+def _blocks(parsed: Instructions) -> _Block:
+    """The whole model as a block that runs once, with its `repeat` blocks nested inside."""
+    kinds, targets = parsed.kinds, parsed.targets
     largest = targets.reduce(np.maximum, targets.items, -1)
     shifts = np.where(kinds == SHIFT, np.minimum(largest, limits.MAX_DETECTORS + 1), 0)
     named = (largest >= 0) & ((kinds == ERROR) | (kinds == DETECTOR))
-    sizes = 1 + targets.sizes + program.arguments.sizes
+    sizes = 1 + targets.sizes + parsed.arguments.sizes
     stack, start = [_Block(1)], 0
     for end in [*np.flatnonzero((kinds == REPEAT) | (kinds == END)).tolist(), len(kinds)]:
         run = slice(start, end)
@@ -106,7 +108,13 @@ def _blocks(program: Instructions) -> _Block:
 
 
 class _Unroller:
-    """Lists the instructions in the order in which they apply."""
+    """Lists the instructions in the order in which they apply.
+
+    Attributes:
+        pieces: The instructions so far, by number, with an array for each block that was added.
+        shortened: The loops from which iterations were cut.
+        total: The shift, reach and size of all the pieces together.
+    """
 
     def __init__(self) -> None:
         self.pieces: list[Indices] = []
@@ -114,9 +122,10 @@ class _Unroller:
         self.total = _Block(1)
 
     def add(self, block: _Block, shorten: bool) -> None:
+        """Appends a block. If it is too short to shorten, the loops inside it may still be shortened."""
         repeats, stride = block.repeats, block.shift
         if shorten and stride:
-            # After `lead` iterations, detectors are flipped only by errors of the loop itself.
+            # After a lead-in of `lead` iterations, detectors are flipped only by errors of the loop itself.
             lead = max(block.reach - 1, self.total.reach - self.total.shift + stride - 1, 0) // stride
             if repeats > lead + _KEPT_ITERATIONS:
                 self.shortened.append(

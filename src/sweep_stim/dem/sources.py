@@ -13,11 +13,11 @@ from sweep_stim._base.files import PathLike, decode_text
 from sweep_stim.dem.forecast import check_loops
 from sweep_stim.dem.forks import from_any_stim
 
-# A tag may hold a "#", and a comment a "[", so whichever starts first takes in the other.
+# A tag may hold a "#", and a comment a "[", so one pattern matches both and whichever starts first wins.
 _TAG_OR_COMMENT = re.compile(r"((?<=\w)(?<!rec)(?<!sweep)\[[^\]\n]*\])|#.*")
 _ONLY_IN_MODELS = re.compile(r"^[ \t]*(error|shift_detectors|logical_observable|detector\b.*\sD\d)", re.M | re.I)
 _BRACE = re.compile(r"\brepeat[ \t]+(\d+)[ \t]*\{|\}", re.I)
-_MAX_FLATTENED_DETECTORS = limits.MAX_UNROLLED // 16  # A detector brings about 16 numbers to a model.
+_MAX_FLATTENED_DETECTORS = limits.MAX_UNROLLED // 16  # Each adds about 16 targets and arguments to a model.
 
 
 def read_circuit_or_model(path: PathLike) -> stim.Circuit | stim.DetectorErrorModel:
@@ -59,7 +59,7 @@ def read_circuit(path: PathLike) -> stim.Circuit:
 
 
 def model_of(source: stim.Circuit | stim.DetectorErrorModel | PathLike) -> stim.DetectorErrorModel:
-    """The detector error model of a circuit, a model or a file. A circuit on which Stim would run away is refused."""
+    """The detector error model of a circuit, a model or a file. It refuses a circuit too costly for Stim."""
     if isinstance(source, str | os.PathLike):
         source = read_circuit_or_model(source)
     source = from_any_stim(source)
@@ -86,7 +86,7 @@ def exact_model_of(circuit: stim.Circuit) -> stim.DetectorErrorModel | None:
 
 
 def check_derivable(circuit: stim.Circuit) -> None:
-    """Refuses a circuit on which sinter, or any other caller of Stim, would run away while deriving the model."""
+    """Refuses a circuit whose model would exhaust time or memory when sinter, or any other caller, asks Stim for it."""
     if circuit.num_detectors + circuit.num_measurements > _MAX_FLATTENED_DETECTORS // 4:
         model_of(circuit)  # After any mistake in the circuit, sinter would try again with every loop written out.
     else:

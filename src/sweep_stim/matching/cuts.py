@@ -23,7 +23,7 @@ from sweep_stim._base.limits import Refusal
 from sweep_stim._base.ragged import Ragged
 
 MAX_OBSERVABLES = 62  # A mask is an int64.
-_FEW_OBSERVABLES = 10  # Up to here, every sum of observables can be tried.
+_FEW_OBSERVABLES = 10  # With at most this many observables, every sum of them is tried.
 
 
 class Cut(NamedTuple):
@@ -67,12 +67,13 @@ def cuts_along(planes: list[Indices], faces: Ragged, masks: Integers, ends: Indi
 
 
 def gauged(masks: Integers, checks: Ragged, gauge: Integers) -> Integers:
-    """The observables that errors flip, once each check has been added to those of its gauge."""
+    """The observables that each error flips, once each check c has been added to the observables `gauge[c]`."""
     return np.asarray(masks ^ checks.reduce(np.bitwise_xor, gauge[checks.items], 0))
 
 
 def best_sums(cuts: list[Cut], num_observables: int) -> gf2.Span:
     """A basis of the observables, made of the sums that most cuts carry, so that each gets many votes."""
+    # Cuts with the same obstructions carry the same sums, so one example of each kind is enough.
     alike = Counter(cut.obstructions for cut in cuts)
     examples = {cut.obstructions: cut for cut in cuts}
     if num_observables <= _FEW_OBSERVABLES:
@@ -107,8 +108,8 @@ def _free_checks(ends: Indices, cut: Indices, has_gaps: Mask) -> Mask:
 def _push_onto_cut(
     starts: Indices,
     items: Indices,
-    at_starts: Indices,
-    at: Indices,
+    face_starts: Indices,
+    faces: Indices,
     masks: Integers,
     crossing: Mask,
     known: Mask,
@@ -116,10 +117,10 @@ def _push_onto_cut(
     unknown: Integers,
     stack: Indices,
 ) -> None:
-    """Solves for the checks to add to the observables, one face with a single unknown check at a time.
+    """Solves for the gauge by peeling: a face off the cut must flip no observable, which fixes its last unknown check.
 
     Args:
-        starts, items, at_starts, at: Ragged arrays of each face's checks, and of each check's faces.
+        starts, items, face_starts, faces: Ragged arrays of each face's checks, and of each check's faces.
         masks, crossing: For each face, its observables, and whether it crosses the cut.
         known, gauge: For each check, whether its gauge is known, and that gauge. Both are filled in.
         unknown: For each face, how many of its checks are still to be visited.
@@ -134,7 +135,7 @@ def _push_onto_cut(
         while depth:
             depth -= 1
             solved = stack[depth]
-            for face in at[at_starts[solved] : at_starts[solved + 1]]:
+            for face in faces[face_starts[solved] : face_starts[solved + 1]]:
                 unknown[face] -= 1
                 if unknown[face] == 1 and not crossing[face]:
                     value, last = masks[face], -1
@@ -144,5 +145,5 @@ def _push_onto_cut(
                     if last >= 0:
                         gauge[last], known[last], stack[depth] = value, True, last
                         depth += 1
-        if free < len(gauge) and not known[free]:  # It closes a loop around the torus, and is free too.
-            known[free], stack[0], depth = True, free, 1
+        if free < len(gauge) and not known[free]:  # Peeling is stuck. This check closes a loop around the torus.
+            known[free], stack[0], depth = True, free, 1  # Its gauge is a free choice too, and stays 0.

@@ -18,7 +18,8 @@ import stim
 from sweep_stim._base.arrays import Bits, Indices, Mask, PackedBits, mask_of, pack
 from sweep_stim.dem.model import Errors
 
-_NATS_PER_EDGE = 100  # In splitting an error, fewer edges come first, and likelier ones only break ties.
+# In decomposing a hyperedge, an edge weighs 1 - ln(p) / this. So the fewest edges win, and probability breaks ties.
+_NATS_PER_EDGE = 100
 
 
 def pymatching() -> Any:
@@ -47,12 +48,12 @@ class Edge(NamedTuple):
     votes: frozenset[int]
 
 
-class Piece(NamedTuple):
+class Subproblem(NamedTuple):
     """One matching problem, such as a cut's.
 
     Attributes:
-        sources: The numbers of the errors that touch it. Pieces that share an error are correlated.
-        errors: What each of those flips here: nodes in place of detectors, and votes in place of observables.
+        sources: The numbers of the errors that touch it. Subproblems that share an error are correlated.
+        errors: What each such error flips here: nodes in place of detectors, and votes in place of observables.
         detectors: The detector of each node.
     """
 
@@ -64,7 +65,7 @@ class Piece(NamedTuple):
 
 @dataclass(eq=False)
 class Graph:
-    """Pieces side by side, as the text of a decomposed model whose node i is detector `detectors[i]`."""
+    """A matching graph, kept as the text of a decomposed model. Node i is detector `detectors[i]`."""
 
     text: str
     detectors: Indices
@@ -72,19 +73,20 @@ class Graph:
     correlated: bool
 
     @staticmethod
-    def joining(pieces: Sequence[Piece], *, correlated: bool) -> Graph:
+    def joining(problems: Sequence[Subproblem], *, correlated: bool) -> Graph:
+        """Puts the problems side by side. An error that touches several becomes one error, with a part in each."""
         parts: dict[int, list[str]] = defaultdict(list)
         probabilities: dict[int, float] = {}
         nodes = votes = 0
-        for piece in pieces:
-            sources = piece.sources.tolist()
-            probabilities |= zip(sources, piece.errors.probabilities.tolist(), strict=True)
-            for source, edges in zip(sources, _as_targets(piece, nodes, votes), strict=True):
+        for problem in problems:
+            sources = problem.sources.tolist()
+            probabilities |= zip(sources, problem.errors.probabilities.tolist(), strict=True)
+            for source, edges in zip(sources, _as_targets(problem, nodes, votes), strict=True):
                 parts[source] += edges
-            nodes, votes = nodes + len(piece.detectors), votes + piece.num_votes
+            nodes, votes = nodes + len(problem.detectors), votes + problem.num_votes
         lines = [f"error({probabilities[source]!r}) {' ^ '.join(parts[source])}" for source in sorted(parts)]
         lines += [f"detector D{nodes - 1}", f"logical_observable L{votes - 1}"]
-        return Graph("\n".join(lines), np.concatenate([piece.detectors for piece in pieces]), votes, correlated)
+        return Graph("\n".join(lines), np.concatenate([problem.detectors for problem in problems]), votes, correlated)
 
     def decode(self, events: Bits) -> tuple[Bits, Mask]:
         """The votes on detection events of shape (shots, the model's detectors), and which shots are impossible."""
@@ -109,10 +111,10 @@ class Graph:
         return Graph, (self.text, self.detectors, self.num_votes, self.correlated)
 
 
-def _as_targets(piece: Piece, first_node: int, first_vote: int) -> list[list[str]]:
-    """The edges of each of a piece's errors, as Stim's targets."""
+def _as_targets(problem: Subproblem, first_node: int, first_vote: int) -> list[list[str]]:
+    """The edges of each of a problem's errors, as Stim's targets."""
     # Many edges share each node and each set of votes, so those are formatted once.
-    node_names = [f"D{first_node + node}" for node in range(len(piece.detectors))]
+    node_names = [f"D{first_node + node}" for node in range(len(problem.detectors))]
 
     @functools.cache
     def vote_names(votes: frozenset[int]) -> str:
@@ -121,17 +123,17 @@ def _as_targets(piece: Piece, first_node: int, first_vote: int) -> list[list[str
     def targets(edge: Edge) -> str:
         return " ".join([node_names[end] for end in edge.ends]) + vote_names(edge.votes)
 
-    return [[targets(edge) for edge in edges] for edges in as_edges(piece.errors)]
+    return [[targets(edge) for edge in edges] for edges in as_edges(problem.errors)]
 
 
 def as_edges(errors: Errors) -> list[list[Edge]]:
     """Writes each error as edges. One with more than two detectors becomes the fewest edges with the same effect."""
-    wholes = _wholes(errors)
+    hyperedges = _hyperedges(errors)
     if errors.detectors.sizes.max(initial=0) <= 2:
-        return [[edge] for edge in wholes]
+        return [[edge] for edge in hyperedges]
     known = _KnownEdges(errors)
-    split = functools.cache(lambda whole: known.summing_to(whole) or _paired_off(whole))
-    return [[whole] if len(whole.ends) <= 2 else split(whole) for whole in wholes]
+    split = functools.cache(lambda hyperedge: known.summing_to(hyperedge) or _paired_off(hyperedge))
+    return [[hyperedge] if len(hyperedge.ends) <= 2 else split(hyperedge) for hyperedge in hyperedges]
 
 
 def unmatchable_groups(errors: Errors, group_of_error: Indices) -> set[int]:
@@ -142,48 +144,52 @@ def unmatchable_groups(errors: Errors, group_of_error: Indices) -> set[int]:
     unmatchable: set[int] = set()
     heavy = np.flatnonzero(errors.detectors.sizes > 2)
     known = _KnownEdges(errors) if len(heavy) else None
-    for whole, own_group in zip(_wholes(errors.take(heavy)), group_of_error[heavy].tolist(), strict=True):
-        if known and own_group not in unmatchable and not _is_short_sum(known.summing_to(whole), whole):
+    for hyperedge, own_group in zip(_hyperedges(errors.take(heavy)), group_of_error[heavy].tolist(), strict=True):
+        if known and own_group not in unmatchable and not _is_short_sum(known.summing_to(hyperedge), hyperedge):
             unmatchable.add(own_group)
     return unmatchable
 
 
-def _is_short_sum(edges: list[Edge], whole: Edge) -> bool:
-    """Near a boundary, any detectors at all are a sum of edges that end there, so only one such edge counts."""
-    return 0 < len(edges) <= len(whole.ends) and sum(len(edge.ends) == 1 for edge in edges) <= 1
+def _is_short_sum(edges: list[Edge], hyperedge: Edge) -> bool:
+    """Whether the edges decompose the error: there is at most one for each detector, and at most one boundary edge.
+
+    Near a boundary any detectors at all are a sum of boundary edges, so a sum with more of those proves nothing.
+    """
+    return 0 < len(edges) <= len(hyperedge.ends) and sum(len(edge.ends) == 1 for edge in edges) <= 1
 
 
-def _wholes(errors: Errors) -> list[Edge]:
+def _hyperedges(errors: Errors) -> list[Edge]:
     """Each error as one edge, which is a hyperedge if it has more than two detectors."""
     effects = zip(errors.detectors.lists(), errors.observables.lists(), strict=True)
     return [Edge(tuple(ends), frozenset(votes)) for ends, votes in effects]
 
 
 class _KnownEdges:
-    """The errors on one or two detectors, as a graph in which to look for the parts of the others."""
+    """The errors on one or two detectors, as a matching graph in which to decompose the hyperedges."""
 
     def __init__(self, errors: Errors) -> None:
         light = errors.take(np.argsort(-errors.probabilities, kind="stable"))
         light = light.take(light.detectors.sizes <= 2)
         self._graph = pymatching().Matching()
         self._edges: dict[tuple[int, ...], Edge] = {}
-        for edge, p in zip(_wholes(light), light.probabilities.tolist(), strict=True):
+        for edge, p in zip(_hyperedges(light), light.probabilities.tolist(), strict=True):
             if edge.ends not in self._edges:
                 self._edges[edge.ends] = edge
                 add = self._graph.add_edge if len(edge.ends) == 2 else self._graph.add_boundary_edge
                 add(*edge.ends, weight=1 - float(np.log(p)) / _NATS_PER_EDGE)
 
-    def summing_to(self, whole: Edge) -> list[Edge]:
-        """The edges that matching pairs an error's detectors with, or none unless they flip the same votes."""
-        events = mask_of(np.array(whole.ends), max(self._graph.num_detectors, whole.ends[-1] + 1))
+    def summing_to(self, hyperedge: Edge) -> list[Edge]:
+        """The edges by which matching joins an error's detectors. The list is empty unless they flip the same votes."""
+        events = mask_of(np.array(hyperedge.ends), max(self._graph.num_detectors, hyperedge.ends[-1] + 1))
         try:
             pairs = self._graph.decode_to_edges_array(events).tolist()
         except ValueError:
             return []
         edges = [self._edges[ends] for pair in pairs if (ends := tuple(sorted(end for end in pair if end >= 0)))]
-        return edges if functools.reduce(frozenset.__xor__, (edge.votes for edge in edges)) == whole.votes else []
+        return edges if functools.reduce(frozenset.__xor__, (edge.votes for edge in edges)) == hyperedge.votes else []
 
 
-def _paired_off(whole: Edge) -> list[Edge]:
+def _paired_off(hyperedge: Edge) -> list[Edge]:
     """Makes new edges for an error that is no sum of known ones, by pairing off its detectors."""
-    return [Edge(whole.ends[i : i + 2], frozenset() if i else whole.votes) for i in range(0, len(whole.ends), 2)]
+    ends, votes = hyperedge
+    return [Edge(ends[i : i + 2], frozenset() if i else votes) for i in range(0, len(ends), 2)]

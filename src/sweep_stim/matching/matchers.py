@@ -16,12 +16,12 @@ from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors
 from sweep_stim.lift import LoopSector, PointSector
 from sweep_stim.matching.cuts import MAX_OBSERVABLES, Cut, best_sums, cuts_along, gauged
-from sweep_stim.matching.graph import Graph, Piece
+from sweep_stim.matching.graph import Graph, Subproblem
 from sweep_stim.matching.planes import lattice_planes
 
 _FAST_OBSERVABLES = 64  # PyMatching slows down past this many.
-_BATCH_BYTES = 2**21  # Of unpacked detection events at a time. Ctrl-C has to wait until PyMatching has done these.
-_LEAST_ABSENCE = 1e-9  # The chance that an error of probability 1 is absent. Its edge stays, as a last resort.
+_BATCH_BYTES = 2**21  # PyMatching gets this many unpacked detection events at a time, since Ctrl-C must wait for it.
+_LEAST_ABSENCE = 1e-9  # An error of probability 1 is taken to be absent this often, so that its edge stays usable.
 
 
 class Given(NamedTuple):
@@ -33,20 +33,21 @@ class Given(NamedTuple):
 
 @dataclass(eq=False)
 class Matcher:
-    """Matching graphs whose observables are votes.
+    """Predicts a sector's observables by majorities of votes, which are the observables of its matching graphs.
 
     Attributes:
         observables: The observables that it predicts.
         parities: Sparse, of shape (votes, detectors): the detectors to add to each vote.
-        polls: A poll is the majority vote on one sum of observables. Each row lists a poll's votes, of which the
-            first breaks a tie.
-        solution: Shape (polls, observables): the polls that sum to each observable.
+        votes_of_majority: The votes over which each majority is taken, of which the first breaks a tie. A majority
+            decides one sum of observables.
+        solution: Shape (majorities, observables): the majorities that sum to each observable.
+        given: What the errors that are taken as given flip.
     """
 
     graphs: list[Graph]
     observables: Indices
     parities: Any
-    polls: Ragged
+    votes_of_majority: Ragged
     solution: Integers
     given: Given
 
@@ -72,12 +73,13 @@ class Matcher:
         return self.observables, flips ^ self.given.flips, impossible
 
     def _majorities(self, votes: Bits, events: Bits) -> Bits:
-        """The outcome of each poll, of shape (polls, shots), given the votes, of shape (votes, shots)."""
+        """The majorities, of shape (majorities, shots), given the votes, of shape (votes, shots)."""
         if self.parities.nnz:
             votes = votes ^ (self.parities @ events.T & 1)
-        ayes = self.polls.reduce(np.add, votes[self.polls.items].astype(np.int64), 0)
-        tie_break = votes[self.polls.items[self.polls.starts[:-1]]]
-        return np.asarray(2 * ayes + tie_break > self.polls.sizes[:, None])
+        groups = self.votes_of_majority
+        ones = groups.reduce(np.add, votes[groups.items].astype(np.int64), 0)
+        tie_break = votes[groups.items[groups.starts[:-1]]]
+        return np.asarray(2 * ones + tie_break > groups.sizes[:, None])
 
 
 def point_matcher(sector: PointSector, *, correlated: bool) -> Matcher:
@@ -85,19 +87,20 @@ def point_matcher(sector: PointSector, *, correlated: bool) -> Matcher:
     observables, errors = _on_flipped_observables(_in_canonical_order(sector.errors))
     errors, given = taking_likely_errors_as_given(errors, sector.detectors, len(observables))
     count = len(observables)
-    whole = Piece(np.arange(errors.detectors.num_rows), errors, sector.detectors, count)
+    whole = Subproblem(np.arange(errors.detectors.num_rows), errors, sector.detectors, count)
     no_parities = Ragged.from_lists([[]] * count).matrix(int(sector.detectors.max()) + 1)
     graph = Graph.joining([whole], correlated=correlated)
     return Matcher([graph], observables, no_parities, Ragged.identity(count), np.eye(count, dtype=np.int64), given)
 
 
 def loop_matcher(sector: LoopSector, *, correlated: bool) -> Matcher:
-    """Builds the matcher of a loop sector, with a graph on every cut and a poll for each sum of observables."""
+    """Builds the matcher of a loop sector, with a graph on every cut and a majority vote on each sum of observables."""
     table = sector.timeline.detectors
     observables, errors = _on_flipped_observables(_in_canonical_order(sector.errors))
     errors, given = taking_likely_errors_as_given(errors, table.ravel(), len(observables))
     bit_of, own_bit = _observable_bits(errors, len(observables))
 
+    # Finds the cuts, and a basis of sums of observables on which they can vote.
     face_masks = _masks(sector.qubits.observables, _spread(own_bit, observables))
     has_gaps = np.asarray((table < 0).any(axis=0))
     cuts = cuts_along(lattice_planes(sector), sector.qubits.detectors, face_masks, sector.skeleton.ends, has_gaps)
@@ -105,30 +108,32 @@ def loop_matcher(sector: LoopSector, *, correlated: bool) -> Matcher:
     # Correlated matching also learns from the cuts that have no vote.
     cuts = [cut for cut in cuts if correlated or any(map(cut.carries, sums.basis))]
 
+    # Each cut is a matching problem in each set of joined rounds, and votes on the sums that it carries.
     graphs: list[Graph] = []
     parities: list[Indices] = []
-    polls: list[list[int]] = []
-    for stretch_errors, stretch_table in _independent_stretches(errors, table):
-        stretch = _Stretch(stretch_errors, stretch_table, own_bit)
+    majorities: list[list[int]] = []
+    for own_errors, own_table in _independent_rounds(errors, table):
+        rounds = _JoinedRounds(own_errors, own_table, own_bit)
         votes_on: dict[int, list[int]] = {each: [] for each in sums.basis}
-        pieces = []
+        problems = []
         for cut in cuts:
             carried = [each for each in sums.basis if cut.carries(each)]
-            pieces.append(stretch.piece(cut, carried))
+            problems.append(rounds.problem(cut, carried))
             for each in carried:
                 votes_on[each].append(len(parities))
-                parities.append(stretch.gauge_detectors(cut, each))
-        graphs += _graphs(pieces, correlated)
-        polls += votes_on.values()
+                parities.append(rounds.gauge_detectors(cut, each))
+        graphs += _graphs(problems, correlated)
+        majorities += votes_on.values()
 
-    recipes = np.array([sums.express(bit) for bit in bit_of.tolist()], np.int64)
-    solution = np.tile(recipes >> np.arange(len(sums.basis))[:, None] & 1, (len(polls) // len(sums.basis), 1))
+    # Each observable is written in that basis, and its flips are added up over the sets of rounds.
+    in_basis = np.array([sums.express(bit) for bit in bit_of.tolist()], np.int64)
+    solution = np.tile(in_basis >> np.arange(len(sums.basis))[:, None] & 1, (len(majorities) // len(sums.basis), 1))
     added = Ragged.from_sizes(np.array([len(row) for row in parities]), np.concatenate(parities))
     parity_matrix = added.matrix(int(table.max()) + 1).astype(np.uint8)
-    return Matcher(graphs, observables, parity_matrix, Ragged.from_lists(polls), solution, given)
+    return Matcher(graphs, observables, parity_matrix, Ragged.from_lists(majorities), solution, given)
 
 
-class _Stretch:
+class _JoinedRounds:
     """Rounds that are matched together. Their errors flip places `round * checks + check` of `table`."""
 
     def __init__(self, errors: Errors, table: Indices, own_bit: Integers) -> None:
@@ -136,7 +141,7 @@ class _Stretch:
         self._masks = _masks(errors.observables, own_bit)
         self._errors_at = errors.detectors.transposed(table.size)
 
-    def piece(self, cut: Cut, sums: list[int]) -> Piece:
+    def problem(self, cut: Cut, sums: list[int]) -> Subproblem:
         """The cut through all these rounds, with a vote on each of the sums of observables."""
         num_rounds, num_checks = self._table.shape
         is_node = np.tile(mask_of(cut.checks, num_checks), num_rounds) & (self._errors_at.sizes > 0)
@@ -146,7 +151,7 @@ class _Stretch:
         flips_vote = np.bitwise_count(masks[:, None] & np.array(sums, np.int64)) % 2 == 1
         votes = Ragged.from_table(np.where(flips_vote, np.arange(len(sums)), -1))
         errors = Errors(places.relabelled_mod2(renumber(is_node)), votes, self._errors.probabilities[sources])
-        return Piece(sources, errors, self._table.ravel()[is_node], len(sums))
+        return Subproblem(sources, errors, self._table.ravel()[is_node], len(sums))
 
     def gauge_detectors(self, cut: Cut, observables: int) -> Indices:
         """The detectors that were added to a sum of observables to move it onto the cut."""
@@ -154,29 +159,29 @@ class _Stretch:
         return detectors[detectors >= 0]
 
 
-def _independent_stretches(errors: Errors, table: Indices) -> Iterator[tuple[Errors, Indices]]:
+def _independent_rounds(errors: Errors, table: Indices) -> Iterator[tuple[Errors, Indices]]:
     """The errors and the table of detectors of each set of rounds that errors join.
 
-    After a perfect measurement, the rounds are separate problems. One poll for them all would let cuts that fail
+    After a perfect measurement, the rounds are separate problems. One majority for them all would let cuts that fail
     in different rounds outvote the rest, though each round's majority was right.
     """
     num_rounds, num_checks = table.shape
     rounds = Ragged(errors.detectors.starts, errors.detectors.items // num_checks)
-    stretch_of_round = row_components(rounds, num_rounds)
-    stretch_of_error = stretch_of_round[rounds.items[rounds.starts[:-1]]]
-    members = Ragged.from_pairs(stretch_of_error, np.arange(rounds.num_rows), num_rounds)
-    for stretch in np.flatnonzero(members.sizes).tolist():
-        own_rounds, own = np.flatnonzero(stretch_of_round == stretch), errors.take(members.row(stretch))
+    set_of_round = row_components(rounds, num_rounds)
+    set_of_error = set_of_round[rounds.items[rounds.starts[:-1]]]
+    members = Ragged.from_pairs(set_of_error, np.arange(rounds.num_rows), num_rounds)
+    for each in np.flatnonzero(members.sizes).tolist():
+        own_rounds, own = np.flatnonzero(set_of_round == each), errors.take(members.row(each))
         round_, check = np.divmod(own.detectors.items, num_checks)
         places = Ragged(own.detectors.starts, np.searchsorted(own_rounds, round_) * num_checks + check)
         yield own._replace(detectors=places), table[own_rounds]
 
 
-def _graphs(pieces: list[Piece], correlated: bool) -> list[Graph]:
-    """Packs the pieces into as few graphs as PyMatching decodes quickly. Correlated pieces must all be in one."""
-    most_votes = max(piece.num_votes for piece in pieces)
-    each = len(pieces) if correlated else max(_FAST_OBSERVABLES // most_votes, 1)
-    return [Graph.joining(pieces[i : i + each], correlated=correlated) for i in range(0, len(pieces), each)]
+def _graphs(problems: list[Subproblem], correlated: bool) -> list[Graph]:
+    """Packs the problems into as few graphs as PyMatching decodes quickly. Correlated problems must all be in one."""
+    most_votes = max(problem.num_votes for problem in problems)
+    each = len(problems) if correlated else max(_FAST_OBSERVABLES // most_votes, 1)
+    return [Graph.joining(problems[i : i + each], correlated=correlated) for i in range(0, len(problems), each)]
 
 
 def _in_canonical_order(errors: Errors) -> Errors:
@@ -191,7 +196,10 @@ def _on_flipped_observables(errors: Errors) -> tuple[Indices, Errors]:
 
 
 def taking_likely_errors_as_given(errors: Errors, detectors: Indices, num_observables: int) -> tuple[Errors, Given]:
-    """An error of probability p > 1/2 always happens, and is then undone with probability 1 - p."""
+    """Replaces each error of probability p > 1/2 by one that always happens and one of probability 1 - p.
+
+    Matching then has no negative weights. Returns the new errors, and what those that always happen flip.
+    """
     is_likely = errors.probabilities > 0.5
     likely = errors.take(is_likely)
     fires = parity_of(likely.detectors.items, len(detectors))
@@ -201,7 +209,10 @@ def taking_likely_errors_as_given(errors: Errors, detectors: Indices, num_observ
 
 
 def _observable_bits(errors: Errors, num_observables: int) -> tuple[Integers, Integers]:
-    """Each observable's bit in a mask, which its duplicates share; and the same with 0 for the duplicates."""
+    """Gives each observable a bit in a mask. Observables that the same errors flip are duplicates, and share a bit.
+
+    Returns each observable's bit, and a copy with 0 for every duplicate but the first, so that the bits do not cancel.
+    """
     originals, original_of = group(errors.observables.transposed(num_observables).hashes())
     limits.enforce(len(originals), MAX_OBSERVABLES, "distinct observables in one sector, for matching")
     bits = 1 << original_of
@@ -209,10 +220,12 @@ def _observable_bits(errors: Errors, num_observables: int) -> tuple[Integers, In
 
 
 def _spread(values: Integers, positions: Indices) -> Integers:
+    """An array with the values at the given positions, and zeros elsewhere."""
     spread = np.zeros(int(positions.max()) + 1, np.int64)
     spread[positions] = values
     return spread
 
 
 def _masks(observables: Ragged, own_bit: Integers) -> Integers:
+    """Each row of observables as a bit mask."""
     return np.asarray(observables.reduce(np.bitwise_xor, own_bit[observables.items], 0))

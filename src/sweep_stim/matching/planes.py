@@ -20,7 +20,7 @@ _PARALLEL = 0.999  # Two normals are parallel if the cosine of their angle reach
 
 
 def lattice_planes(sector: LoopSector) -> list[Indices]:
-    """The checks that cross each lattice plane, and on parallelograms each sheet of parallel edges."""
+    """The checks that cross each lattice plane. If the faces are parallelograms, each of `_sheets` is a plane too."""
     if sector.is_colour_code or sector.skeleton.k != 2:
         raise Refusal(
             "Matching needs errors on faces, which cross a plane twice; these qubits are solid cells",
@@ -40,7 +40,7 @@ def lattice_planes(sector: LoopSector) -> list[Indices]:
 
 
 def plane_normals(types: Floats) -> list[Floats]:
-    """The directions along which every type of edge, shape (types, d), climbs by 0 or 1."""
+    """The normals along which every type of edge climbs by 0 or 1, up to sign. `types` has shape (types, d)."""
     normals: list[Floats] = []
     for picked in itertools.islice(itertools.combinations(types, types.shape[1] - 1), _MAX_PLANES_TRIED):
         _, spread, axes = np.linalg.svd(np.array(picked))
@@ -69,7 +69,10 @@ def _are_parallelograms(walks: Walks, vectors: Floats) -> bool:
 
 
 def _sheets(walks: Walks, vectors: Floats) -> Indices:
-    """The sheet of each edge. Opposite edges of a face share a sheet, even if a dead check has made them adjacent."""
+    """Labels each edge by its sheet: the parallel edges that it reaches by crossing faces to their opposite edges.
+
+    Edges count as opposite by their vectors, since a dead check may have made them adjacent.
+    """
     edges, steps = walks.edges.items, _steps(walks, vectors)
     here, there = np.hstack([walks.steps(1), walks.steps(2)])
     is_opposite = np.abs(steps[here] + steps[there]).max(axis=1) < _TOLERANCE

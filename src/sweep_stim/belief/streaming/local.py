@@ -18,14 +18,14 @@ from sweep_stim.belief.streaming.solve import Window, iterate_and_decide
 from sweep_stim.belief.streaming.window import BeliefAutomaton, WindowRun
 from sweep_stim.lift import LoopSector
 
-_FINAL_FACTOR = 4  # After the last round nothing waits, so it iterates this many times as long.
+_FINAL_FACTOR = 4  # After the last round no later round is waiting, so it gets this many times the iterations.
 
 
 class LocalBeliefAutomaton(BeliefAutomaton):
     """A `BeliefAutomaton` whose Tanner graph has its checks sorted into classes that can update at once.
 
     Attributes:
-        classes: Shape (nodes,): the class of each check and metacheck. Those of one class share no error.
+        classes: Shape (nodes,): the class of each check and metacheck. Nodes of one class share no error.
     """
 
     default_window, default_iterations = 2, 6
@@ -39,7 +39,7 @@ class LocalBeliefAutomaton(BeliefAutomaton):
         return _LocalRun(self)
 
     def _colour_nodes(self, num_checks: int) -> Indices:
-        """Two nodes of one round share an error only if one variable touches both at the same age."""
+        """Colours the nodes. Two nodes of one round share an error only if a variable touches both at the same age."""
         touched = nodes_touched(self.variables, self.metachecks, num_checks)
         age, node = np.divmod(touched.items, self.num_nodes)
         errors_of_node = Ragged.from_pairs(node, age * self.variables.count + touched.row_indices, self.num_nodes)
@@ -55,6 +55,8 @@ def _class_by_class(graph: Graph, classes: Indices) -> Graph:
 
 
 class _LocalRun(WindowRun):
+    """A `WindowRun` that decides one round at a time, with a fixed number of iterations."""
+
     def slide(self) -> None:
         self.propagate()
         self.decide_until(self.decided + 1)

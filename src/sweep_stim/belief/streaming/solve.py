@@ -53,7 +53,10 @@ class Window(NamedTuple):
 
     @staticmethod
     def empty(graph: Graph, rounds: int, reach: int) -> Window:
-        """Allocates a window of `rounds` rounds, for errors that each touch up to `reach` rounds."""
+        """Allocates a window of `rounds` rounds, for errors that each touch up to `reach` rounds.
+
+        Its `syndromes` is only a placeholder, which the caller replaces.
+        """
         per_round = graph.priors.shape[1]
         num_variables = (rounds + reach - 1) * per_round
         edges_per_round = int(np.diff(graph.starts[graph.rounds]).max())
@@ -142,7 +145,7 @@ def _iterate(graph: Graph, window: Window, start: int, stop: int, backwards: int
 
 @jit_in_place
 def _decide(graph: Graph, window: Window, start: int, stop: int, decision: Words) -> None:
-    """Writes the hard decision on the window's rounds, and leaves that on earlier rounds as it is."""
+    """Writes the hard decision on the window's rounds, and leaves the earlier rounds' entries as they are."""
     per_round = graph.priors.shape[1]
     for round_ in range(start, stop):
         base = round_ * per_round % len(decision)
@@ -170,4 +173,5 @@ def _keep_better_decisions(graph: Graph, window: Window, start: int, stop: int) 
 
 @jit_inline
 def _prior(own_priors: Words, at: int, of_model: int) -> Row:
+    """An error's prior in each lane: the shots' own if they have any, and otherwise the model's."""
     return load(own_priors, at) if len(own_priors) else every_byte(of_model)

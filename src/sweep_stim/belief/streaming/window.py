@@ -18,8 +18,8 @@ from sweep_stim.belief.min_sum import CERTAIN, LANES
 from sweep_stim.belief.shot_priors import ShotPriors
 from sweep_stim.belief.streaming.solve import Window, solve
 from sweep_stim.kernel.run.block import sweep_round
-from sweep_stim.kernel.run.events import Events, Feed, add_round
-from sweep_stim.kernel.simd.rows import ROW_BYTES, SHOTS, WORDS, load, new_rows, toggle
+from sweep_stim.kernel.run.events import NO_TILE, Events, Feed, add_round
+from sweep_stim.kernel.simd.rows import ROW_BYTES, WORDS, load, new_rows, toggle
 from sweep_stim.lift import LoopSector
 
 WINDOW, ITERATIONS = 16, 32  # The released defaults, which the name `belief-sweep` stands for.
@@ -45,8 +45,8 @@ class BeliefAutomaton(Automaton):
         self.rows_of_check = sector.rows_of_check
         outputs = self.outputs_of(sector.errors.observables, sector.qubits_of_error, with_correction)
         self.outputs_of_variable = outputs.take(self.variables.examples)
-        missed = syndromes_off_the_lattice(sector).take(self.variables.examples)
-        self.missed_by_variable = missed.keep(np.full(len(missed.items), with_correction))
+        uncorrected = syndromes_off_the_lattice(sector).take(self.variables.examples)
+        self.uncorrected_of_variable = uncorrected.keep(np.full(len(uncorrected.items), with_correction))
 
     @property
     def bytes_per_block(self) -> int:
@@ -68,12 +68,13 @@ class WindowRun(Run):
     Its arrays have a word for each group of 64 shots. The groups take turns with one set of messages.
 
     Attributes:
-        decisions, syndromes, stored: The rings of `Window`, for each group.
+        decisions, syndromes, stored: The ring buffers of `Window`. Each group has its own `decisions` and `syndromes`.
+        slots: How many rounds `decisions` holds: the window's, and the earlier ones whose errors reach into it.
         measured: Shape (checks, groups): the sum of each check's detectors so far.
         decided_flips: The detectors that decided errors flip in the rounds to come, as `age * checks + check`.
-        missed: Shape (checks, groups): the checks that decided errors flip and the correction does not, because
-            those errors are on no qubit.
-        own_priors: Those of the block's shots, if they have their own. Set it before the first round.
+        uncorrected: Shape (checks, groups): the checks that decided errors flip and the correction does not, because
+            those errors are on no qubit. A shot with any such check fails, if a correction was asked for.
+        own_priors: The priors of the block's shots, if they have their own. Set it before the first round.
         entered, decided: How many rounds have come in, and how many have gone on to the automaton.
     """
 
@@ -88,24 +89,24 @@ class WindowRun(Run):
         self.stored = np.zeros(automaton.window, np.int64)
         self.measured = np.zeros((self.num_checks, WORDS), np.uint64)
         self.decided_flips = np.zeros((automaton.variables.reach * self.num_checks, WORDS), np.uint64)
-        self.missed = np.zeros_like(self.measured)
+        self.uncorrected = np.zeros_like(self.measured)
         self.own_priors: ShotPriors | None = None
         self.groups = self.entered = self.decided = 0
 
     def feed(self, events: Events, first: int, stored: Indices, offsets: Indices) -> None:
-        automaton, held = self.automaton, -SHOTS
+        automaton, held = self.automaton, NO_TILE
         self.groups = -(-events.shots // LANES)
-        for template, offset in zip(stored.tolist(), offsets.tolist(), strict=True):
+        for stored_round, offset in zip(stored.tolist(), offsets.tolist(), strict=True):
             incoming = new_rows(self.num_checks)
-            held = add_round(incoming, events, automaton.feed, template, offset, held)
-            self._enter(incoming.reshape(-1, WORDS), template)
+            held = add_round(incoming, events, automaton.feed, stored_round, offset, held)
+            self._enter(incoming.reshape(-1, WORDS), stored_round)
             if self.entered < automaton.timeline.num_rounds and self.entered - self.decided == automaton.window:
                 self.slide()
 
     def finish(self) -> PackedBits:
         self.propagate()
         self.decide_until(self.entered)
-        failed: PackedBits = super().finish() | np.bitwise_or.reduce(self.missed).view(np.uint8)
+        failed: PackedBits = super().finish() | np.bitwise_or.reduce(self.uncorrected).view(np.uint8)
         return failed
 
     def slide(self) -> None:
@@ -115,6 +116,7 @@ class WindowRun(Run):
 
     def propagate(self) -> None:
         """Fills in `decisions` for the rounds in the window."""
+        # One window's working memory serves each group of 64 shots in turn.
         shared = Window.empty(self.automaton.graph, self.automaton.window, self.automaton.variables.reach)
         if self.own_priors is not None:
             shared = shared._replace(priors=new_rows(len(shared.decisions)))
@@ -128,7 +130,7 @@ class WindowRun(Run):
             self.solve(shared._replace(decisions=decisions, syndromes=syndromes, stored=self.stored))
 
     def _errors_in_ring(self, priors: ShotPriors) -> Indices:
-        """Where each variable of the rounds in the window is among the errors of `priors`, or -1."""
+        """For each variable in the ring buffer, its index among the errors of `priors`, or -1."""
         variables, timeline = self.automaton.variables, self.automaton.timeline
         errors = np.full((self.slots, variables.count), -1)
         for round_ in range(self.decided, self.entered):
@@ -142,14 +144,14 @@ class WindowRun(Run):
         solve(self.automaton.graph, window, self.decided, self.entered, self.automaton.iterations)
 
     def decide_until(self, stop: int) -> None:
-        """Round by round, applies the likely errors and hands the residual syndrome to the automaton."""
+        """Commits the hard decision of each round before `stop`, and hands its residual syndrome to the automaton."""
         automaton, state, num_variables = self.automaton, self.state.reshape(-1, WORDS), self.automaton.variables.count
         for round_ in range(self.decided, stop):
             first = round_ % self.slots * num_variables
             errors = self.decisions[:, first : first + num_variables].T.copy()
             _toggle_each(errors, *automaton.variables.shapes, self.decided_flips)
             _toggle_each(errors, *automaton.outputs_of_variable, state)
-            _toggle_each(errors, *automaton.missed_by_variable, self.missed)
+            _toggle_each(errors, *automaton.uncorrected_of_variable, self.uncorrected)
             detectors = self.syndromes[:, round_ % automaton.window, : self.num_checks].T
             residual = np.ascontiguousarray(detectors ^ self.decided_flips[: self.num_checks])
             _toggle_each(residual, *automaton.rows_of_check, state)

@@ -48,11 +48,12 @@ class Assembler:
         self._effects, self._num_checks = effects, num_checks
         self.num_rows = self._first_spare = self._next_spare = num_checks + num_outputs
         self._steps: list[Step] = []
-        self._steps_in_place: list[Step] = []
+        self._steps_in_place: list[Step] = []  # The same steps, rewritten by `_in_place`.
         self._num_words = 0
         # All directions share the layers of majority flips, so reusing those shortens compiling on a lattice with
         # boundaries. A layer that takes no spare row is the same in every step. These caches are keyed by `id`, and
-        # each holds its key's object so that the id is not reused.
+        # each holds its key's object so that the id is not reused. `_ungated` has the passes of each layer without
+        # gates, and `_uncopied` has the passes that need no copy of a check.
         self._ungated: dict[int, tuple[Layer, list[Moves]]] = {}
         self._uncopied: dict[int, Moves] = {}
 
@@ -93,11 +94,11 @@ class Assembler:
 
     def _in_place(self, passes: Sequence[Moves]) -> list[Moves]:
         """Rewrites simultaneous moves so that making them one after another has the same effect."""
-        lowered = []
+        rewritten = []
         for moves in passes:
-            is_safe = moves.kind >= SET_IF_ALL or id(moves) in self._uncopied
-            lowered += [moves] if is_safe else self._reading_the_old_syndrome(moves)
-        return lowered
+            is_safe = moves.are_gates or id(moves) in self._uncopied
+            rewritten += [moves] if is_safe else self._reading_the_old_syndrome(moves)
+        return rewritten
 
     def _place_gates(self, layer: Layer) -> tuple[list[Moves], Indices]:
         """The moves that work out the layer's gates, and the row of each of its checks and gates."""
@@ -132,6 +133,7 @@ class Assembler:
         return [copying, moves._replace(reads=reads.relabelled(read_from), writes=writes).compact()]
 
     def _allocate(self, count: int) -> Indices:
+        """Reserves `count` spare rows for the current step, and returns their numbers."""
         self._next_spare += count
         self.num_rows = max(self.num_rows, self._next_spare)
         return np.arange(self._next_spare - count, self._next_spare)

@@ -1,7 +1,7 @@
 """Encodes a program's steps as instructions for a block of 512 shots.
 
 A site whose shape is common is run by a *routine*: machine code for that shape. The instructions are cut into
-*chunks*. In final decoding a chunk sleeps until a row that it reads changes.
+*chunks*. After the last round a chunk *sleeps*, or is skipped, until a change to a row that it reads *wakes* it.
 """
 
 from __future__ import annotations
@@ -34,8 +34,8 @@ class Code(NamedTuple):
     Attributes:
         words: The instructions.
         chunks: Shape (chunks + 1,): where each chunk starts in `words`, and where the last ends.
-        wake_starts, wakes: For each chunk, those of its step that read a row that it writes.
-        steps: Shape (steps, 3): each step's first chunk, its end in final decoding, and its end in a noisy round.
+        wake_starts, wakes: For each chunk, the chunks of its step that read a row that it writes.
+        steps: Shape (steps, 3): each step's first chunk, its end after the last round, and its end in a noisy round.
     """
 
     words: Indices
@@ -104,7 +104,7 @@ class _Chunks(NamedTuple):
 
 
 class _Pass:
-    """Moves that happen at once. Their chunks are kept until one more of their shapes gets a routine."""
+    """Moves that happen at once. Their encoding is cached, and redone if another of their shapes gets a routine."""
 
     def __init__(self, moves: Moves) -> None:
         self.sites = Sites(moves)
@@ -120,7 +120,7 @@ class _Pass:
 
 
 def _passes_of(step: list[Moves], step_before: list[_Pass]) -> list[_Pass]:
-    """The passes of a step. Those that it shares with the step before are reused, and so are not encoded again."""
+    """The passes of a step. A pass that it shares with the step before is reused, and so is not encoded again."""
     shared = {id(each.sites.moves): each for each in step_before}
     for moves in step:
         if id(moves) not in shared:
@@ -148,6 +148,7 @@ def _chunks(sites: Sites, routine_of_site: Indices) -> _Chunks:
     of_routine = headers(ROUTINE, routine[firsts], operands.sizes)
     words = np.insert(operands.items, operands.starts[:-1], np.where(routine[firsts] < 0, of_move, of_routine))
 
+    # Divides the instructions, and the rows that they read and write, among the chunks.
     instruction_cuts = np.flatnonzero(np.append(starts_chunk[firsts], True))
     move_cuts = np.flatnonzero(np.append(starts_chunk, True))
     return _Chunks(
@@ -158,7 +159,7 @@ def _chunks(sites: Sites, routine_of_site: Indices) -> _Chunks:
 
 
 def _wakes(parts: list[_Chunks], num_rows: int, first_chunk: int) -> Ragged:
-    """For each chunk, those that read a row that it writes."""
+    """For each chunk, the chunks that read a row that it writes. They are numbered from `first_chunk`."""
     read = Ragged.stack([_NOTHING, *(part.reads for part in parts)]).matrix(num_rows)
     written = Ragged.stack([_NOTHING, *(part.writes for part in parts)]).matrix(num_rows)
     wakes = (written @ read.T).tocsr()

@@ -49,7 +49,7 @@ def make_move(state: Words, words: Indices, at: np.uint64) -> tuple[Row, np.uint
         elif kind == SET_IF_EVEN:
             fire = odd ^ ones
         if kind >= SET_IF_ALL:
-            fire ^= load(state, words[writes])
+            fire ^= load(state, words[writes])  # A gate overwrites its row, by toggling the bits that differ.
     for i in range(writes, end):
         toggle(state, words[i], fire)
     return fire, end

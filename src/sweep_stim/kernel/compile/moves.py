@@ -10,8 +10,9 @@ import numpy as np
 from sweep_stim._base.arrays import Indices
 from sweep_stim._base.ragged import Ragged
 
-# The first two kinds of move toggle the rows that they write, in the shots where all the rows that they read are
-# set, or all but one at most. The others are gates: each overwrites one spare row with whether its condition holds.
+# A move of kind ALL toggles the rows that it writes, in the shots where all the rows that it reads are set. ALL_BUT_ONE
+# allows one exception. The kinds from SET_IF_ALL on are gates: each overwrites one spare row with whether all, none or
+# an even number of the rows that it reads are set.
 ALL, ALL_BUT_ONE, SET_IF_ALL, SET_IF_NONE, SET_IF_EVEN = range(5)
 
 
@@ -34,6 +35,10 @@ class Moves(NamedTuple):
         """One move for each target row, at a site of its own."""
         return Moves(kind, np.arange(len(targets)), reads, Ragged.singletons(targets))
 
+    @property
+    def are_gates(self) -> bool:
+        return self.kind >= SET_IF_ALL
+
     def compact(self) -> Moves:
         """The same moves with 32-bit numbers, which halves the memory of a stored program."""
         reads, writes = (Ragged(*(part.astype(np.int32) for part in rows)) for rows in (self.reads, self.writes))
@@ -45,7 +50,7 @@ class Step(NamedTuple):
 
     Attributes:
         always: The moves that every step makes.
-        when_noisy: Those that follow in a noisy round only.
+        when_noisy: The moves that follow in a noisy round only.
     """
 
     always: Sequence[Moves]

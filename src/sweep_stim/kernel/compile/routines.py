@@ -1,7 +1,7 @@
 """Machine code for each shape of site that a lattice repeats.
 
 A routine holds a site's rows in registers while it makes the site's moves, so each row is loaded and stored once.
-It takes LLVM a few milliseconds, and runs several times as fast as `instructions.make_move`.
+LLVM compiles one in a few milliseconds, and it runs several times as fast as `instructions.make_move`.
 """
 
 from __future__ import annotations
@@ -72,6 +72,7 @@ def _host_features() -> str:
 
 
 def _emit_routine(function: Any, shape: Shape) -> None:
+    """Writes a loop over sites, whose body makes the shape's moves on one site's rows."""
     state, code, start, stop = function.args
     function.attributes.add("nounwind")
     entry, each_site, done = (function.append_basic_block() for _ in range(3))
@@ -84,7 +85,7 @@ def _emit_routine(function: Any, shape: Shape) -> None:
     changed = changed_before
     for reads, writes in zip(shape.reads, shape.writes, strict=True):
         fire = _emit_condition(builder, shape.kind, [rows.read(row) for row in reads])
-        if shape.kind >= SET_IF_ALL:
+        if shape.kind >= SET_IF_ALL:  # A gate overwrites its row, by toggling the bits that differ.
             fire = builder.xor(fire, rows.read(writes[0]))
         for row in writes:
             rows.toggle(row, fire)

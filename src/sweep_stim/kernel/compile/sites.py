@@ -36,6 +36,7 @@ class Sites:
         self.members = Ragged(starts, np.arange(len(moves.sites)))
         self.named = moves.reads.hstack(moves.writes)
         self.is_new, self._reads, self._writes = self._numbered_within_sites()
+        # A move's hash covers its kind, its numbered rows and its turn within its site. A site's hash is their sum.
         turn = self.members.items - starts[self.members.row_indices]
         of_move = scramble(self._reads.hashes() + moves.kind) + self._writes.hashes()
         of_move = scramble(of_move + scramble(self._reads.sizes << 32 | turn))

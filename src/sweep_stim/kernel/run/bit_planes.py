@@ -1,6 +1,6 @@
 """Lays a program out for one shot, so that a row's 512 bits stand for 512 sites of one shape instead of 512 shots.
 
-Such a row is a *bit plane*. Plane r of a shape holds a copy, or *mirror*, of the r-th check that each of its sites
+Such a row is a *bit plane*. Plane r of a shape holds a copy, or *mirror*, of the r-th row that each of its sites
 reads. The shape's moves are made on its planes for all the sites at once. Only the few moves that fire are then
 applied to the shot's own state.
 """
@@ -15,7 +15,7 @@ from sweep_stim._base.arrays import Indices, Words
 from sweep_stim._base.grouping import group
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.kernel.compile.instructions import headers
-from sweep_stim.kernel.compile.moves import SET_IF_ALL, Moves
+from sweep_stim.kernel.compile.moves import Moves
 from sweep_stim.kernel.compile.program import Program
 from sweep_stim.kernel.compile.sites import Shape, Sites
 from sweep_stim.kernel.run.events import Feed
@@ -44,7 +44,7 @@ class SlicedSteps(NamedTuple):
     """A program's steps. A step is a few passes, each of which is one `Moves`, and a pass is a few batches.
 
     Attributes:
-        steps: Shape (steps, 4): each step's first pass, its end in final decoding, its end in a noisy round, and
+        steps: Shape (steps, 4): each step's first pass, its end after the last round, its end in a noisy round, and
             the number of its planes.
         passes: Shape (passes + 1,): the first batch of each pass, and the end of the last.
         batches: Shape (batches, 6): the fields of `Batch`.
@@ -98,6 +98,7 @@ class Slicer:
         )
 
     def _add_pass(self, moves: Moves, planes: _Planes) -> None:
+        """Groups the pass's sites by shape, and makes a batch of each 512 sites of one shape."""
         sites = Sites(_as_each_site_sees_them(moves, self._num_rows))
         rows = sites.rows
         examples, shape_of_site = group(sites.hashes)
@@ -117,6 +118,7 @@ class Slicer:
         self._passes.append(len(self._batches))
 
     def _place_instructions(self, shape: Shape) -> int:
+        """Where the shape's instructions start in `words`. They are written at the first call."""
         if shape not in self._first_word_of:
             self._first_word_of[shape] = len(self._words)
             counts = (np.array([len(rows) for rows in side]) for side in (shape.reads, shape.writes))
@@ -127,7 +129,7 @@ class Slicer:
 
 def _as_each_site_sees_them(moves: Moves, num_rows: int) -> Moves:
     """The moves with only those writes that their own site reads. A gate keeps its row, to see if it changes."""
-    if moves.kind >= SET_IF_ALL:
+    if moves.are_gates:
         return moves
     _, sites, reads, writes = moves
     reader = np.full(num_rows, -1)
@@ -138,7 +140,7 @@ def _as_each_site_sees_them(moves: Moves, num_rows: int) -> Moves:
 
 
 class _Planes:
-    """The planes of one step. Passes over the same cells share theirs."""
+    """The planes of one step. Passes that read the same rows share their planes."""
 
     def __init__(self) -> None:
         self.count = 1

@@ -17,20 +17,23 @@ from sweep_stim.kernel.simd.rows import WORDS, every_byte, is_any, load, store
 def run_rounds(
     state: Words, program: Program, events: Events, feed: Feed, stored: Indices, offsets: Indices, first: int, last: int
 ) -> None:
-    """Adds in each round, numbered from `first`, and applies the rule after each but round `last`."""
+    """Adds each round's detection events to the state, and then applies the rule unless it is round `last`.
+
+    The rounds are numbered from `first`. `stored` and `offsets` give each one's stored round and detector offset.
+    """
     words, spans, sweeps = program.code.words, program.noisy_spans, program.schedule.sweeps_per_round
     _run_rounds(state, words, program.routines, spans, sweeps, events, feed, stored, offsets, first, last)
 
 
 def sweep_round(state: Words, program: Program, round_: int) -> None:
-    """Applies the rule as it is applied after that noisy round."""
+    """Applies the steps of the rule that follow the noisy round with this number."""
     spans, sweeps = program.noisy_spans, program.schedule.sweeps_per_round
     for sweep in range(round_ * sweeps, (round_ + 1) * sweeps):
         _run(state, program.code.words, program.routines, *spans[sweep % len(spans)].tolist())
 
 
 def settle(state: Words, program: Program, max_steps: int) -> PackedBits:
-    """Repeats the rule until nothing moves, or `max_steps` times. Returns the shots that keep a syndrome."""
+    """Repeats the rule until nothing moves, or `max_steps` times. Returns a bit for each shot left with a syndrome."""
     code, stuck = program.code, np.zeros(WORDS, np.uint64)
     awake, quiet_since = np.zeros(len(code.chunks), np.uint8), np.full(len(code.steps), -1)
     final, num_checks = program.schedule.final, program.num_checks
@@ -52,7 +55,7 @@ def _run_rounds(
     first: int,
     last: int,
 ) -> None:
-    """`spans` has shape (noisy steps, 2): where each starts and stops in `words`."""
+    """The loop of `run_rounds`. `spans` has shape (noisy steps, 2): where each step starts and stops in `words`."""
     held = NO_TILE
     for i in range(len(stored)):
         held = add_round(state, events, feed, stored[i], offsets[i], held)
@@ -78,8 +81,8 @@ def _settle(
 
     Args:
         awake: Scratch space, with a flag for each chunk.
-        quiet_since: For each step, how many steps had changed the state when this one last changed nothing. It is
-            skipped until that count rises.
+        quiet_since: For each step, the value of `changes` when the step last changed nothing. `changes` counts the
+            steps that changed the state, so until it rises the step would again do nothing, and is skipped.
         stuck: Receives a bit for each shot that still has a syndrome.
     """
     words, chunks, wake_starts, wakes, steps = code
@@ -90,7 +93,7 @@ def _settle(
             continue
         moved = False
         for chunk in range(steps[step, 0], steps[step, 1]):
-            if step != previous or awake[chunk]:
+            if step != previous or awake[chunk]:  # Chunks wake only those of their own step, so a new step runs all.
                 awake[chunk] = 0
                 if _run(state, words, routines, chunks[chunk], chunks[chunk + 1]):
                     moved = True

@@ -23,8 +23,9 @@ from sweep_stim.kernel.simd.rows import (
 )
 from sweep_stim.kernel.simd.transposes import transpose_bits, transpose_bytes, transpose_words, transposed_row
 
-# A tile is 512 detectors of 512 shots, in 8 groups of 64 rows. A spare row in each keeps the groups out
-# of one another's cache sets. Before them come a mask of the shots in use and a row to copy through.
+# Events that come shot by shot are transposed one tile at a time. A tile is 512 detectors of 512 shots, in 8 groups of
+# 64 rows. A spare row in each group keeps the groups out of one another's cache sets. Before the tile come two rows:
+# a mask of the shots in use, and scratch space for `_row_at`. These constants are offsets and sizes in words.
 _MASK, _SPARE, _TILE = 0, WORDS, 2 * WORDS
 _GROUP = 65 * WORDS
 _PLACE_IN_TILE = np.array([_TILE + (row + row // 64) * WORDS for row in map(transposed_row, range(SHOTS))], np.uint16)
@@ -56,7 +57,7 @@ class Feed(NamedTuple):
 
     Attributes:
         starts, detectors: A ragged array of each stored round's detectors, in increasing order.
-        rows: The row of each of those, as an offset in words.
+        rows: The row of each of those detectors, as an offset in words.
     """
 
     starts: Indices
@@ -116,7 +117,10 @@ def by_detector(events: Events, num_detectors: int) -> Events:
 
 @jit_in_place
 def add_round(state: Words, events: Events, feed: Feed, stored: int, offset: int, held: int) -> int:
-    """XORs one round into `state`. `held` is the first detector in the tile; returns its new value."""
+    """XORs the detectors of stored round `stored`, with `offset` added to their numbers, into `state`.
+
+    `held` is the first detector of the tile that was last transposed. The result is its value for the next call.
+    """
     data, stride, by_shot, shots, first, tile = events
     starts, detectors, rows = feed
     offset -= first
@@ -151,7 +155,7 @@ def _row_at(data: PackedBits, start: int, tile: Words) -> Row:
 def _transpose_tile(data: PackedBits, byte: int, stride: int, shots: int, tile: Words) -> None:
     """Fills the tile from the 64 bytes of each shot that start at `byte`."""
     for group in range(8):
-        base = _TILE + group * _GROUP
+        base = _TILE + group * _GROUP  # The first two passes stay within a group of 64 shots.
         for shot in range(64 * group, 64 * group + 64, 8):
             start, to = shot * stride + byte, base + shot % 64 * WORDS
             if shot + 8 <= shots and start + 7 * stride + ROW_BYTES <= len(data):
@@ -161,7 +165,7 @@ def _transpose_tile(data: PackedBits, byte: int, stride: int, shots: int, tile: 
                 for i in range(8):
                     prefetch(data, ahead + i * stride + ROW_BYTES - 1)
                 transpose_bits(data, start, stride, tile, to, WORDS)
-            else:
+            else:  # Near the end of the shots or the data, the rows are first copied and padded with zeros.
                 for i in range(8):
                     row = _row_at(data, start + i * stride, tile) if shot + i < shots else every_byte(0)
                     store(tile, to + i * WORDS, row)

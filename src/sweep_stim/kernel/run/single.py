@@ -16,7 +16,7 @@ from sweep_stim.kernel.run.events import Feed
 from sweep_stim.kernel.simd.rows import ROW_BYTES, WORDS, every_byte, load, store
 from sweep_stim.kernel.simd.words import byte_of, count_bits, load_word, lowest_bit, nonzero_bytes, toggle_bit
 
-_BITS_AT_ONCE = 6  # Listing this many of a word's bits, set or not, is quicker than guessing where they end.
+_BITS_AT_ONCE = 6  # `_list_bits` writes this many entries, needed or not, to avoid mispredicted branches.
 _FINAL_END, _NOISY_END, _NUM_PLANES = 1, 2, 3  # Columns of `SlicedSteps.steps`.
 _NO_ROUNDS = np.zeros(0, np.int64)
 
@@ -51,13 +51,14 @@ class SingleShots:
         self._memory = self.rows, planes, step_of_planes, scratch, listed, quiet_since
 
     def run_rounds(self, packed: PackedBits, stored: Indices, offsets: Indices, first: int, last: int) -> None:
-        """As `block.run_rounds`, from `packed` of shape (shots, bytes), whose bits the offsets count."""
+        """As `block.run_rounds`, from detection events of shape (shots, ceil(detectors / 8))."""
         padded = np.empty((len(packed), packed.shape[1] + WORDS), np.uint8)  # Bits are loaded a word at a time.
         padded[:, : packed.shape[1]] = packed
         self._run((padded, stored, offsets, first, last), 0)
 
     def settle(self, max_steps: int) -> None:
         """As `block.settle`."""
+        # No round is read, so `self.rows` only stands in for an array of the events' type.
         self._run((self.rows, _NO_ROUNDS, _NO_ROUNDS, 0, 0), max_steps)
 
     def _run(self, rounds: tuple[PackedBits, Indices, Indices, int, int], final_steps: int) -> None:
@@ -88,6 +89,7 @@ def _run_shots(
                 previous, step = step, noisy[sweep % len(noisy)]
                 _sweep(rows, planes, sliced, previous, step, _NOISY_END, scratch, listed)
 
+        # After the last round, a step that can change nothing is skipped, as in `block._settle`.
         for each in range(len(quiet_since)):
             quiet_since[each] = -1
         changes = num_quiet = 0
@@ -111,14 +113,14 @@ def _sweep(
     """Makes a step's moves, and returns the lowest row that it toggled. `end` is `_NOISY_END` or `_FINAL_END`."""
     steps, passes, batches, words, write_starts, writes, all_mirrors = sliced
     mirrors, lowest = all_mirrors[step], len(rows)
-    if step != previous:  # Each step has its own planes.
+    if step != previous:  # Each step has its own planes, so they are rebuilt from the rows that are set.
         for at in range(0, steps[step, _NUM_PLANES] * WORDS, WORDS):
             store(planes, at, every_byte(0))
         count = 0
         for at in range(0, len(rows), ROW_BYTES):
             count = _list_bits(nonzero_bytes(load(rows, at)), at, listed, count)
         for i in range(count):
-            rows[listed[i]] = 0
+            rows[listed[i]] = 0  # The toggle sets it again, with its mirrors.
             _toggle(rows, planes, mirrors, listed[i])
 
     for each in range(steps[step, 0], steps[step, end]):

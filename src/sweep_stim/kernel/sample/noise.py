@@ -1,6 +1,7 @@
 """Draws independent errors for 512 shots at once, and flips the rows that they touch.
 
-A likely error gets a whole row of random bits. Rare ones cost time only in the shots where they happen.
+A likely error gets a whole row of random bits. Rare ones cost time only in the shots where they happen: a group of
+them gets a Poisson number of *hits*, each of which toggles one of its errors in one shot.
 """
 
 from __future__ import annotations
@@ -30,7 +31,8 @@ from sweep_stim.kernel.simd.rows import (
 # From this probability on, a row of random bits is the quicker way, as measured. It must stay above 2**-10, so
 # that a float's binary digits all fit in a word, with a zero after them.
 LIKELY = 0.005
-# Each binary digit decides half of the shots that remain. After this many, 7 rows in 8 are done.
+# `_biased_row` compares this many digits before it tests whether it is done. Each digit decides half of the shots that
+# remain, so by then 7 rows in 8 are done.
 _DIGITS_AT_ONCE = 12
 _GENERATOR_ROWS = 4  # The state of xoshiro256++, for each of the 8 words of a row.
 _SCRATCH = _GENERATOR_ROWS * WORDS  # After the state comes a row through which words are read one by one.
@@ -45,7 +47,7 @@ class Noise(NamedTuple):
         starts, targets: For each error, the rows that it flips, as offsets in words.
         digits: Shape (likely errors,): the first 64 binary digits of each probability. The last repeats for ever.
         groups: Shape (groups + 1,): the first error of each group, and the end of the last.
-        mean_hits: Shape (groups,): the mean number of times that a group's errors strike, over 512 shots.
+        mean_hits: Shape (groups,): the mean number of hits on each group's errors, over 512 shots.
     """
 
     starts: Indices
@@ -65,7 +67,7 @@ class Noise(NamedTuple):
 
         is_new = (np.diff(rare, prepend=-1.0) != 0) | (np.diff(rows.sizes[num_likely:], prepend=-1) != 0)
         groups = np.append(np.flatnonzero(is_new), len(rare))
-        # A Poisson number of strikes with mean m is odd with probability (1 - exp(-2 m)) / 2.
+        # A Poisson number of hits with mean m is odd with probability (1 - exp(-2 m)) / 2.
         mean_hits = -np.log1p(-2 * rare[is_new]) / 2 * np.diff(groups) * SHOTS
         starts, targets = rows.starts.astype(np.uint32), (rows.items * WORDS).astype(np.uint64)
         return Noise(starts, targets, _binary_digits(likely), groups + num_likely, mean_hits)
@@ -86,7 +88,7 @@ class NoiseSource:
         self._generator[:_SCRATCH] = rng.bit_generator.random_raw(_SCRATCH)
 
     def add(self, noise: Noise, rows: Words, fixed: int, shift: int) -> None:
-        """Draws each error in each shot, and flips its rows. Those from row `fixed` on are moved by `shift`."""
+        """Draws each error in each shot, and flips its rows. A row r >= `fixed` is found at r + `shift`."""
         hits = self._rng.poisson(noise.mean_hits) if len(noise.mean_hits) else np.zeros(0, np.int64)
         starts, targets, digits, groups, _ = noise
         _add_errors(rows, fixed * WORDS, shift * WORDS, starts, targets, digits, groups, hits, self._generator)
@@ -104,14 +106,14 @@ def _add_errors(
     hits: Integers,
     generator: Words,
 ) -> None:
-    """Draws a row of bits for each likely error, and then places the strikes of the rare ones."""
+    """Draws a row of bits for each likely error, and then places the hits of the rare ones."""
     state = load(generator, 0), load(generator, WORDS), load(generator, 2 * WORDS), load(generator, 3 * WORDS)
     for likely in range(len(digits)):
         happens, state = _biased_row(digits[likely], state)
         for i in range(starts[likely], starts[likely + 1]):
             toggle(rows, _moved(targets[i], fixed, shift), happens)
 
-    # Each strike falls on a uniformly chosen error of its group, in a uniformly chosen shot.
+    # Each hit takes one random word. The highest 53 bits pick an error of the group, and the lowest 9 pick a shot.
     one = np.uint64(1)  # Unsigned indices spare Numba's check for negative ones.
     used = WORDS
     for group in range(len(hits)):

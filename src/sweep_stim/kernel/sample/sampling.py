@@ -15,7 +15,7 @@ from sweep_stim.kernel.simd.rows import ROW_BYTES, WORDS, new_rows
 
 # A slab is enough work to hide the cost of a call from Python, and its rows (512 KiB) stay in the cache.
 SLAB_DETECTORS = 8192
-_PAST_LAST_DETECTOR = 2**62
+_PAST_LAST_DETECTOR = 2**62  # Stands for infinity among detector numbers.
 
 # A reader takes the rows of the detectors that no later error flips, and the number of the first of them. It returns
 # the first detector that it wants to see again.
@@ -23,7 +23,7 @@ Reader = Callable[[PackedBits, int], int]
 
 
 class _Slab(NamedTuple):
-    """Errors that flip only observables, and detectors from `first` up to `stop`."""
+    """Errors whose detectors all lie from `first` up to `stop`. They may flip any observable."""
 
     noise: Noise
     first: int
@@ -115,7 +115,7 @@ def _in_order(slabs: list[_Slab | _SlabLoop], offset: int, following: int) -> It
 
 
 class _Window:
-    """A row for each observable, and then for each detector from `first` up to `stop`.
+    """The sampler's buffer: a row for each observable, and then for each detector from `first` up to `stop`.
 
     Attributes:
         wanted: The first detector that the reader has not finished with.
@@ -131,7 +131,7 @@ class _Window:
         self.first = self.wanted = self.stop = 0
 
     def extend_to(self, stop: int) -> None:
-        """Adds rows of zeros up to detector `stop`. Where there is no room, it drops those that have been read."""
+        """Adds rows of zeros up to detector `stop`. Where there is no room, it drops the rows already read."""
         if stop <= self.stop:
             return
         if self._place(stop) > len(self.words):

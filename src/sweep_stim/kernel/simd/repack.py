@@ -36,7 +36,10 @@ def transposed(packed: PackedBits, bits: int) -> PackedBits:
 
 
 def add_product(target: Words, to: int, matrix: Ragged, source: Words, start: int = 0) -> None:
-    """For each shot, and each bit `start + i` that is set in `source`, toggles the bits `to + matrix.row(i)`."""
+    """Adds a matrix product over GF(2) to `target`, shot by shot.
+
+    For each bit `start + i` that is set in `source`, it toggles the bits `to + matrix.row(i)` of `target`.
+    """
     _add_product(target, to, matrix.starts, matrix.items, source, start)
 
 
@@ -73,7 +76,7 @@ def by_lane(words: Words, count: int, shots: Words) -> None:
 
 @jit_in_place
 def transpose_group(shots: Words, out: Words) -> None:
-    """Writes a word for each bit of up to 64 shots, with a bit for each shot. `out` has 64 for each word of a shot."""
+    """Transposes up to 64 shots, so that `out[i]` holds bit i of each. `out` needs 64 words for each word of a shot."""
     for word in range(shots.shape[1]):
         block = out[64 * word : 64 * word + 64]
         for shot in range(64):
@@ -85,7 +88,7 @@ def transpose_group(shots: Words, out: Words) -> None:
 def transpose_block(block: Words) -> None:
     """Transposes 64 x 64 bits in place, by swapping the off-diagonal quarters of ever smaller squares."""
     width, low_halves = 32, np.uint64(0xFFFFFFFF)
-    for _ in range(6):
+    for _ in range(6):  # The width halves from 32 to 1.
         shift = np.uint64(width)
         for pair in range(32):
             i = np.uint64(pair + (pair & -width))

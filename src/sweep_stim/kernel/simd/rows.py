@@ -18,8 +18,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from sweep_stim._base.arrays import Words
 
-SHOTS = 512
-WORDS = 8
+SHOTS = 512  # The bits in a row, and so the shots in a block.
+WORDS = 8  # The 64-bit words in a row.
 ROW_BYTES = 64
 Row: TypeAlias = Any  # A value of the type `ROW`, which exists only inside kernels.
 _I8, _I32, _I64 = (ir.IntType(bits) for bits in (8, 32, 64))
@@ -48,7 +48,10 @@ def new_rows(count: int) -> Words:
 
 
 def operation(result: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Makes a Numba function of `emit(builder, *values)`. An array arrives as a pointer to its data."""
+    """A decorator that turns `emit(builder, *values)`, which writes LLVM IR, into a function that kernels can call.
+
+    `result` is its Numba return type. An array arrives as a pointer to its data, and any integer as an int64.
+    """
 
     def decorate(emit: Callable[..., Any]) -> Any:
         def typer(typing_context: Any, *arguments: Any) -> Any:
@@ -107,7 +110,8 @@ def toggle(builder: Any, data: Any, offset: Any, row: Any) -> None:
 def prefetch(builder: Any, data: Any, offset: Any) -> None:
     address = builder.bitcast(builder.gep(data, [offset]), _I8.as_pointer())
     name = "llvm.prefetch.p0i8" if str(address.type) == "i8*" else "llvm.prefetch.p0"
-    call_llvm(builder, name, ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
+    for_reading, moderate_locality, data_cache = _I32(0), _I32(2), _I32(1)
+    call_llvm(builder, name, ir.VoidType(), address, for_reading, moderate_locality, data_cache)
 
 
 @operation(ROW)

@@ -15,11 +15,11 @@ from numba import types
 from sweep_stim.kernel.simd.rows import AS_BYTES, AS_WORDS, ROW_BYTES, WORDS, operation
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
-_LANE_BYTES = 16  # Every processor with vectors can interleave this many bytes in one instruction.
+_LANE_BYTES = 16  # A lane is here 128 bits, which every processor with vectors can interleave in one instruction.
 
 
 def _pass(exchange: Callable[[Any, Any, Any, int], tuple[Any, Any]]) -> Any:
-    """Applies `exchange` to the rows that are 4 apart, then 2, and then 1."""
+    """Makes a pass on eight rows. It applies `exchange` to the pairs of rows that are 4 apart, then 2, and then 1."""
 
     def transpose(builder: Any, source: Any, start: Any, stride: Any, target: Any, to: Any, step: Any) -> None:
         def address(data: Any, base: Any, gap: Any, i: int) -> Any:
