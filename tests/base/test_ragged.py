@@ -17,6 +17,10 @@ def test_the_ways_to_make_one():
 
 def test_the_ways_to_read_one():
     assert (ROWS.num_rows, ROWS.sizes.tolist(), ROWS.row_indices.tolist()) == (3, [2, 0, 3], [0, 0, 2, 2, 2])
+    assert ROWS.column_indices.tolist() == [0, 1, 0, 1, 2] and ROWS.take(np.array([0, 2])).first_items.tolist() == [
+        2,
+        1,
+    ]
     assert ROWS.row(2).tolist() == [1, 2, 2] and ROWS.positions(np.array([2, 0])).tolist() == [2, 3, 4, 0, 1]
     assert ROWS.table().tolist() == [[2, 0, -1], [-1, -1, -1], [1, 2, 2]]
     assert ROWS.matrix(4).toarray().tolist() == [[1, 0, 1, 0], [0, 0, 0, 0], [0, 1, 2, 0]]

@@ -6,7 +6,7 @@ import pytest
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors
 from sweep_stim.matching.cuts import Cut, best_sums, cuts_along, gauged
-from sweep_stim.matching.graph import Edge, Graph, Subproblem, as_edges
+from sweep_stim.matching.graph import Edge, MatchingGraph, Subproblem, as_edges
 from sweep_stim.matching.planes import plane_normals
 
 
@@ -45,6 +45,6 @@ def test_a_heavy_error_splits_into_known_edges_or_brings_its_own():
 def test_pieces_that_share_an_error_are_correlated():
     left = Subproblem(np.array([0, 1]), errors(([0], [0], 0.1), ([0, 1], [], 0.2)), np.array([4, 2]), 1)
     right = Subproblem(np.array([1]), errors(([0], [0], 0.2)), np.array([0]), 1)
-    graph = pickle.loads(pickle.dumps(Graph.joining([left, right], correlated=True)))
+    graph = pickle.loads(pickle.dumps(MatchingGraph.joining([left, right], correlated=True)))
     assert graph.text.splitlines()[:2] == ["error(0.1) D0 L0", "error(0.2) D0 D1 ^ D2 L1"]
     assert graph.decode(np.array([[0, 0, 0, 0, 1], [1, 0, 1, 0, 1]], np.uint8))[0].tolist() == [[1, 0], [0, 1]]

@@ -85,6 +85,18 @@ class Ragged(NamedTuple):
         """The row of each item."""
         return np.arange(self.num_rows).repeat(self.sizes)
 
+    @property
+    def column_indices(self) -> Indices:
+        """How far along its own row each item is."""
+        columns: Indices = np.arange(len(self.items)) - self.starts[self.row_indices]
+        return columns
+
+    @property
+    def first_items(self) -> Indices:
+        """The first item of each row. No row may be empty."""
+        first: Indices = self.items[self.starts[:-1]]
+        return first
+
     def row(self, index: int) -> Array:
         return self.items[self.starts[index] : self.starts[index + 1]]
 
@@ -95,8 +107,7 @@ class Ragged(NamedTuple):
     def table(self) -> Indices:
         """A 2D array with the same rows, padded with -1."""
         out = np.full((self.num_rows, max(int(self.sizes.max(initial=0)), 1)), -1)
-        row_indices = self.row_indices
-        out[row_indices, np.arange(len(row_indices)) - self.starts[row_indices]] = self.items
+        out[self.row_indices, self.column_indices] = self.items
         return out
 
     def positions(self, rows: Indices) -> Indices:

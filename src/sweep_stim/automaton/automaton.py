@@ -37,7 +37,7 @@ class Automaton:
     Attributes:
         program: The steps, as the kernel runs them.
         timeline, feed: The detectors of each round, and the row to which each is added.
-        is_scattered: Whether the detectors of a round lie far apart in a shot. It is unrelated to the tie-break.
+        has_spread_rounds: Whether the detectors of a round lie far apart in a shot.
         observables: The observables that the sector's errors flip.
         num_checks, num_outputs, num_rows: How many rows hold the syndrome, how many the outputs, and the total.
         t_max: The paper's T_max: decoding fails if a syndrome is left T_max - 1 steps after the last round.
@@ -51,7 +51,7 @@ class Automaton:
         self.observables = np.unique(sector.errors.observables.items)
         self.num_outputs = len(self.observables) + with_correction * sector.qubits.detectors.num_rows
         self.feed = Feed.of(sector.detectors_of_rows)
-        self.is_scattered = self.feed.is_scattered
+        self.has_spread_rounds = self.feed.has_spread_rounds
 
         self.directions = sweep_directions(sector, options.direction) * (-1 if reverse else 1)
         futures = [orient(sector, direction) for direction in self.directions]

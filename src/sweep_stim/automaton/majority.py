@@ -8,7 +8,6 @@ from sweep_stim._base.arrays import Indices, Words
 from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.automaton.futures import Futures
-from sweep_stim.automaton.stars import places_in_rows
 from sweep_stim.kernel.compile.assemble import Layer
 from sweep_stim.kernel.compile.moves import ALL, ALL_BUT_ONE
 from sweep_stim.lift import LoopSector
@@ -25,7 +24,7 @@ def cell_classes(sector: LoopSector, futures: Futures) -> Indices:
     checks_of_cell, starting = sector.skeleton.levels[0], futures.cells
     last = checks_of_cell.num_rows  # Cells with no lowest vertex keep this value, and so are coloured last.
     place, height = np.full((2, checks_of_cell.num_rows), last)
-    place[starting.items] = places_in_rows(starting)
+    place[starting.items] = starting.column_indices
     height[starting.items] = futures.heights[starting.row_indices] % (futures.span + 1)
     return colour_greedily(checks_of_cell, np.lexsort((height, place)))
 

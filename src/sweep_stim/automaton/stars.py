@@ -60,7 +60,7 @@ def future_stars(sector: LoopSector, futures: Futures) -> Stars:
     checks_of_ridge = ridges_of_check.transposed(int(ridges_of_check.items.max()) + 1)
     lowest_vertex, place = np.full((2, ridges_of_check.num_rows), -1)
     lowest_vertex[futures.checks.items] = futures.checks.row_indices
-    place[futures.checks.items] = places_in_rows(futures.checks)
+    place[futures.checks.items] = futures.checks.column_indices
 
     def within_future(starting: Ragged, checks_of: Ragged) -> Ragged:
         checks = checks_of.take(starting.items)
@@ -85,12 +85,6 @@ def distinct_shapes(stars: Stars, preferences: Integers) -> tuple[Indices, Indic
     return group(scramble(signature + preferences))
 
 
-def places_in_rows(rows: Ragged) -> Indices:
-    """How far along its own row each item is."""
-    places: Indices = np.arange(len(rows.items)) - rows.starts[rows.row_indices]
-    return places
-
-
 def _hash_in_order(rows: Ragged, hashes: Hashes) -> Hashes:
     """One hash for each row, which depends on the hashes of its items and on their order."""
-    return rows.reduce(np.add, scramble(hashes + places_in_rows(rows)), 0)
+    return rows.reduce(np.add, scramble(hashes + rows.column_indices), 0)

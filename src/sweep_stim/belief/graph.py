@@ -63,7 +63,7 @@ class Variables:
 def find_variables(sector: LoopSector) -> Variables:
     """Groups the sector's errors by their effect, with their rounds counted from the first that each touches."""
     detectors, num_checks = sector.errors.detectors, sector.num_checks
-    first_round = detectors.items[detectors.starts[:-1]] // num_checks
+    first_round = detectors.first_items // num_checks
     from_first_round = Ragged(detectors.starts, detectors.items - first_round[detectors.row_indices] * num_checks)
     examples, of_error = group(sector.errors._replace(detectors=from_first_round).hashes())
     order = from_first_round.take(examples).sort_order()  # So that neighbours on the lattice are neighbours in memory.

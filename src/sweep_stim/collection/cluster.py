@@ -105,7 +105,7 @@ class _ClusterTask:
 
     def pace(self, result: sinter.AnonTaskStats) -> None:
         """Sizes the next batch by the speed of the last."""
-        in_time = result.shots * _BATCH_SECONDS / result.seconds if result.seconds else math.inf
+        in_time = result.shots * self.batch_seconds / result.seconds if result.seconds else math.inf
         self.batch = max(1, int(min(_MAX_GROWTH * self.batch, in_time)))
 
 

@@ -73,8 +73,7 @@ class Errors(NamedTuple):
 
 def first_detectors(errors: Errors) -> Indices:
     """The lowest detector of each error. Every error must have one."""
-    first: Indices = errors.detectors.items[errors.detectors.starts[:-1]]
-    return first
+    return errors.detectors.first_items
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,7 +64,7 @@ class Subproblem(NamedTuple):
 
 
 @dataclass(eq=False)
-class Graph:
+class MatchingGraph:
     """A matching graph, kept as the text of a decomposed model. Node i is detector `detectors[i]`."""
 
     text: str
@@ -73,7 +73,7 @@ class Graph:
     correlated: bool
 
     @staticmethod
-    def joining(problems: Sequence[Subproblem], *, correlated: bool) -> Graph:
+    def joining(problems: Sequence[Subproblem], *, correlated: bool) -> MatchingGraph:
         """Puts the problems side by side. An error that touches several becomes one error, with a part in each."""
         parts: dict[int, list[str]] = defaultdict(list)
         probabilities: dict[int, float] = {}
@@ -86,7 +86,9 @@ class Graph:
             nodes, votes = nodes + len(problem.detectors), votes + problem.num_votes
         lines = [f"error({probabilities[source]!r}) {' ^ '.join(parts[source])}" for source in sorted(parts)]
         lines += [f"detector D{nodes - 1}", f"logical_observable L{votes - 1}"]
-        return Graph("\n".join(lines), np.concatenate([problem.detectors for problem in problems]), votes, correlated)
+        return MatchingGraph(
+            "\n".join(lines), np.concatenate([problem.detectors for problem in problems]), votes, correlated
+        )
 
     def decode(self, events: Bits) -> tuple[Bits, Mask]:
         """The votes on detection events of shape (shots, the model's detectors), and which shots are impossible."""
@@ -108,7 +110,7 @@ class Graph:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """PyMatching's graphs do not pickle, so a worker builds its own from the text."""
-        return Graph, (self.text, self.detectors, self.num_votes, self.correlated)
+        return MatchingGraph, (self.text, self.detectors, self.num_votes, self.correlated)
 
 
 def _as_targets(problem: Subproblem, first_node: int, first_vote: int) -> list[list[str]]:

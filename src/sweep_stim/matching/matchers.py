@@ -16,7 +16,7 @@ from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors
 from sweep_stim.lift import LoopSector, PointSector
 from sweep_stim.matching.cuts import MAX_OBSERVABLES, Cut, best_sums, cuts_along, gauged
-from sweep_stim.matching.graph import Graph, Subproblem
+from sweep_stim.matching.graph import MatchingGraph, Subproblem
 from sweep_stim.matching.planes import lattice_planes
 
 _FAST_OBSERVABLES = 64  # PyMatching slows down past this many.
@@ -44,7 +44,7 @@ class Matcher:
         given: What the errors that are taken as given flip.
     """
 
-    graphs: list[Graph]
+    graphs: list[MatchingGraph]
     observables: Indices
     parities: Any
     votes_of_majority: Ragged
@@ -78,7 +78,7 @@ class Matcher:
             votes = votes ^ (self.parities @ events.T & 1)
         groups = self.votes_of_majority
         ones = groups.reduce(np.add, votes[groups.items].astype(np.int64), 0)
-        tie_break = votes[groups.items[groups.starts[:-1]]]
+        tie_break = votes[groups.first_items]
         return np.asarray(2 * ones + tie_break > groups.sizes[:, None])
 
 
@@ -89,7 +89,7 @@ def point_matcher(sector: PointSector, *, correlated: bool) -> Matcher:
     count = len(observables)
     whole = Subproblem(np.arange(errors.detectors.num_rows), errors, sector.detectors, count)
     no_parities = Ragged.from_lists([[]] * count).matrix(int(sector.detectors.max()) + 1)
-    graph = Graph.joining([whole], correlated=correlated)
+    graph = MatchingGraph.joining([whole], correlated=correlated)
     return Matcher([graph], observables, no_parities, Ragged.identity(count), np.eye(count, dtype=np.int64), given)
 
 
@@ -109,7 +109,7 @@ def loop_matcher(sector: LoopSector, *, correlated: bool) -> Matcher:
     cuts = [cut for cut in cuts if correlated or any(map(cut.carries, sums.basis))]
 
     # Each cut is a matching problem in each set of joined rounds, and votes on the sums that it carries.
-    graphs: list[Graph] = []
+    graphs: list[MatchingGraph] = []
     parities: list[Indices] = []
     majorities: list[list[int]] = []
     for own_errors, own_table in _independent_rounds(errors, table):
@@ -168,7 +168,7 @@ def _independent_rounds(errors: Errors, table: Indices) -> Iterator[tuple[Errors
     num_rounds, num_checks = table.shape
     rounds = Ragged(errors.detectors.starts, errors.detectors.items // num_checks)
     set_of_round = row_components(rounds, num_rounds)
-    set_of_error = set_of_round[rounds.items[rounds.starts[:-1]]]
+    set_of_error = set_of_round[rounds.first_items]
     members = Ragged.from_pairs(set_of_error, np.arange(rounds.num_rows), num_rounds)
     for each in np.flatnonzero(members.sizes).tolist():
         own_rounds, own = np.flatnonzero(set_of_round == each), errors.take(members.row(each))
@@ -177,16 +177,16 @@ def _independent_rounds(errors: Errors, table: Indices) -> Iterator[tuple[Errors
         yield own._replace(detectors=places), table[own_rounds]
 
 
-def _graphs(problems: list[Subproblem], correlated: bool) -> list[Graph]:
+def _graphs(problems: list[Subproblem], correlated: bool) -> list[MatchingGraph]:
     """Packs the problems into as few graphs as PyMatching decodes quickly. Correlated problems must all be in one."""
     most_votes = max(problem.num_votes for problem in problems)
     each = len(problems) if correlated else max(_FAST_OBSERVABLES // most_votes, 1)
-    return [Graph.joining(problems[i : i + each], correlated=correlated) for i in range(0, len(problems), each)]
+    return [MatchingGraph.joining(problems[i : i + each], correlated=correlated) for i in range(0, len(problems), each)]
 
 
 def _in_canonical_order(errors: Errors) -> Errors:
     """PyMatching breaks ties by the order of its edges, which must not depend on how the model is written."""
-    return errors.take(np.lexsort((errors.hashes(), errors.detectors.items[errors.detectors.starts[:-1]])))
+    return errors.take(np.lexsort((errors.hashes(), errors.detectors.first_items)))
 
 
 def _on_flipped_observables(errors: Errors) -> tuple[Indices, Errors]:

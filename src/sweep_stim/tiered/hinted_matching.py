@@ -14,7 +14,7 @@ from sweep_stim._base.arrays import Array, Bits, Mask, Probabilities, Words, mas
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors, first_detectors
 from sweep_stim.kernel.simd.repack import add_product, new_shots
-from sweep_stim.matching.graph import Graph, as_edges
+from sweep_stim.matching.graph import MatchingGraph, as_edges
 from sweep_stim.matching.matchers import taking_likely_errors_as_given
 from sweep_stim.tiered.model.components import Components, any_in_row, odd_number
 from sweep_stim.tiered.model.sectors import HERALD, MATCHING
@@ -56,7 +56,7 @@ class HintedMatcher:
         names[is_matched] = _edge_names(on_nodes.take(is_matched))
         names[is_hint] = [f"D{node}" for node in self._hint_node[is_hint].tolist()]
         lines = [*_model_lines(components, p, is_written, is_hint, names), f"detector D{self.num_nodes - 1}"]
-        self._graph = Graph("\n".join(lines), self.detectors, len(self.observables), correlated=True)
+        self._graph = MatchingGraph("\n".join(lines), self.detectors, len(self.observables), correlated=True)
 
     def _on_nodes(self, effects: Errors, is_matched: Mask) -> Errors:
         """The nodes and the matched observables that each component flips."""

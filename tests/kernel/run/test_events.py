@@ -53,9 +53,9 @@ def test_events_are_read_wherever_they_lie_in_memory(skipped_bytes):
     assert np.array_equal(unpack(rows.data), np.unpackbits(packed, axis=1, bitorder="little").T)
 
 
-def test_only_a_feed_that_jumps_between_tiles_is_scattered():
+def test_only_a_feed_that_jumps_between_tiles_has_spread_rounds():
     ordered = np.arange(20 * 1000).reshape(20, -1)
-    assert not Feed.of(ordered).is_scattered and Feed.of(ordered.reshape(-1, 20).T).is_scattered
+    assert not Feed.of(ordered).has_spread_rounds and Feed.of(ordered.reshape(-1, 20).T).has_spread_rounds
 
 
 def test_outcomes_add_up_the_sectors_of_each_block():

@@ -40,7 +40,7 @@ class Expected:
             for round_, offset in zip(stored.tolist(), offsets.tolist(), strict=True):
                 detectors[table[round_, fires[round_]] + offset] = True
             # An error in a `repeat` block occurs once in each repetition, so it counts only if their number is odd.
-            first_round = errors.detectors.items[errors.detectors.starts[:-1]] // sector.num_checks
+            first_round = errors.detectors.first_items // sector.num_checks
             counts = is_likely & parity_of(stored, len(table))[first_round]
             observables ^= parity_of(errors.observables.take(counts).items, len(observables))
             qubits.append(parity_of(sector.qubits_of_error.take(counts).items, sector.qubits.detectors.num_rows))

@@ -66,7 +66,7 @@ def _run_block(
             small.feed(few, first, stored, offsets)
         return small
     events = block_of(packed, start, shots, by_shot=by_shot)
-    if by_shot and automaton.is_scattered:
+    if by_shot and automaton.has_spread_rounds:
         events = by_detector(events, num_detectors)
     run = automaton.start()
     if priors is not None and isinstance(run, WindowRun):

@@ -224,7 +224,7 @@ class TieredEngine(Engine):
         for sweeps in self._opposed_sweeps(with_correction=with_correction):
             for start in range(0, outcomes.shots, SHOTS):
                 events = block_of(packed, start, min(SHOTS, outcomes.shots - start), by_shot=by_shot)
-                if by_shot and sweeps.first.is_scattered:
+                if by_shot and sweeps.first.has_spread_rounds:
                     events = by_detector(events, self.lift.num_detectors)
                 answer, fails_a_test = sweeps.run(events)
                 outcomes.add_block(start, answer, sweeps.first.observables, first_qubit, None)

@@ -114,7 +114,7 @@ def move_to_likeliest(corrections: Bits, duplicates: Ragged, error_rates: Probab
 def split_blocks(submatrix: Submatrix) -> tuple[list[Submatrix], Submatrix]:
     """Returns each connected block that is not a matching graph, and one submatrix of all the blocks that are."""
     columns = submatrix.errors.detectors
-    block = row_components(columns, len(submatrix.checks))[columns.items[columns.starts[:-1]]]
+    block = row_components(columns, len(submatrix.checks))[columns.first_items]
     loop_like = np.unique(block[columns.sizes > 2])
     limits.enforce(len(loop_like), limits.MAX_SECTORS, "independent blocks")
     loops = [submatrix.restricted_to(np.flatnonzero(block == each)) for each in loop_like]

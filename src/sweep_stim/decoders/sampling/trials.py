@@ -154,7 +154,7 @@ def _needs_whole_shots(engine: Engine) -> bool:
     """Whether all detectors are held to the end: for the decoder, for PyMatching, or because they are out of order."""
     if engine.why_not_streamed is not None or engine.lift.point_sector is not None:
         return True
-    return any(automaton.is_scattered for automaton in engine.automata())
+    return any(automaton.has_spread_rounds for automaton in engine.automata())
 
 
 def _fastest_batch(engine: Engine) -> int:

@@ -37,7 +37,7 @@ class Sites:
         self.named = moves.reads.hstack(moves.writes)
         self.is_new, self._reads, self._writes = self._numbered_within_sites()
         # A move's hash covers its kind, its numbered rows and its turn within its site. A site's hash is their sum.
-        turn = self.members.items - starts[self.members.row_indices]
+        turn = self.members.column_indices
         of_move = scramble(self._reads.hashes() + moves.kind) + self._writes.hashes()
         of_move = scramble(of_move + scramble(self._reads.sizes << 32 | turn))
         self.hashes: Hashes = self.members.reduce(np.add, of_move, 0)

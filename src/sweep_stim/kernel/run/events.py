@@ -73,7 +73,7 @@ class Feed(NamedTuple):
         return Feed(starts, detectors.astype(np.uint32), (order[table >= 0] * WORDS).astype(np.uint32))
 
     @property
-    def is_scattered(self) -> bool:
+    def has_spread_rounds(self) -> bool:
         """Whether reading round by round would transpose the same tiles many times over."""
         tiles = self.detectors // SHOTS
         return bool(np.count_nonzero(np.diff(tiles)) > 2 * len(np.unique(tiles)) + 8)

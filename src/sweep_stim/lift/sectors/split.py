@@ -114,7 +114,7 @@ def by_sector(errors: Errors, sector: Indices) -> Iterator[tuple[Indices, Errors
     num_sectors = int(sector.max()) + 1
     members = Ragged.from_pairs(sector, np.arange(len(sector)), num_sectors)
     index_in_sector = np.empty(len(sector), np.int64)
-    index_in_sector[members.items] = np.arange(len(sector)) - members.starts[members.row_indices]
+    index_in_sector[members.items] = members.column_indices
     errors_in = Ragged.from_pairs(sector[first_detectors(errors)], np.arange(errors.detectors.num_rows), num_sectors)
     for each in range(num_sectors):
         yield members.row(each), errors.take(errors_in.row(each)).relabelled(index_in_sector)
