@@ -108,9 +108,16 @@ hadamard() {
 
 # This one writes a file of runs, which notebooks/hadamard_code.ipynb draws.
 hadamard_rare() {
-    code="--lattice hadamard-4d --rounds 8 --noise circuit --runs hadamard.jsonl --quiet --max_seconds 2400"
+    code="--lattice hadamard-4d --rounds 8 --noise circuit --runs hadamard.jsonl --quiet --max_seconds 20000"
     sweep-stim estimate $code --decoders belief-sweep --p 0.003 0.002 0.001 0.0003 0.0001 --precision 2.5 --population 64
-    sweep-stim estimate $code --decoders tiered-sweep --p 0.003 0.002 0.001 --precision 3 --population 32
+    sweep-stim estimate $code --decoders tiered-sweep --p 0.003 0.002 0.001 0.0005 0.0001 --precision 3 --population 32
+}
+
+# The README's example of a full memory.
+memory() {
+    sweep-stim suppression --noise depolarizing --basis both --decoders tiered-sweep --sizes 3 5 7 --rounds 3 --p 0.0003 \
+        --max_shots 100000 --csv memory.csv --estimate memory.jsonl --population 64 --precision 3 --max_seconds 1800 \
+        --target 1e-10 --plot ../docs/figures/memory.png
 }
 
 sublattices() {
@@ -160,7 +167,7 @@ colour() {
 }
 
 all="paper options sizes sublattices majority belief long local_belief matching below floor circuit hypercubic rhombic"
-all="$all colour tetrahedral tiered full_memory hadamard hadamard_rare drift"
+all="$all colour tetrahedral tiered full_memory hadamard hadamard_rare memory drift"
 for name in ${@:-$all}; do
     "$name"
 done

@@ -96,7 +96,7 @@ def test_only_an_exponential_fall_gets_a_line_and_a_lambda():
     labels = [text.get_text() for text in figure.legends[0].get_texts()]
     assert labels == [
         r" _\$mine\$",
-        r"Sweep: $\Lambda$ = 4.0(11)",
+        r"Sweep: $\Lambda$ = 4.0(11), needs $L$ ≈ 42",
         "target: 1e-12 per logical qubit",
         "faint: extrapolated",
         "95% upper bound",

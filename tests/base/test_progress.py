@@ -30,6 +30,12 @@ def test_the_time_left_leaves_out_a_slow_start_and_no_line_repeats(monkeypatch, 
     ]
 
 
+def test_uneven_work_shows_its_note_and_no_time_left(capsys):
+    with Progress("Estimating", 2, is_even=False) as shown:
+        shown.update(1, note="1 of 2 done")
+    assert capsys.readouterr().err == "Estimating: 50%, 00:00 gone, 1 of 2 done\n"
+
+
 def test_a_terminal_gets_one_bar(monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     with Progress("Sampling", 4) as shown:

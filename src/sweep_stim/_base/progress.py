@@ -28,9 +28,13 @@ class Progress:
         total: The amount of work, in any unit.
         enabled: If False, nothing is shown.
         delay: Work that ends within this many seconds shows nothing.
+        is_even: Whether equal amounts take about equal times. If not, the time left is not shown.
     """
 
-    def __init__(self, description: str, total: float = 1.0, *, enabled: bool = True, delay: float = 0.0) -> None:
+    def __init__(
+        self, description: str, total: float = 1.0, *, enabled: bool = True, delay: float = 0.0, is_even: bool = True
+    ) -> None:
+        self._is_even = is_even
         self._description, self._total, self._done, self._note = description, total, 0.0, ""
         self._started, self._delay = time.monotonic(), delay
         self._next_line = max(delay, _LOG_MIN_SECONDS)
@@ -82,6 +86,8 @@ class Progress:
 
     def _outlook(self) -> str:
         """The time left and the note. The rate is taken from the first result on, to leave out any compiling."""
+        if not self._is_even:
+            return self._note
         left = "00:00" if self._done >= self._total else "?"
         if self._first is not None:
             seconds, amount = self._elapsed() - self._first[0], self._done - self._first[1]

@@ -21,6 +21,11 @@ def rate_text(rate: Estimate | None) -> str:
     return f"{rate:.2e}" if rate.value else f"< {rate.high:.2e}"
 
 
+def factor_text(factor: Estimate) -> str:
+    """To four figures, or as whole numbers from 100 up."""
+    return f"{factor:#.4g}" if factor.value < 100 and factor.high < 1000 else f"{factor:.0f}"
+
+
 def percent_text(estimate: Estimate) -> str:
     """In percent, to three decimals or as many as the value and its interval need."""
     decimals = max(3, _decimals(100 * estimate.value, 3), _decimals(100 * (estimate.high - estimate.low), 1))
@@ -32,8 +37,13 @@ def bracketed(estimate: Estimate, scale: float = 1) -> str:
 
     >>> bracketed(Estimate(0.01587, 0.0154, 0.0162), 100)
     '1.59(5)'
+    >>> bracketed(Estimate(963.3, 711.6, 1304.1))
+    '960(340)'
     """
     half = scale * max(estimate.high - estimate.value, estimate.value - estimate.low)
+    if half >= 100:  # The whole numbers are rounded, to leave two digits of the interval.
+        digits = 1 - math.floor(math.log10(half))
+        return f"{round(scale * estimate.value, digits):.0f}({round(half, digits):.0f})"
     decimals = _decimals(half / 2, 1)  # Two digits where the first would be a 1.
     return f"{scale * estimate.value:.{decimals}f}({half * 10**decimals:.0f})"
 

@@ -88,6 +88,11 @@ def run(options: argparse.Namespace) -> int:
         **studies.metadata_keys(options),
     )
     print(report, flush=True)
+    if estimates and options.estimate:
+        print(
+            f"\nThe estimates' runs are in {options.estimate}. For their checks and lightest failing sets, give the "
+            f"same experiment and --population to sweep-stim estimate, with --runs {options.estimate}."
+        )
     has_rates = any(rates.per_round for curve in report.curves for rates in curve.rates)
     draw = (lambda: plot_suppression(report, wide=options.wide)) if has_rates else None
     studies.write_results(options, report.to_dict(), {options.plot: draw})

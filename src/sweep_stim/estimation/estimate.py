@@ -169,7 +169,9 @@ class _Task:
 def _run(tasks: list[_Task], workers: Workers, path: PathLike | None, progress: bool) -> list[FailureRateEstimate]:
     """Keeps the workers busy until no task wants more, and stores each run as it ends."""
     running: dict[Future[Run], _Task] = {}
-    with contextlib.closing(workers), Progress("Estimating", len(tasks), enabled=progress, delay=_QUIET_SECONDS) as bar:
+    # One task can take a hundred times as long as another, so the time left is known only for a single one.
+    bar = Progress("Estimating", len(tasks), enabled=progress, delay=_QUIET_SECONDS, is_even=len(tasks) == 1)
+    with contextlib.closing(workers), bar:
         while True:
             slots = workers.slots()
             # Tasks that have not begun go first, so that one which is refused stops the work now and not hours later.
@@ -186,7 +188,9 @@ def _run(tasks: list[_Task], workers: Workers, path: PathLike | None, progress: 
                     append_run(path, task.subject, run)
                 task.schedule.record(run)
             decodes = sum(task.schedule.evidence.decodes for task in tasks)
-            bar.update(sum(task.schedule.share_done for task in tasks), note=f"{decodes:,} decodes")
+            shares = [task.schedule.share_done for task in tasks]
+            ended = f"{shares.count(1)} of {len(tasks)} estimates done, " if len(tasks) > 1 else ""
+            bar.update(sum(shares), note=f"{ended}{decodes:,} decodes")
     return [estimate_from(task.subject, task.schedule.evidence) for task in tasks]
 
 

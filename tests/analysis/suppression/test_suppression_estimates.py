@@ -70,6 +70,10 @@ def test_odd_and_even_sizes_on_two_lines_are_fitted_apart():
     found = {fit.curve.metadata["sizes"]: (round(fit.factor.value), fit.size_needed) for fit in apart.fits.values()}
     assert found == {"odd": (100, 19), "even": (50, 24)} and "two lines" in apart.notes[0]
     assert len(report(zigzag, range(3, 8)).problems) == 1  # Two even sizes give no Lambda.
+    (of_odd_sizes,) = report(zigzag, (3, 5, 6, 7)).fits.values()
+    assert round(of_odd_sizes.factor.value) == 100 and len(report(zigzag, (3, 5, 7, 8)).curves) == 1
+    assert len(report(lambda size: 10.0**-size, (3, 5, 6, 7)).curves) == 1
+    assert len(report(lambda size: 10.0 ** -(size**2 / 4), (3, 5, 6, 7)).curves) == 1
     assert len(report(lambda size: 10.0**-size).curves) == 1
     assert len(report(lambda size: 10.0 ** -(size**2 / 4)).curves) == 1
 
@@ -84,9 +88,14 @@ def test_it_says_why_the_size_needed_skips_an_even_size(target, skips_a_size):
     report = analyse_suppression([], estimates=[estimated(size, 10.0**-size) for size in (3, 5, 7)], target=target)
     assert [fit.size_needed for fit in report.fits.values()] == [9]
     assert ("does not show that L=8 is enough" in str(report)) == skips_a_size
+    figure = plot_suppression(report)
+    assert "needs $L$ ≈ 9" in " ".join(figure.legends[0].get_texts()[0].get_text().split())
+    assert any(line.get_marker() == "|" for line in figure.axes[0].lines) != skips_a_size
 
 
 def test_the_targets_legend_says_how_many_logical_qubits_its_line_is_for():
     estimates = [estimated(size, 10.0**-size) for size in (3, 5, 7)]
     figure = plot_suppression(analyse_suppression([], estimates=estimates, logical_qubits=3))
-    assert "target: 1e-12 for each of 3 logical qubits" in [text.get_text() for text in figure.legends[0].get_texts()]
+    assert "target: 1e-12 per logical qubit, or 3e-12 for 3" in [
+        " ".join(text.get_text().split()) for text in figure.legends[0].get_texts()
+    ]

@@ -16,7 +16,7 @@ from sweep_stim.analysis.data.rates import any_of
 from sweep_stim.analysis.estimates import failure_rate
 from sweep_stim.analysis.figures import canvas
 from sweep_stim.analysis.figures.styles import captions, series_styles
-from sweep_stim.analysis.suppression.factor import SizeCurve, Suppression
+from sweep_stim.analysis.suppression.factor import SizeCurve, Suppression, skips_a_size
 from sweep_stim.analysis.suppression.report import SuppressionReport
 from sweep_stim.analysis.tables import bracketed
 from sweep_stim.decoders.sinter.revisions import warn_of_earlier_revisions
@@ -75,7 +75,7 @@ def plot_suppression(report: SuppressionReport, *, wide: bool = False) -> Figure
     """Failure rate per round against the size. Bars are 95% intervals, and a line is drawn only where it fits.
 
     A point from splitting has a ring. A faint line carries each fit on to the target, where a bar is the interval
-    of the size that reaches it.
+    of the size that reaches it. The bar is left out where it would suggest a size whose parity was not fitted.
 
     Args:
         report: From `analyse_suppression`.
@@ -98,7 +98,8 @@ def plot_suppression(report: SuppressionReport, *, wide: bool = False) -> Figure
             failing = np.array([each.size for each in curve.rates if each.is_measured])
             axes.plot(failing, fit.rate_at(failing), **canvas.line_only(styles[i]))
             _draw_way_to_target(axes, fit, failing[-1], styles[i])
-            labels[i] += rf": $\Lambda$ = {bracketed(fit.factor)}"
+            equals = "≈" if fit.extrapolated else "="
+            labels[i] += rf": $\Lambda$ = {bracketed(fit.factor)}, needs $L$ {equals} {fit.size_needed}"
         else:
             styles[i]["linestyle"] = ""
     canvas.draw_rates(axes, series)
@@ -125,7 +126,7 @@ def _draw_way_to_target(axes: Axes, fit: Suppression, last_size: float, style: d
     if size.value > last_size:
         sizes = np.array([last_size, size.value])
         axes.plot(sizes, fit.rate_at(sizes), **canvas.line_only(style), alpha=_FAINT)
-    if size.value >= fit.curve.rates[0].size:
+    if size.value >= fit.curve.rates[0].size and not skips_a_size(fit):
         axes.plot(
             [size.low, size.high], [height, height], color=style["color"], marker="|", markersize=4, linewidth=1.2
         )
@@ -137,9 +138,11 @@ def _draw_targets(axes: Axes, fits: list[Suppression]) -> list[tuple[Artist, str
         axes.axhline(height, **_TARGET, zorder=1)
     keys: list[tuple[Artist, str]] = []
     if fits:
-        qubits = " or ".join(map(str, sorted({fit.curve.logical_qubits for fit in fits})))
-        scope = "per logical qubit" if qubits == "1" else f"for each of {qubits} logical qubits"
-        keys.append((canvas.key(_TARGET), f"target: {fits[0].target:g} {scope}"))
+        label = f"target: {fits[0].target:g} per logical qubit"
+        heights = {fit.curve.logical_qubits: _target_per_round(fit) for fit in fits}
+        if set(heights) != {1}:
+            label += ", or " + " and ".join(f"{heights[count]:.3g} for {count}" for count in sorted(heights))
+        keys.append((canvas.key(_TARGET), label))
     if any(fit.extrapolated for fit in fits):
         keys.append((canvas.key({"color": "0.2", "alpha": _FAINT, "linewidth": 0.9}), "faint: extrapolated"))
     return keys

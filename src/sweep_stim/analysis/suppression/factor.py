@@ -76,6 +76,11 @@ class Suppression(Fit):
         return out
 
 
+def skips_a_size(fit: Suppression) -> bool:
+    """Whether the line reaches the target by the size before `size_needed`, whose parity was not fitted."""
+    return max(fit.target_size.value, fit.curve.rates[0].size) <= fit.size_needed - 1
+
+
 def fit_suppression(curve: SizeCurve, *, target: float = DEFAULT_TARGET) -> Suppression:
     """Fits rate per round = A Lambda^(-L / 2) to the counts, by maximum likelihood.
 
@@ -116,12 +121,15 @@ def fit_suppression(curve: SizeCurve, *, target: float = DEFAULT_TARGET) -> Supp
 def by_parity(curve: SizeCurve) -> list[SizeCurve]:
     """The odd and the even sizes as two curves, if they clearly lie on two lines. Else the curve itself."""
     halves = {name: [each for each in curve.rates if each.size % 2 == odd] for odd, name in enumerate(("even", "odd"))}
-    measured = [sum(each.is_measured for each in half) for half in halves.values()]
+    fewer, more = sorted(([each.size for each in half if each.is_measured] for half in halves.values()), key=len)
+    # A lone size shows its parity only between those of the other. Beyond them, the curve may just be bending.
+    can_tell = len(fewer) >= 2 or (len(fewer) == 1 and len(more) >= _MIN_SIZES and more[0] < fewer[0] < more[-1])
     is_whole = sum(map(len, halves.values())) == len(curve.rates)
-    if min(measured) < 2 or not is_whole or any(each.per_round is None for each in curve.rates):
+    if not can_tell or not is_whole or any(each.per_round is None for each in curve.rates):
         return [curve]
-    # Any four points lie on two lines, so with no more than that the lines must be parallel.
-    models = _Exponential(curve), _Exponential(curve, parity_terms=1 if sum(measured) == 4 else 2)
+    # A lone size sets no slope, and any four points lie on two lines. In those cases the lines must be parallel.
+    are_parallel = len(fewer) == 1 or len(more) == 2
+    models = _Exponential(curve), _Exponential(curve, parity_terms=1 if are_parallel else 2)
     one, two = (model.misfit(model.most_likely()) for model in models)
     if one.p_value >= POOR_FIT or not (two.p_value >= POOR_FIT or two.chi2 < _MOSTLY_EXPLAINED * one.chi2):
         return [curve]
