@@ -63,17 +63,20 @@ def coverage():
     """At least 90% of the intervals must hold the truth. A number that is withheld counts as a miss."""
     square = SQUARE.detector_error_model().flattened()
     uneven = with_uneven_rates(sweep_stim.memory_circuit("square", size=(4, 5), rounds=1, p=0.001), 1e-5, 1e-4)
+    exact = exact_rate(square, "greedy-sweep")
     for label, model, decoder, truth, seeds in [
-        ("square L=5", square, "greedy-sweep", exact_rate(square, "greedy-sweep"), 20),
-        ("square 4 x 5, uneven rates", uneven, "greedy-sweep", exact_rate(uneven, "greedy-sweep"), 10),
-        ("repetition d=11", repetition_model(11, 0.001), MajorityVote(11), repetition_rate(11, 0.001), 30),
+        ("square L=5", square, "greedy-sweep", exact, range(20)),
+        ("square L=5, with no seed and so a lower start", square, "greedy-sweep", exact, [None] * 20),
+        ("square 4 x 5, uneven rates", uneven, "greedy-sweep", exact_rate(uneven, "greedy-sweep"), range(10)),
+        ("repetition d=11", repetition_model(11, 0.001), MajorityVote(11), repetition_rate(11, 0.001), range(30)),
     ]:
-        found = [sweep_stim.estimate_failure_rate(model, decoder, seed=seed, progress=False) for seed in range(seeds)]
+        found = [sweep_stim.estimate_failure_rate(model, decoder, seed=seed, progress=False) for seed in seeds]
         given = [each for each in found if each.rate]
         covered = sum(each.low <= truth <= each.high for each in given)
         bias = np.mean([each.rate for each in given]) / truth
-        text = f"{covered} of {seeds} cover {truth:.3g}, {seeds - len(given)} withheld, mean over truth {bias:.3f}"
-        report(label, text, covered >= 0.9 * seeds)
+        count = len(found)
+        text = f"{covered} of {count} cover {truth:.3g}, {count - len(given)} withheld, mean over truth {bias:.3f}"
+        report(label, text, covered >= 0.9 * count)
 
     planted = repetition_model(11, 0.001) + repetition_model(5, 1e-5, first_detector=10)
     truth = repetition_rate(11, 0.001) + repetition_rate(5, 1e-5)

@@ -16,7 +16,7 @@ def rate_at(scale):
     return 0.01 * (scale / TOP) ** 4
 
 
-def perform(work, seconds_per_shot, rng):
+def perform(work, seconds_per_shot, rng, start=TOP):
     if isinstance(work, Sampling):
         failures, seconds = (
             int(rng.binomial(work.shots, rate_at(work.scale))),
@@ -26,10 +26,11 @@ def perform(work, seconds_per_shot, rng):
         return SamplingRun(scale=work.scale, shots=work.shots, failures=failures, **common)
     common = {"seed": work.seed, "decodes": 30_000, "seconds": 30_000 * seconds_per_shot(TOP)}
     if isinstance(work, Survey):
-        return SurveyRun(scale=TOP, rate=rate_at(TOP), levels=[Level(TOP, 1.0, 0.1, 0.1)], **common)
-    rates = [rate_at(TOP), rate_at(1) * rng.uniform(0.8, 1.2)]
+        return SurveyRun(scale=start, rate=rate_at(start), levels=[Level(start, 1.0, 0.1, 0.1)], **common)
+    scales = [start, 0.8 * start, 1.0]
+    rates = [rate_at(scale) * rng.uniform(0.8, 1.2) for scale in scales]
     shares = {"largest_family": 0.1, "light_rate": 0.0, "light_rate_by_splitting": 0.0}
-    return SplittingRun(scales=[TOP, 1.0], rates=rates, **shares, **common)
+    return SplittingRun(scales=scales, rates=rates, **shares, **common)
 
 
 @pytest.mark.parametrize("power", [0, 1, 2])
@@ -42,3 +43,13 @@ def test_the_checks_take_about_as_long_as_splitting_however_the_decoder_slows_do
     assert 0.5 < checking / sum(run.seconds for run in evidence.splits) < 1.5
     method, interval, _ = best_interval(evidence)
     assert method == "splitting" and interval.low < rate_at(1) < interval.high
+
+
+@pytest.mark.parametrize("start", [40.0, 39.9996, 45.00049])
+def test_the_checks_lie_below_the_start_of_the_runs_even_if_that_is_low(start):
+    evidence, rng = Evidence(), np.random.default_rng(1)
+    schedule = Schedule(Goal(1.5, 1e4, 32), evidence)
+    while work := schedule.next_work():
+        schedule.record(perform(work, lambda scale: 1e-3, rng, start))
+    assert 1 < max(evidence.counts) < 0.9 * start
+    assert best_interval(evidence)[1] is not None and len(evidence.splits) < 50

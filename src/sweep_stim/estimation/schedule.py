@@ -217,7 +217,8 @@ class Schedule:
 
 def _scale_with_rate(runs: list[SplittingRun], rate: float) -> float:
     """The scale, to four figures and at least 1, at which the runs put the failure rate at `rate`."""
-    low, high = 1.0, min(run.scales[0] for run in runs)
+    # A run's first rate is itself a direct count, so a check there would test nothing.
+    low, high = 1.0, min(run.scales[1] for run in runs)
     for _ in range(20):  # This many bisections are ample for four figures.
         middle = math.sqrt(low * high)
         low, high = (low, middle) if np.mean([run.rate_at(middle) for run in runs]) > rate else (middle, high)
