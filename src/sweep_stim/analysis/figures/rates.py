@@ -16,7 +16,7 @@ from sweep_stim.analysis.data.rates import any_of
 from sweep_stim.analysis.estimates import failure_rate
 from sweep_stim.analysis.figures import canvas
 from sweep_stim.analysis.figures.styles import captions, series_styles
-from sweep_stim.analysis.suppression.factor import SizeCurve, Suppression, skips_a_size
+from sweep_stim.analysis.suppression.factor import SizeCurve, Suppression
 from sweep_stim.analysis.suppression.report import SuppressionReport
 from sweep_stim.analysis.tables import bracketed
 from sweep_stim.decoders.sinter.revisions import warn_of_earlier_revisions
@@ -75,7 +75,7 @@ def plot_suppression(report: SuppressionReport, *, wide: bool = False) -> Figure
     """Failure rate per round against the size. Bars are 95% intervals, and a line is drawn only where it fits.
 
     A point from splitting has a ring. A faint line carries each fit on to the target, where a bar is the interval
-    of the size that reaches it. The bar is left out where it would suggest a size whose parity was not fitted.
+    of the size that reaches it. The bar is left out where all of it would suggest a size whose parity was not fitted.
 
     Args:
         report: From `analyse_suppression`.
@@ -126,7 +126,7 @@ def _draw_way_to_target(axes: Axes, fit: Suppression, last_size: float, style: d
     if size.value > last_size:
         sizes = np.array([last_size, size.value])
         axes.plot(sizes, fit.rate_at(sizes), **canvas.line_only(style), alpha=_FAINT)
-    if size.value >= fit.curve.rates[0].size and not skips_a_size(fit):
+    if size.value >= fit.curve.rates[0].size and size.high > fit.size_needed - 1:
         axes.plot(
             [size.low, size.high], [height, height], color=style["color"], marker="|", markersize=4, linewidth=1.2
         )

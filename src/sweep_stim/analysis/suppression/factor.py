@@ -76,11 +76,6 @@ class Suppression(Fit):
         return out
 
 
-def skips_a_size(fit: Suppression) -> bool:
-    """Whether the line reaches the target by the size before `size_needed`, whose parity was not fitted."""
-    return max(fit.target_size.value, fit.curve.rates[0].size) <= fit.size_needed - 1
-
-
 def fit_suppression(curve: SizeCurve, *, target: float = DEFAULT_TARGET) -> Suppression:
     """Fits rate per round = A Lambda^(-L / 2) to the counts, by maximum likelihood.
 

@@ -22,7 +22,6 @@ from sweep_stim.analysis.suppression.factor import (
     check_target,
     curve_label,
     fit_suppression,
-    skips_a_size,
 )
 from sweep_stim.analysis.suppression.rare_failures import EstimatedPoint, best_rates, estimated_points
 from sweep_stim.analysis.tables import factor_text, quality_cells, rate_text, table
@@ -171,7 +170,7 @@ def _add_fits(report: SuppressionReport, whole: SizeCurve, target: float) -> Non
         except NotEnoughData as problem:
             report.problems[curve.label] = str(problem)
             continue
-        if skips_a_size(fit):
+        if max(fit.target_size.value, curve.rates[0].size) <= fit.size_needed - 1:
             report.notes.append(
                 f"{curve.label}: Only {'odd' if fit.size_needed % 2 else 'even'} sizes were fitted, and the others can "
                 f"lie far above their line. So the fit does not show that L={fit.size_needed - 1} is enough."
