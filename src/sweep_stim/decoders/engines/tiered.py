@@ -175,14 +175,14 @@ class TieredEngine(Engine):
         outcomes = Outcomes(shots, self.lift.num_observables, corrections.size if corrections else 0)
         # Matching has no tier of its own, so a model that needs nothing else reports the last.
         outcomes.tiers = np.full(shots, LAST_SOLVER if later.matcher and not later.uses_ladder else AUTOMATON, np.uint8)
-        groups = functools.partial(self._groups, packed, by_shot, priors)
+        groups = functools.partial(self._groups, packed, by_shot)
         everyone: Indices = np.arange(shots)
         unsure = everyone
 
         if later.uses_ladder:
             if self.why_no_automaton is None and priors is None:
                 unsure = self._sweep(packed, outcomes, by_shot, with_correction)
-            for group in groups(unsure):
+            for group in groups(unsure, priors):
                 later.decode(group, outcomes, corrections, self._remove_walls if later.leaves_walls else None)
         if later.matcher and shots:
             flips, impossible = zip(*(later.match(group.events) for group in groups(everyone)), strict=True)
@@ -204,7 +204,7 @@ class TieredEngine(Engine):
         """The automaton and PyMatching give no second-best solution, so the ladder decodes every sector once more."""
         weights, confidence = np.zeros((2, outcomes.shots))
         predictions = as_words(outcomes.by_shot(outcomes.predictions, True), self.lift.num_observables)
-        for group in self._groups(packed, by_shot, priors, np.arange(outcomes.shots)):
+        for group in self._groups(packed, by_shot, np.arange(outcomes.shots), priors):
             weights[group.shots], confidence[group.shots] = self._assessor.assess(
                 group, predictions[group.shots], with_alternatives=with_confidence
             )
@@ -232,8 +232,10 @@ class TieredEngine(Engine):
             first_qubit += sweeps.num_qubits
         return np.flatnonzero(unsure)
 
-    def _groups(self, packed: PackedBits, by_shot: bool, priors: ShotPriors | None, shots: Indices) -> Iterator[Group]:
-        """These shots, as many at a time as fit in memory."""
+    def _groups(
+        self, packed: PackedBits, by_shot: bool, shots: Indices, priors: ShotPriors | None = None
+    ) -> Iterator[Group]:
+        """These shots, as many at a time as fit in memory. Only the ladder needs their own priors."""
         num_detectors, at_once = self.lift.num_detectors, self._later.shots_at_once
         for start in range(0, len(shots), at_once):
             picked = shots[start : start + at_once]
