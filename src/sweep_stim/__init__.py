@@ -7,6 +7,7 @@ from sweep_stim._base.lazy import export_lazily
 if TYPE_CHECKING:
     from sweep_stim._base.limits import Refusal as Refusal
     from sweep_stim._version import __version__ as __version__
+    from sweep_stim.circuits import logical_circuit as logical_circuit
     from sweep_stim.circuits import memory_circuit as memory_circuit
     from sweep_stim.decoders.compiled import CompiledDecoder as CompiledDecoder
     from sweep_stim.decoders.compiled import compile_decoder_for_dem as compile_decoder_for_dem

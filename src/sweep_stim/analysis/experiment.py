@@ -9,7 +9,7 @@ from typing import Any
 
 import sinter
 
-from sweep_stim.circuits.memory import memory_circuit
+from sweep_stim.circuits.experiments import memory_circuit
 from sweep_stim.circuits.table import standard_spelling
 from sweep_stim.lattices.sizes import integer_rows
 from sweep_stim.lattices.table import family_of

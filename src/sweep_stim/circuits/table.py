@@ -37,6 +37,7 @@ class NoiseModel:
         with_ancillas: Whether checks are measured through ancillas and noisy gates, or directly.
         idle_rate: With ancillas, the error rate of a qubit that waits through a layer, as a multiple of p.
         readout_idle_rate: The further error rate of such a qubit while the ancillas are measured or reset.
+        hadamard_rate: With ancillas, the error rate of a transversal Hadamard on each qubit, as a multiple of p.
         reset_rate: With ancillas, the rate of flips after a reset, as a multiple of p.
         measurement_rate: The default of q, as a multiple of p.
     """
@@ -47,6 +48,7 @@ class NoiseModel:
     with_ancillas: bool = False
     idle_rate: float = 1.0
     readout_idle_rate: float = 0.0
+    hadamard_rate: float = 1.0
     reset_rate: float = 1.0
     measurement_rate: float = 1.0
 
@@ -68,6 +70,7 @@ NOISE_MODELS = {
         with_ancillas=True,
         idle_rate=0.1,
         readout_idle_rate=2.0,
+        hadamard_rate=0.1,
         reset_rate=2.0,
         measurement_rate=5.0,
     ),

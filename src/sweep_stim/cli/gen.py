@@ -19,7 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from sweep_stim.circuits.memory import memory_circuit
+    from sweep_stim.circuits.experiments import memory_circuit
 
     experiment = experiment_of(options)
     if experiment.q and options.rounds == 1 and not NOISE_MODELS[experiment.noise].with_ancillas:

@@ -1,0 +1,202 @@
+"""Stim circuits for memories and for computations: checks their arguments, and hands them to the writer."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import numpy.typing as npt
+import stim
+
+from sweep_stim import lattices
+from sweep_stim._base.limits import MAX_OBSERVABLES
+from sweep_stim.circuits.codes import Code, find_fold
+from sweep_stim.circuits.noise import checked_noise
+from sweep_stim.circuits.program import READOUTS, Program, read_program
+from sweep_stim.circuits.table import BASES, CODES, NOISE_MODELS, SCHEDULES, check_choice, load, standard_spelling
+from sweep_stim.circuits.writer import CircuitWriter
+from sweep_stim.lattices.table import family_of
+
+
+class _Default(str):
+    """A default value that can be told from the same text given by the caller."""
+
+
+_USUAL_CODE = _Default("toric")
+
+
+def memory_circuit(
+    lattice: str | lattices.CellComplex | Code,
+    *,
+    size: int | Sequence[int] | None = None,
+    rounds: int,
+    p: float,
+    q: float | None = None,
+    noise: str = "phase-flip",
+    basis: str | None = None,
+    code: str = _USUAL_CODE,
+    k: int | None = None,
+    dimension: int | None = None,
+    periods: npt.ArrayLike | None = None,
+    bias: float | None = None,
+    erasure: float = 0.0,
+    schedule: str | None = None,
+) -> stim.Circuit:
+    """A memory experiment. A check's detectors have its centre and then the round as coordinates.
+
+    Args:
+        lattice: A name from `sweep_stim.lattices.NAMES`, a cell complex, or a `Code`.
+        size: The linear size L of a named lattice, or one size for each axis. It is the tetrahedral code's
+            distance. On a twisted torus it multiplies the periods, and defaults to 1.
+        rounds: The paper's N_cyc: layers of data noise, each followed by a noisy measurement except
+            the last, which is perfect. 1 is code capacity. With circuit noise: cycles of syndrome
+            extraction before a noisy readout of the data, as in `stim gen`.
+        p: The error rate.
+        q: The measurement error rate. Defaults to p, or under si1000 to 5p.
+        noise: "phase-flip", "bit-flip", "depolarizing", "circuit", "circuit-no-idle" or "si1000".
+        basis: "x" keeps the logical X operators, which phase flips threaten, and "z" the logical Z.
+            "both" keeps the two, in Bell pairs with noiseless reference qubits. Defaults to "z" for
+            bit flips and to "x" otherwise.
+        code: "toric" or "colour", which can be written "color". Defaults to "colour" on "tetrahedral", and to
+            "toric" elsewhere.
+        k: The toric code's qubits are on k-cells. Defaults to 2.
+        dimension: The dimension of a hypercubic or Freudenthal lattice. Defaults to 4.
+        periods: An integer matrix of shape (d, d), whose rows are the periods of a twisted torus.
+        bias: p_Z / (p_X + p_Y), for depolarizing and circuit noise. 0.5 is no bias, and inf is pure dephasing.
+        erasure: The share of the faults on qubits that are heralded erasures. Each herald is a detector with no
+            coordinates.
+        schedule: The order of the CNOTs under circuit noise: "sequential", or on lattices of cubes "interleaved".
+            Defaults to "interleaved" on "hadamard-4d", and to "sequential" elsewhere.
+
+    >>> memory_circuit("cubic", size=4, rounds=5, p=0.01).num_detectors
+    960
+    >>> memory_circuit("hadamard-4d", rounds=8, p=0.001, noise="circuit").num_observables
+    6
+    """
+    if not isinstance(rounds, int | np.integer) or rounds < 1:
+        raise ValueError(f"rounds must be a whole number, at least 1; got {rounds!r}.")
+    rates = checked_noise(noise, rounds=rounds, p=p, q=q, bias=bias, erasure=erasure)
+    basis = basis or rates.model.basis
+    check_choice("basis", basis, BASES)
+    schedule = _checked_schedule(schedule, lattice, noise)
+    built = _code_of(lattice, size, code, k, dimension, periods)
+
+    cycles = int(rounds) - (not rates.model.with_ancillas)  # Without ancillas, the readout is the last round.
+    pauli, waiting = BASES[basis][0], f"REPEAT {cycles} {{ TICK }}" if cycles else ""
+    program = read_program(f"R{pauli} 0; {waiting}; M{pauli} 0; OBSERVABLE_INCLUDE(0) rec[-1]")
+    writer = CircuitWriter(program, built, rates, load(SCHEDULES[schedule]), BASES[basis])
+    return stim.Circuit(writer.text_in_bell_pairs() if basis == "both" else writer.text())
+
+
+def logical_circuit(
+    program: stim.Circuit | str,
+    lattice: str | lattices.CellComplex | Code,
+    *,
+    size: int | Sequence[int] | None = None,
+    p: float,
+    q: float | None = None,
+    noise: str = "phase-flip",
+    code: str = _USUAL_CODE,
+    k: int | None = None,
+    dimension: int | None = None,
+    periods: npt.ArrayLike | None = None,
+    bias: float | None = None,
+    erasure: float = 0.0,
+    schedule: str | None = None,
+) -> stim.Circuit:
+    """A computation with transversal gates on blocks of one code. The arguments not listed are `memory_circuit`'s.
+
+    Each detector compares a check with what the gates have made of the checks before. Its coordinates are the
+    check's centre, the block if the program prepares more than one, and the round.
+
+    Args:
+        program: A circuit, or its text, whose qubits are blocks. `R` and `RX` prepare a block, `M` and `MX` read it
+            out, and `TICK` is one round of checks on the live blocks. `CX` is transversal, and `H` is
+            fold-transversal, on a code that has such a gate. `REPEAT` is a loop. With n logical qubits in a block,
+            `OBSERVABLE_INCLUDE(i)` makes the observables from n i to n i + n - 1.
+
+    Raises:
+        ValueError: With the line and the reason, for any other instruction or an observable that is random.
+
+    >>> bell = stim.Circuit('''
+    ...     RX 0
+    ...     R 1
+    ...     TICK
+    ...     CX 0 1
+    ...     TICK
+    ...     MX 0 1
+    ...     OBSERVABLE_INCLUDE(0) rec[-1] rec[-2]
+    ... ''')
+    >>> logical_circuit(bell, "hadamard-4d", p=0.001, noise="circuit").num_observables
+    6
+    """
+    read = read_program(program)
+    rates = checked_noise(noise, rounds=rounds_of(read, noise), p=p, q=q, bias=bias, erasure=erasure)
+    schedule = _checked_schedule(schedule, lattice, noise)
+    built = _code_of(lattice, size, code, k, dimension, periods)
+
+    hadamards = read.named("H")
+    fold = find_fold(built) if hadamards else None
+    if hadamards and fold is None:
+        raise hadamards[0].refusal(
+            "this code has no fold-transversal Hadamard that we know. The toric code on the 4D hypercubic and "
+            "hadamard-4d lattices has one, and css_code takes one as fold."
+        )
+    for step in read.named("OBSERVABLE_INCLUDE"):
+        if (step.number + 1) * built.logicals["X"].num_rows > MAX_OBSERVABLES:
+            raise step.refusal(f"the circuit would have more than {MAX_OBSERVABLES:,} observables. Use a lower index.")
+    kept = "XZ" if hadamards else "".join(READOUTS[step.name] for step in read.named(*READOUTS))
+    return stim.Circuit(CircuitWriter(read, built, rates, load(SCHEDULES[schedule]), kept, fold).text())
+
+
+def rounds_of(program: Program, noise: str) -> int:
+    """A program's rounds, counted as a memory's are: each `TICK`, and without ancillas the readout too."""
+    check_choice("noise", noise, NOISE_MODELS)
+    return program.steps.count("TICK") + (not NOISE_MODELS[noise].with_ancillas)
+
+
+def _code_of(
+    lattice: str | lattices.CellComplex | Code,
+    size: int | Sequence[int] | None,
+    code: str,
+    k: int | None,
+    dimension: int | None,
+    periods: npt.ArrayLike | None,
+) -> Code:
+    has_shape = size is not None or dimension is not None or periods is not None
+    if isinstance(lattice, Code):
+        if has_shape or code is not _USUAL_CODE or k is not None:
+            raise ValueError("A Code is complete: leave out size, code, k, dimension and periods.")
+        return lattice
+    if not isinstance(lattice, str | lattices.CellComplex):
+        raise ValueError(
+            f"lattice must be a name, a CellComplex or a Code; got a {type(lattice).__name__}. "
+            "circuits.css_code makes a Code from check matrices."
+        )
+    build = load(CODES[_checked_code(code, lattice, k)].builder)
+    if isinstance(lattice, str):
+        lattice = lattices.lattice(lattice, size, dimension=dimension, periods=periods)
+    elif has_shape:
+        raise ValueError("A cell complex has its own size, dimension and periods: leave those arguments out.")
+    built: Code = build(lattice) if k is None else build(lattice, k)
+    return built
+
+
+def _checked_code(code: str, lattice: str | lattices.CellComplex, k: int | None) -> str:
+    only_code = family_of(lattice).code if isinstance(lattice, str) else None
+    code = (only_code or "toric") if code is _USUAL_CODE else standard_spelling(code)
+    check_choice("code", code, CODES)
+    if only_code not in (None, code):
+        raise ValueError(f"The {code} code has no logical qubit on the {lattice} lattice. Set code to {only_code!r}.")
+    if k is not None and not CODES[code].takes_k:
+        raise ValueError(f"The {code} code's qubits are always on the same cells: leave k out.")
+    return code
+
+
+def _checked_schedule(schedule: str | None, lattice: str | lattices.CellComplex | Code, noise: str) -> str:
+    if schedule is None:
+        return family_of(lattice).schedule if isinstance(lattice, str) else "sequential"
+    check_choice("schedule", schedule, SCHEDULES)
+    if not NOISE_MODELS[noise].with_ancillas:
+        raise ValueError(f"{noise} noise has no CNOTs to schedule. Leave schedule out, or set noise to circuit.")
+    return schedule
