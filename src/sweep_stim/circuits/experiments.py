@@ -113,20 +113,12 @@ def logical_circuit(
         program: A circuit, or its text, whose qubits are blocks. `R` and `RX` prepare a block, `M` and `MX` read it
             out, and `TICK` is one round of checks on the live blocks. `CX` is transversal, and `H` is
             fold-transversal, on a code that has such a gate. `REPEAT` is a loop. With n logical qubits in a block,
-            `OBSERVABLE_INCLUDE(i)` makes the observables from n i to n i + n - 1.
+            `OBSERVABLE_INCLUDE(i)` makes the observables from n i to n i + n - 1. In text, `;` also ends a line.
 
     Raises:
         ValueError: With the line and the reason, for any other instruction or an observable that is random.
 
-    >>> bell = stim.Circuit('''
-    ...     RX 0
-    ...     R 1
-    ...     TICK
-    ...     CX 0 1
-    ...     TICK
-    ...     MX 0 1
-    ...     OBSERVABLE_INCLUDE(0) rec[-1] rec[-2]
-    ... ''')
+    >>> bell = "RX 0; R 1; TICK; CX 0 1; TICK; MX 0 1; OBSERVABLE_INCLUDE(0) rec[-1] rec[-2]"
     >>> logical_circuit(bell, "hadamard-4d", p=0.001, noise="circuit").num_observables
     6
     """
