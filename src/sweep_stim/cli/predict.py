@@ -6,7 +6,9 @@ from pathlib import Path
 
 from sweep_stim._base.files import check_outputs
 from sweep_stim.cli.shared import DECODER_HELP, decoder_of, descriptor_of, output_file
+from sweep_stim.decoders.table import RECOMMENDED
 
+_DEFAULT_DECODER = "greedy-sweep"
 _FORMATS = ("01", "b8", "r8", "ptb64", "hits", "dets")
 _PTB64_GROUP = 64  # Shots. The format holds only whole groups.
 
@@ -30,7 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--out", metavar="FILE", help="where the predictions go (default: standard output)")
     add("--out_format", choices=_FORMATS, default="01", help="Stim's format of the predictions (default: %(default)s)")
-    add("--decoder", default="greedy-sweep", metavar="NAME", help=f"{DECODER_HELP} (default: %(default)s)")
+    add("--decoder", metavar="NAME", help=f"{DECODER_HELP} (default: {_DEFAULT_DECODER})")
 
 
 def run(options: argparse.Namespace) -> int:
@@ -42,7 +44,7 @@ def run(options: argparse.Namespace) -> int:
     if others:
         raise ValueError(f"--dem and --circuit are one flag, and got both {model} and {others[0]}. Give one file.")
     _check_files(model, options.input, options.out)
-    arguments = decoder_of(options.decoder)
+    arguments = decoder_of(_DEFAULT_DECODER if options.decoder is None else options.decoder)
     decoder = compile_decoder_for_dem(model_of(model), **arguments)
 
     data = sys.stdin.buffer.read() if options.input is None else Path(options.input).read_bytes()
@@ -50,9 +52,18 @@ def run(options: argparse.Namespace) -> int:
     shots = parse_shots(data, options.in_format, decoder.num_detectors, decoder.num_observables if appended else 0)
     if options.out_format == "ptb64" and len(shots) % _PTB64_GROUP:
         raise ValueError(f"ptb64 holds shots in groups of 64, and there are {len(shots)}. Choose another --out_format.")
-    predictions = decoder.decode_batch(shots, bit_packed_shots=True, bit_packed_predictions=True)
+    predictions, converged = decoder.decode_batch(
+        shots, bit_packed_shots=True, bit_packed_predictions=True, return_converged=True
+    )
     with output_file(options.out) as path:
         write_predictions(predictions, path, options.out_format, decoder.num_observables)
+    if options.decoder is None:
+        print(
+            f"sweep-stim predict: No --decoder was given, so {_DEFAULT_DECODER} ran. It did not converge on "
+            f"{len(shots) - converged.sum():,} of {len(shots):,} shots. --decoder {RECOMMENDED} fails less, and "
+            f"--decoder {_DEFAULT_DECODER} leaves out this note.",
+            file=sys.stderr,
+        )
     return 0
 
 
