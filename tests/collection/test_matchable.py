@@ -4,9 +4,11 @@ import os
 
 import pytest
 import sinter
+import stim
 from helpers import circuit
 
 from sweep_stim.collection import collect
+from sweep_stim.collection.matchable import check_matchable
 from sweep_stim.collection.run import collect_in_process
 
 
@@ -54,3 +56,9 @@ def test_every_task_is_checked_before_any_is_sampled(tmp_path, runner):
     with pytest.raises(ValueError, match="For the task loops with pymatching"):
         runner(tasks=tasks, max_shots=10, save_resume_filepath=tmp_path / "s.csv", num_workers=2)
     assert not os.listdir(tmp_path)
+
+
+def test_a_model_past_a_limit_is_refused_for_that_and_not_for_its_observables():
+    dem = stim.DetectorErrorModel(f"error(0.1) {' '.join(f'D{index}' for index in range(300))}")
+    with pytest.raises(ValueError, match="past the limit"):
+        check_matchable(dem, "pymatching")

@@ -22,12 +22,15 @@ DECODER_HELP = (
 def decoder_of(spelled: str) -> dict[str, Any]:
     """The arguments of `compile_decoder_for_dem` that a decoder's name stands for."""
     name, fused, options = split_name(spelled)
-    if fused:
+    if fused and name in NAMES:
         raise ValueError(f"A fused decoder samples its own shots, in collect and threshold. Use {name} here.")
     for option in sorted(options.keys() & DISCARDING_OPTIONS):
         raise ValueError(f"Only a collection can discard shots. Leave out {option} here.")
     if name.startswith("pymatching"):
-        raise ValueError(f"{name} is sinter's decoder. Here, matching is {name.replace('pymatching', 'mwpm')}.")
+        raise ValueError(
+            f"{name} is sinter's decoder, so run it with sinter predict. Here {RECOMMENDED} matches whatever is a "
+            f"graph, and for a loop-like code on a cubic lattice, matching is {name.replace('pymatching', 'mwpm')}."
+        )
     return options | {"decoder": name}
 
 

@@ -11,7 +11,7 @@ import warnings
 
 import stim
 
-from sweep_stim._base.limits import PlainMatching, Refusal
+from sweep_stim._base.limits import PastLimit, PlainMatching, Refusal
 from sweep_stim.decoders.table import RECOMMENDED
 
 # sinter's matching decoders, each with the decoder of ours that does the same matching on a loop-like code.
@@ -49,6 +49,8 @@ def _observables_depend_only_on_points(dem: stim.DetectorErrorModel) -> bool:
 
     try:
         lift(dem, shorten=True)
+    except PastLimit:  # That says nothing of the observables.
+        raise
     except Refusal as refusal:
         return isinstance(refusal, PlainMatching)
     return False

@@ -1,5 +1,6 @@
 import pickle
 import pkgutil
+import re
 
 import numpy as np
 import pytest
@@ -7,12 +8,14 @@ import sinter
 from helpers import circuit, decoder, model, sample
 
 import sweep_stim
+from sweep_stim.collection.run import collect_in_process
 from sweep_stim.decoders.engines.engine import Engine
 from sweep_stim.decoders.sampling.postselection import bin_floors, histogram_counts, read_histogram
 from sweep_stim.decoders.sinter.for_sinter import entry_for
 from sweep_stim.decoders.table import DECODERS
 
 CUT = 4
+HISTOGRAM = "tiered-sweep-fused:confidence_histogram=1"
 
 
 @pytest.fixture(scope="module")
@@ -88,7 +91,7 @@ def test_sinters_predict_functions_refuse_to_lose_a_discard(noisy):
     }
     is_kept = confidence >= CUT
     assert np.array_equal(sinter.predict_observables(dets=events[is_kept], **options), expected[is_kept])
-    with pytest.raises(ValueError, match=f"discard_below would discard {(~is_kept).sum()} .* return_confidence=True"):
+    with pytest.raises(ValueError, match=f'would discard {(~is_kept).sum()} .*"tiered-sweep".* return_confidence=True'):
         sinter.predict_observables(dets=events, **options)
 
 
@@ -99,7 +102,7 @@ def test_sinters_predict_functions_refuse_to_lose_a_discard(noisy):
         ("mwpm:discard_below=0", "mwpm gives none"),
         ("sweep-fused:discard_below=3", "sweep gives none"),
         ("sweep-fused:confidence_histogram=1", "confidence_histogram needs each shot's confidence"),
-        ("tiered-sweep:confidence_histogram=1", "ends in -fused"),
+        ("tiered-sweep:confidence_histogram=1", HISTOGRAM),
         ("tiered-sweep-fused:confidence_histogram=2", "True or False"),
         ("tiered-sweep:discard_below=1%", "finite number"),
         ("tiered-sweep-fused:discard_below=nan", "finite number"),
@@ -120,3 +123,27 @@ def test_functions_that_cannot_discard_say_what_can(noisy):
 def test_the_table_knows_which_engines_have_a_confidence():
     for entry in DECODERS.values():
         assert entry.has_confidence == (pkgutil.resolve_name(entry.engine).assess is not Engine.assess)
+
+
+@pytest.mark.parametrize(
+    ("name", "advice", "advised", "keeps_mask"),
+    [
+        ("tiered-sweep-fused:confidence_histogram=1", "tiered-sweep without confidence_hist", "tiered-sweep", True),
+        ("tiered-sweep-fused:discard_below=4", "or use tiered-sweep.", "tiered-sweep:discard_below=4", True),
+        ("sweep-fused:sampler=stim:memory_budget=1e8", "sweep without sampler and memory_budget", "sweep", True),
+        ("tiered-sweep:confidence_histogram=1", "with no postselection", HISTOGRAM, False),
+        ("mwpm:confidence_histogram=1", f"use {HISTOGRAM}", HISTOGRAM, False),
+        ("sweep-fused:confidence_histogram=1", "Use tiered-sweep-fused,", HISTOGRAM, False),
+    ],
+)
+def test_the_way_out_of_a_refusal_works(noisy, name, advice, advised, keeps_mask):
+    def run(name, has_mask):
+        mask = np.packbits(np.arange(noisy.num_detectors) < has_mask, bitorder="little")
+        return collect_in_process(
+            tasks=[sinter.Task(circuit=noisy, postselection_mask=mask)], max_shots=100, decoders=name
+        )
+
+    with pytest.raises(ValueError, match=re.escape(advice)):
+        run(name, True)
+    (stat,) = run(advised, keeps_mask)
+    assert stat.shots == 100 and bool(stat.discards) == keeps_mask

@@ -1,7 +1,9 @@
+import contextlib
 import os
 import pickle
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -80,3 +82,22 @@ def test_sinter_predicts_with_fused_and_discarding_decoders():
     assert np.array_equal(predict(discarding, events[converged]), expected[converged])
     with pytest.raises(ValueError, match=f"would discard {(~converged).sum()} of these 200 .* return_converged=True"):
         predict(discarding, events)
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="It needs named pipes.")
+@pytest.mark.parametrize("missing", [0, 1])
+def test_the_files_may_be_named_pipes(tmp_path, missing):
+    memory = circuit("cubic", 3, 3, 0.04)
+    events = sample(memory, 3000)[0]  # More than a pipe holds.
+    data = np.packbits(events, axis=1, bitorder="little").tobytes()
+    model(memory).to_file(tmp_path / "dem")
+    paths = {"dets_b8_in_path": tmp_path / "in", "obs_predictions_b8_out_path": tmp_path / "out"}
+    for path in paths.values():
+        os.mkfifo(path)
+    arguments = {"num_shots": 3000, "num_dets": 243, "num_obs": 3, "dem_path": tmp_path / "dem", "tmp_dir": tmp_path}
+    threading.Thread(target=(tmp_path / "in").write_bytes, args=[data[: len(data) - missing]], daemon=True).start()
+    with open(os.open(tmp_path / "out", os.O_RDONLY | os.O_NONBLOCK), "rb") as out:
+        with pytest.raises(ValueError, match="ends after 92,999") if missing else contextlib.nullcontext():
+            sweep_stim.SinterDecoder().decode_via_files(**arguments, **paths)
+        expected = decoder(memory).decode_batch(events, bit_packed_predictions=True).tobytes()
+        assert out.read() == (b"" if missing else expected)

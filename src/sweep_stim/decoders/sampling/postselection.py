@@ -12,7 +12,7 @@ from numbers import Real
 import numpy as np
 
 from sweep_stim._base.arrays import Floats, Mask
-from sweep_stim.decoders.table import WITH_CONFIDENCE
+from sweep_stim.decoders.table import FUSED, WITH_CONFIDENCE
 
 # sinter adds up custom counts by their keys, so these bins must never change.
 _NARROWEST_BIN = 0.5
@@ -42,10 +42,11 @@ class Postselection:
             raise ValueError(f"confidence_histogram must be True or False (1 or 0); got {histogram!r}.")
         chosen = Postselection(discard_below, bool(histogram))
         if chosen.needs_confidence and decoder not in WITH_CONFIDENCE:
-            option = "confidence_histogram" if discard_below is None else "discard_below"
+            option, form = ("confidence_histogram", FUSED) if histogram else ("discard_below", "")
+            others = " or ".join(name + form for name in WITH_CONFIDENCE)
             raise ValueError(
-                f"{option} needs each shot's confidence, and {decoder} gives none. Use {' or '.join(WITH_CONFIDENCE)}, "
-                "or leave the option out."
+                f"{option} needs each shot's confidence, and {decoder} gives none. Use {others}, or leave the option "
+                "out."
             )
         return chosen
 

@@ -10,7 +10,7 @@ import stim
 from sweep_stim.decoders.sampling.postselection import Postselection
 from sweep_stim.decoders.sinter.fused import FusedSampler
 from sweep_stim.decoders.sinter.sinter_files import PredictsFromFiles
-from sweep_stim.decoders.table import FUSABLE, FUSED, NAMES, parse_decoder, split_name
+from sweep_stim.decoders.table import FUSABLE, FUSED, NAMES, RECOMMENDED, parse_decoder, split_name
 
 
 def sinter_decoders() -> dict[str, sinter.Decoder | sinter.Sampler]:
@@ -53,6 +53,11 @@ class SinterDecoder(PredictsFromFiles, sinter.Decoder):
     ) -> None:
         if discard_on_fail not in (False, True):
             raise ValueError(f"discard_on_fail must be True or False (1 or 0); got {discard_on_fail!r}.")
+        if "confidence_histogram" in options:
+            raise ValueError(
+                f"There is no option 'confidence_histogram' here: only a FusedSampler records one. Leave it out, or "
+                f"use {RECOMMENDED}{FUSED}:confidence_histogram=1, with no postselection on detectors or observables."
+            )
         settings = parse_decoder(decoder, options)
         postselection = Postselection.checked(settings.name, discard_below)
         super().__init__(settings, postselection, discard_on_fail=bool(discard_on_fail))

@@ -84,8 +84,14 @@ class FusedSampler(PredictsFromFiles, sinter.Sampler):
     def _refuse_postselection(self, task: sinter.Task) -> None:
         masks = (task.postselection_mask, task.postselected_observables_mask)
         if any(mask is not None and mask.any() for mask in masks):
-            name = self._settings.name
-            raise ValueError(f"{name}{FUSED} cannot postselect. Use {name}, or leave the postselection out.")
+            name, histogram = self._settings.name, self._postselection.histogram
+            given = {"confidence_histogram": histogram, "sampler": self._sampler != "auto"}
+            given["memory_budget"] = self._memory_budget != MEMORY_BUDGET
+            only_fused = " and ".join(option for option, is_given in given.items() if is_given)
+            raise ValueError(
+                f"{name}{FUSED} cannot postselect on detectors or observables. Leave that postselection out, or use "
+                f"{name}{f' without {only_fused}, which only a fused decoder takes' if only_fused else ''}."
+            )
 
 
 class _CompiledFusedSampler(sinter.CompiledSampler):

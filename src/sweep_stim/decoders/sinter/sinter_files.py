@@ -20,6 +20,11 @@ def decoder_behind(entry: object) -> str | None:
     return entry._settings.name if isinstance(entry, PredictsFromFiles) else None
 
 
+def choices_of(entry: PredictsFromFiles) -> tuple[Settings, Postselection]:
+    """The decoder with its options that one of our entries stands for, and what it does with a shot's confidence."""
+    return entry._settings, entry._postselection
+
+
 class PredictsFromFiles:
     """A base for sinter's entries, whether they are decoders or samplers."""
 
@@ -51,7 +56,14 @@ class PredictsFromFiles:
         """
         decoder = self._discarding_decoder(stim.DetectorErrorModel.from_file(dem_path))
         width = (num_dets + 7) // 8
-        shots = np.fromfile(dets_b8_in_path, np.uint8, count=num_shots * width).reshape(num_shots, width)
+        with open(dets_b8_in_path, "rb") as file:  # It may be a named pipe, which NumPy's fromfile cannot read.
+            data = bytearray(file.read(num_shots * width))
+        if len(data) < num_shots * width:
+            raise ValueError(
+                f"{num_shots:,} shots of {num_dets:,} detectors take {num_shots * width:,} bytes, and "
+                f"{dets_b8_in_path} ends after {len(data):,}."
+            )
+        shots = np.frombuffer(data, np.uint8).reshape(num_shots, width)
         predictions, discards = decoder.predictions_and_discards(shots)
         if discards.any():
             is_by_confidence = self._postselection.discard_below is not None
@@ -60,6 +72,7 @@ class PredictsFromFiles:
             raise ValueError(
                 f"{' and '.join(options)} would discard {np.count_nonzero(discards):,} of these {num_shots:,} shots, "
                 "and sinter's predict functions have no way to say which. Leave the option out to get a prediction on "
-                f"every shot, or use compile_decoder_for_dem(dem).decode_batch(shots, {result}=True)."
+                f'every shot, or use compile_decoder_for_dem(dem, "{self._settings.name}").decode_batch(shots, '
+                f"{result}=True)."
             )
         Path(obs_predictions_b8_out_path).write_bytes(predictions.tobytes())  # NumPy's tofile can miss a full disk.
