@@ -88,6 +88,17 @@ def test_predict_runs_the_decoder_that_is_named(run):
     assert not np.array_equal(found.astype(int), decoder(MEMORY).decode_batch(EVENTS))
 
 
+def test_predict_reports_on_the_decoder_that_it_chose_itself(folder, capfd):
+    noisy = sample(circuit("cubic", 3, 3, 0.15), 64)[0]
+    stim.write_shot_data_file(data=noisy, path="e.01", format="01", num_detectors=noisy.shape[1])
+    stuck = np.count_nonzero(~decoder(MEMORY).decode_batch(noisy, return_converged=True)[1])
+    command = ["predict", "--dem", "m.dem", "--in", "e.01"]
+    assert main(command) == 0 and 0 < stuck < 64
+    out, note = capfd.readouterr()
+    assert "greedy-sweep ran" in note and f"on {stuck} of 64 shots" in note and "tiered-sweep fails less" in note
+    assert main([*command, "--decoder", "greedy-sweep"]) == 0 and capfd.readouterr() == (out, "")
+
+
 @pytest.mark.parametrize("save", SAVED.values(), ids=SAVED)
 def test_files_as_people_save_them(run, folder, save):
     for name in ("c.stim", "m.dem", "e.01"):
@@ -178,6 +189,17 @@ def test_collect_resumes_from_sinters_file_however_it_was_saved(run, folder):
     ]
 
 
+def test_sinter_reads_the_rows_of_thousands_of_patterns_of_observables(run, folder):
+    observables = "".join(f"OBSERVABLE_INCLUDE({index}) rec[-{index + 1}]\n" for index in range(40))
+    qubits = " ".join(map(str, range(40)))
+    (folder / "c.stim").write_text(f"X_ERROR(0.5) {qubits}\nM {qubits}\n{observables}")
+    flags = "--count_observable_error_combos --start_batch_size 5000 --also_print_results_to_stdout"
+    (folder / "out.csv").write_text(run(f"{COLLECT} vacuous --max_shots 5000 {flags}"))
+    for name in ("s.csv", "out.csv"):
+        (stat,) = sinter.read_stats_from_csv_files(name)
+        assert stat.shots == stat.errors == len(stat.custom_counts) == 5000
+
+
 def test_collect_prints_sinters_csv_and_postselects(run, folder):
     command = "collect --circuits c.stim --processes 1 --quiet --decoders sweep --max_shots 500"
     (folder / "out.csv").write_text(run(f"{command} --postselected_detectors_predicate index<3"))
@@ -192,6 +214,7 @@ def test_collect_prints_sinters_csv_and_postselects(run, folder):
         ("sweep", "max_shots"),
         ("sweep --max_shots 9 --metadata_func nope", "nope"),
         ("sweep --max_shots 9 --metadata_func 1/0", "--metadata_func failed on c.stim"),
+        ("sweep --max_shots 9 --metadata_func 'x'*200000", "Shorten it"),
         ("sweep --max_shots 9 --custom_error_count_key fail", "Give both"),
         ("sweep --max_shots 9 --allowed_cpu_affinity_ids 100000", "--allowed_cpu_affinity_ids"),
         ("sweep --max_shots 9 --save_resume_filepath c.stim", "same file as --circuits"),

@@ -140,3 +140,14 @@ def test_a_file_counts_once_by_any_name_and_a_copy_is_pointed_out(path):
     save(path.with_name("copy"), CLEAN)
     with pytest.warns(match="begin with the same rows"):
         assert read_stats(path, path.with_name("copy"))[0].shots == 4000
+
+
+def test_a_row_that_sinter_wrote_too_long_for_its_own_reader_is_read_and_divided(tmp_path):
+    counts = Counter({f'pattern "ψ" {index}': index + 1 for index in range(20_000)})
+    stat = sinter.TaskStats(strong_id="a" * 64, decoder="sweep", json_metadata=0, shots=9, custom_counts=counts)
+    path = tmp_path / "s.csv"
+    path.write_text(f"{sinter.CSV_HEADER}\n{stat.to_csv_line()}\n")
+    assert read_stats(path) == [stat] and csv.field_size_limit() == 2**17
+    with pytest.warns(match="rewritten"), appending(path) as append:
+        append(stat)
+    assert sinter.read_stats_from_csv_files(path) == read_stats(path) == [stat + stat]

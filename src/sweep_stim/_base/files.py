@@ -5,7 +5,6 @@ from __future__ import annotations
 import codecs
 import contextlib
 import errno
-import io
 import os
 import re
 import shutil
@@ -92,30 +91,44 @@ def _describe(role: str, file: PathLike | int) -> str:
 
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """A temporary file that takes the place of `path` once the block has succeeded."""
+    """A temporary file that takes the place of `path` once the block has succeeded. Its name has no suffix."""
     check_writable(path)
-    is_device = Path(path).exists() and not Path(path).is_file()
+    if Path(path).exists() and not Path(path).is_file():  # A pipe or a device.
+        with tempfile.TemporaryDirectory() as folder:
+            yield Path(folder, "draft")
+            Path(path).write_bytes(Path(folder, "draft").read_bytes())
+        return
+    # Only their owner may read what `tempfile` makes, and on Windows also the files in its folders. So the draft is an
+    # ordinary file beside the target. Nobody may read it who may not read the file that it replaces.
     target = Path(path).resolve()
-    with tempfile.TemporaryDirectory(dir=None if is_device else target.parent, prefix=".writing-") as folder:
-        draft = Path(folder) / Path(path).name
+    draft = target.with_name(f".writing-{os.urandom(8).hex()}")
+    draft.touch((target.stat().st_mode & 0o666 | 0o600) if target.exists() else 0o666, exist_ok=False)
+    try:
         yield draft
-        if is_device:
-            Path(path).write_bytes(draft.read_bytes())
-            return
         sync(draft)
         if target.exists():
             shutil.copymode(target, draft)
         draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+    with contextlib.suppress(PermissionError):  # Windows cannot open a folder, nor can anyone who may not list it.
+        _sync(target.parent, os.O_RDONLY)  # Until then, a power cut could undo the renaming.
 
 
 def sync(path: PathLike) -> None:
     """Waits until the file is on the disk. A network file system may report only now that it is full."""
-    with open(path, "r+b") as file:
-        try:
-            os.fsync(file.fileno())
-        except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Some file systems do not support fsync.
-                raise
+    _sync(path, os.O_RDWR)
+
+
+def _sync(path: PathLike, access: int) -> None:
+    descriptor = os.open(path, access)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Some file systems do not support fsync.
+            raise
+    finally:
+        os.close(descriptor)
 
 
 def write_all(file: IO[bytes], data: bytes) -> None:
@@ -123,14 +136,3 @@ def write_all(file: IO[bytes], data: bytes) -> None:
     while data:
         data = data[file.write(data) :]
     file.flush()
-
-
-def append_whole(file: io.FileIO, data: bytes) -> None:
-    """Appends all of `data` or none of it: if the disk fills, the file is cut back to its old size."""
-    size = file.seek(0, os.SEEK_END)
-    try:
-        write_all(file, data)
-    except OSError:
-        with contextlib.suppress(OSError):
-            file.truncate(size)
-        raise

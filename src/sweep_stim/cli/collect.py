@@ -272,11 +272,14 @@ def _row_printer() -> Callable[[sinter.Progress], None]:
     """Prints each new row, and the header before the first."""
     import sinter
 
+    from sweep_stim.collection.appending import readable_parts
+
     header = [sinter.CSV_HEADER]
 
     def show(progress: sinter.Progress) -> None:
         for stat in progress.new_stats:
-            print_whole("".join(f"{line}\n" for line in (*header, stat.to_csv_line())))
+            rows = [part.to_csv_line() for part in readable_parts(stat)]
+            print_whole("".join(f"{line}\n" for line in (*header, *rows)))
             header.clear()
 
     return show

@@ -230,4 +230,4 @@ def _save_figure(figure: Figure, path: str) -> None:
 
     # Journals refuse Matplotlib's default Type 3 fonts. 42 is TrueType.
     with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}), replacing(path) as draft:
-        figure.savefig(draft, dpi=_PRINT_DPI)
+        figure.savefig(draft, format=Path(path).suffix[1:].lower(), dpi=_PRINT_DPI)

@@ -4,24 +4,28 @@ from __future__ import annotations
 
 import contextlib
 import csv
+import dataclasses
+import functools
 import io
 import itertools
+import json
 import os
 import re
 import shutil
-import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import sinter
 
-from sweep_stim._base.files import PathLike, append_whole, check_writable, identity, replacing, sync, write_all
-from sweep_stim._base.locks import locked_for_appending
+from sweep_stim._base.appending import append_record, read_at, rewriting
+from sweep_stim._base.files import PathLike, check_writable, identity, replacing, sync, write_all
 from sweep_stim.collection.records import combine
 from sweep_stim.collection.spreadsheet import COLUMNS, Sheet, parse_sheet
 
 _HEADER = f"{sinter.CSV_HEADER}\n".encode()
+_LONGEST_CELL = 2**17  # Characters. It is the default limit of Python's CSV reader, which sinter uses.
 _THROUGH_HEADER = re.compile(rb"(#.*\n)*.*\n")  # Any comment lines, and then the header.
 
 
@@ -45,7 +49,7 @@ class _DeviceWriter:
         if self._file is None:
             self._file = io.FileIO(self._path, "a")
             write_all(self._file, _HEADER)
-        write_all(self._file, _row(stat, COLUMNS))
+        write_all(self._file, _rows(stat, COLUMNS))
 
     def close(self) -> None:
         if self._file is not None:
@@ -61,45 +65,27 @@ class _FileWriter:
         self._columns: list[str | None] = []
 
     def append(self, stat: sinter.TaskStats) -> None:
-        try:
-            while not self._try_to_append(stat):
-                pass
-        except OSError as error:
-            raise OSError(
-                error.errno,
-                f"Cannot add a row to {self._path}: {error.strerror or error}. The rows already written are safe, "
-                "and the same command resumes.",
-            ) from None
+        append_record(self._path, "row", functools.partial(self._text_for, stat))
 
     def close(self) -> None:
         if self._start:
             with contextlib.suppress(FileNotFoundError):
                 sync(self._path)
 
-    def _try_to_append(self, stat: sinter.TaskStats) -> bool:
-        """Returns False if the file first had to be replaced, so that the new one must be locked."""
-        with locked_for_appending(self._path) as file:
-            if not file.seek(0, os.SEEK_END):
-                append_whole(file, _HEADER + _row(stat, COLUMNS))
-                self._remember(_HEADER, COLUMNS)
-                return True
-            if not self._has_known_layout(file):
-                file.seek(0)
-                data = file.readall()
-                sheet = parse_sheet(data, self._path)
-                if not _is_plain(data, sheet):
-                    self._rewrite(file, data, sheet)
-                    return False
-                self._remember(data, sheet.columns)
-            append_whole(file, _row(stat, self._columns))
-            return True
-
-    def _has_known_layout(self, file: io.FileIO) -> bool:
-        """Whether the header is the same and the last line is whole. Parsing the file for each row would be slow."""
-        file.seek(-1, os.SEEK_END)
-        ends_a_line = file.read(1) == b"\n"
-        file.seek(0)
-        return ends_a_line and bool(self._start) and file.read(len(self._start)) == self._start
+    def _text_for(self, stat: sinter.TaskStats, file: io.FileIO) -> bytes | None:
+        last = read_at(file, -1)
+        if not last:
+            self._remember(_HEADER, COLUMNS)
+            return _HEADER + _rows(stat, COLUMNS)
+        # Parsing the file for each row would be slow. It is enough that the header is the same and the last line whole.
+        if last != b"\n" or not self._start or read_at(file, 0, len(self._start)) != self._start:
+            data = read_at(file, 0)
+            sheet = parse_sheet(data, self._path)
+            if not _is_plain(data, sheet):
+                self._rewrite(file, data, sheet)
+                return None
+            self._remember(data, sheet.columns)
+        return _rows(stat, self._columns)
 
     def _remember(self, data: bytes, columns: Iterable[str | None]) -> None:
         start = _THROUGH_HEADER.match(data)
@@ -111,22 +97,48 @@ class _FileWriter:
         # The user's own columns are kept, after sinter's.
         own = [index for index, column in enumerate(sheet.columns) if column is None and _is_used(sheet, index)]
         lines = [*sheet.comments, _extended(sinter.CSV_HEADER, sheet.names, own)]
-        lines += [_extended(_exact_line(stat), cells, own) for stat, cells in zip(sheet.stats, sheet.rows, strict=True)]
+        for stat, cells in zip(sheet.stats, sheet.rows, strict=True):
+            lines += [_extended(_exact_line(part), cells, own) for part in readable_parts(stat)]
         data = "".join(f"{line}\n" for line in lines).encode(errors="replace")
-        with replacing(self._path) as draft:
+        with rewriting(self._path, file) as draft:
             draft.write_bytes(data)
             backup = _back_up(self._path, original)
-            if sys.platform == "win32":  # There an open file cannot be replaced.
-                file.close()
         self._remember(data, [*COLUMNS, *(None for _ in own)])
         message = f"{self._path} is rewritten as plain CSV, to be added to. The original is in {backup}."
         warnings.warn(message, stacklevel=1)
 
 
-def _row(stat: sinter.TaskStats, columns: Iterable[str | None]) -> bytes:
-    """sinter's line for the statistics, in the file's order of columns, with the user's own columns left empty."""
-    cells = dict(zip(COLUMNS, next(csv.reader([stat.to_csv_line()])), strict=True))
-    return f"{_joined(cells[column] if column else '' for column in columns)}\n".encode()
+def readable_parts(stat: sinter.TaskStats) -> list[sinter.TaskStats]:
+    """The statistics as rows that add up to them, with no cell too long for sinter's reader. Mostly there is one row.
+
+    The first row has the shots, and the others only the custom counts that did not fit.
+    """
+    groups, room = [Counter[str]()], _LONGEST_CELL
+    for key, count in stat.custom_counts.items():
+        length = len(json.dumps({key: int(count)}))
+        if length > room and groups[-1]:
+            groups.append(Counter())
+            room = _LONGEST_CELL
+        groups[-1][key] = count
+        room -= length
+    empty = dataclasses.replace(stat, shots=0, errors=0, discards=0, seconds=0)
+    return [dataclasses.replace(empty if i else stat, custom_counts=group) for i, group in enumerate(groups)]
+
+
+def check_readable(metadata: object) -> None:
+    """Refuses metadata that would make a row which sinter cannot read."""
+    if (length := len(json.dumps(metadata, separators=(",", ":")))) > _LONGEST_CELL:
+        raise ValueError(
+            f"A task's metadata takes {length:,} characters, and sinter reads at most {_LONGEST_CELL:,} in one cell of "
+            "a CSV file. Shorten it."
+        )
+
+
+def _rows(stat: sinter.TaskStats, columns: Sequence[str | None]) -> bytes:
+    """sinter's lines for the statistics, in the file's order of columns, with the user's own columns left empty."""
+    lines = csv.reader(part.to_csv_line() for part in readable_parts(stat))
+    records = (dict(zip(COLUMNS, cells, strict=True)) for cells in lines)
+    return "".join(f"{_joined(each[column] if column else '' for column in columns)}\n" for each in records).encode()
 
 
 def _joined(cells: Iterable[str]) -> str:
@@ -138,6 +150,8 @@ def _joined(cells: Iterable[str]) -> str:
 def _is_plain(data: bytes, sheet: Sheet) -> bool:
     """Whether the file has every column, ends with a whole line, and is read correctly by sinter, comments aside."""
     if not data.endswith(b"\n") or not set(COLUMNS) <= set(sheet.columns):
+        return False
+    if any(len(cell) > _LONGEST_CELL for cells in sheet.rows for cell in cells):
         return False
     try:
         lines = [line for line in io.StringIO(data.decode(), newline=None) if not line.startswith("#")]

@@ -16,7 +16,7 @@ from sweep_stim._base.files import PathLike, check_outputs, identity
 from sweep_stim._base.interrupts import repeating_lost_interrupts, unwinding_on_sigterm
 from sweep_stim._base.progress import Progress
 from sweep_stim.collection import in_process, local
-from sweep_stim.collection.appending import appending
+from sweep_stim.collection.appending import appending, check_readable
 from sweep_stim.collection.ledger import Ledger
 from sweep_stim.collection.records import combine, read_stats
 from sweep_stim.collection.sampler import TaskSampler
@@ -166,6 +166,8 @@ def _read_existing(saved: PathLike | None, others: Iterable[PathLike], tasks: li
     if len(set(files)) < len(files):
         raise ValueError("The same CSV file is given twice, so its shots would count twice. Give it once.")
     check_outputs(outputs=[("the CSV", saved)], inputs=[("the circuit", task.circuit_path) for task in tasks])
+    for task in tasks if saved is not None else ():
+        check_readable(task.json_metadata)
     if saved is not None and Path(saved).is_file():
         paths.append(Path(saved))
     return read_stats(*paths)

@@ -21,6 +21,7 @@ _COUNTS = COLUMNS[:3]
 _REQUIRED = COLUMNS[:-1]  # Older versions of sinter wrote no custom counts.
 _COLUMN_BY_BARE_NAME = {name.replace("_", ""): name for name in COLUMNS}
 _SEPARATORS = ",;\t|"
+_NO_LIMIT = 2**31 - 1  # The most that Python takes on Windows.
 
 _WORKBOOK_SIGNATURES = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # The first bytes of a zip file, such as .xlsx, and of .xls.
 _IN_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")  # Such as "1,234" or "1.234.567".
@@ -120,11 +121,14 @@ def _split(line: str, following: Iterator[str], separator: str) -> list[str]:
 
     A cell in quotes may run on into the `following` lines, which are then used up.
     """
+    limit = csv.field_size_limit(_NO_LIMIT)  # sinter writes cells that are longer than Python reads by default.
     source = (f"{each}\n" for each in itertools.chain([line.strip(" ")], following))
     try:
         cells = next(csv.reader(source, delimiter=separator, skipinitialspace=True, strict=True))
     except csv.Error:
         return []
+    finally:
+        csv.field_size_limit(limit)
     # A spreadsheet that expects another separator puts a whole row in one cell, and saves that in quotes.
     if line.startswith('"') and not any(cells[1:]) and separator in cells[0]:
         return _split(cells[0], iter(()), separator)

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
+import io
 import json
 import math
-import os
-import sys
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from sweep_stim._base.files import PathLike, append_whole, check_writable, decode_text, identity, replacing, sync
-from sweep_stim._base.locks import locked_for_appending
+from sweep_stim._base.appending import append_record, read_at, rewriting
+from sweep_stim._base.files import PathLike, check_writable, decode_text, identity, sync
 from sweep_stim.estimation.records import KINDS, Run, SamplingRun, SplittingRun, Subject
 
 FORMAT = "sweep-stim-runs"
@@ -60,35 +59,17 @@ def append_run(path: PathLike, subject: Subject, run: Run) -> None:
     values = {"format": FORMAT, "version": VERSION, **dataclasses.asdict(subject), "kind": _KIND_OF[type(run)]}
     values |= {name: value for name, value in vars(run).items() if name not in _NOT_STORED}
     line = f"{json.dumps(values, separators=(',', ':'))}\n".encode()
-    try:
-        while not _try_to_append(path, line):
-            pass
-        sync(path)
-    except OSError as error:
-        raise OSError(
-            error.errno,
-            f"Cannot add a run to {path}: {error.strerror or error}. The runs already written are safe, and the same "
-            "command resumes.",
-        ) from None
 
+    def text_for(file: io.FileIO) -> bytes | None:
+        if read_at(file, 0, 1) + read_at(file, -1) in (b"", b"{\n"):
+            return line
+        lines = _parse(read_at(file, 0), path)[1]  # An editor has saved it, or a crash has cut its last line.
+        with rewriting(path, file) as draft:
+            draft.write_bytes("".join(f"{each}\n" for each in lines).encode())
+        return None
 
-def _try_to_append(path: PathLike, line: bytes) -> bool:
-    """Returns False if the file first had to be replaced, so that the new one must be locked."""
-    with locked_for_appending(path) as file:
-        if file.seek(0, os.SEEK_END):
-            file.seek(-1, os.SEEK_END)
-            end = file.read(1)
-            file.seek(0)
-            if (file.read(1), end) != (b"{", b"\n"):  # An editor has saved it, or a crash has cut its last line.
-                file.seek(0)
-                lines = _parse(file.readall(), path)[1]
-                with replacing(path) as draft:
-                    draft.write_bytes("".join(f"{each}\n" for each in lines).encode())
-                    if sys.platform == "win32":  # There an open file cannot be replaced.
-                        file.close()
-                return False
-        append_whole(file, line)
-        return True
+    append_record(path, "run", text_for)
+    sync(path)
 
 
 def _parse(data: bytes, path: PathLike) -> tuple[list[tuple[Subject, Run]], list[str]]:
