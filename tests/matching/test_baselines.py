@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 import stim
-from helpers import MATCHERS, circuit, decoder, model, sample, stripped
+from helpers import MATCHERS, build_model, circuit, decoder, mechanisms, model, sample, single_faults, stripped
 
 import sweep_stim
 
@@ -84,3 +84,14 @@ def test_explain_suggests_another_decoder_only_for_a_model_with_no_lattice():
     assert str(sweep_stim.explain(memory, "mwpm")).endswith("explain it with --decoder tiered-sweep.")
     too_large = sweep_stim.explain(stim.DetectorErrorModel("error(0.1) D0 L100000"), "mwpm")
     assert too_large.refusal and too_large.suggested_decoder is None
+
+
+@pytest.mark.filterwarnings("ignore:.*may not correct them")
+@pytest.mark.parametrize("name", [*MATCHERS, "majority-sweep"])
+def test_a_rare_twin_with_other_observables_does_not_displace_a_point_like_error(name):
+    dem = model(circuit("cubic", 4, 2, 0.01, noise="depolarizing", basis="both"))
+    points = [each for each in mechanisms(dem) if len(each[1]) == 2 and each[1][1] < 256 and each[1][0] >= 192]
+    assert len(points) == 192
+    twins = build_model([(1e-6, detectors, sorted({*flips} ^ {4})) for _, detectors, flips in points])
+    events, flips = single_faults(dem)
+    assert np.array_equal(decoder(twins + dem, name).decode_batch(events), flips)

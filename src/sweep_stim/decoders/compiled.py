@@ -11,10 +11,11 @@ import numpy.typing as npt
 import sinter
 import stim
 
-from sweep_stim._base.arrays import Bits, Indices, PackedBits
+from sweep_stim._base.arrays import Array, Bits, Indices, PackedBits, pack
+from sweep_stim._base.threads import decode_in_pieces
 from sweep_stim.decoders.engines.engine import Engine
 from sweep_stim.decoders.qubits import CorrectionQubits, correction_qubits
-from sweep_stim.decoders.shots import packed_shots, require_confidence, results
+from sweep_stim.decoders.shots import as_bits, checked_shots, one_or_all, require_confidence, results
 from sweep_stim.decoders.stream import Stream
 from sweep_stim.decoders.table import RECOMMENDED, parse_decoder
 
@@ -61,7 +62,10 @@ def compile_decoder_for_dem(
 
 
 class CompiledDecoder(sinter.CompiledDecoder):
-    """A decoder for one detector error model. Make it with `compile_decoder_for_dem`."""
+    """A decoder for one detector error model. Make it with `compile_decoder_for_dem`.
+
+    Any number of threads may use it at once, and it can be pickled.
+    """
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
@@ -149,7 +153,12 @@ class CompiledDecoder(sinter.CompiledDecoder):
 
     @overload
     def decode_batch(
-        self, shots: npt.ArrayLike, *, bit_packed_shots: bool = False, bit_packed_predictions: bool = False
+        self,
+        shots: npt.ArrayLike,
+        *,
+        bit_packed_shots: bool = False,
+        bit_packed_predictions: bool = False,
+        num_threads: int = 1,
     ) -> PackedBits: ...
 
     @overload
@@ -164,6 +173,7 @@ class CompiledDecoder(sinter.CompiledDecoder):
         return_tiers: bool = False,
         return_confidence: bool = False,
         return_weights: bool = False,
+        num_threads: int = 1,
     ) -> Any: ...
 
     def decode_batch(
@@ -177,6 +187,7 @@ class CompiledDecoder(sinter.CompiledDecoder):
         return_tiers: bool = False,
         return_confidence: bool = False,
         return_weights: bool = False,
+        num_threads: int = 1,
     ) -> Any:
         """Predicts which observables flipped. A shot that does not converge gets its best prediction.
 
@@ -198,6 +209,8 @@ class CompiledDecoder(sinter.CompiledDecoder):
             return_weights: For "tiered-sweep", also returns the weight of the errors found in each shot: the sum of
                 their ln((1 - p) / p). Belief propagation finds those errors in a second pass, and p is taken after any
                 correlated reweighting, so this need not be the weight of the returned correction.
+            num_threads: How many threads share the shots. The results are the same for any number. PyMatching holds
+                Python's global lock, so its share of the time does not shrink.
 
         Returns:
             The predictions, uint8 of shape (shots, observables); or a tuple of them and whatever else was asked
@@ -207,13 +220,18 @@ class CompiledDecoder(sinter.CompiledDecoder):
             raise ValueError(f"{self._engine.name} has no tiers. Leave return_tiers out, or use {RECOMMENDED}.")
         if return_confidence or return_weights:
             require_confidence(self._engine.name)
-        packed = packed_shots(shots, self.num_detectors, bit_packed_shots)
+        batch = checked_shots(shots, self.num_detectors, bit_packed_shots)
         with_correction = return_correction or (return_converged and self._engine.may_lack_correction)
-        outcomes = self._engine.decode(packed, len(packed), by_shot=True, with_correction=with_correction)
-        if return_confidence or return_weights:
-            self._engine.assess(packed, outcomes, by_shot=True, with_confidence=return_confidence)
         asked = return_correction, return_converged, return_tiers, return_confidence, return_weights
-        return results(outcomes, bit_packed_predictions, *asked)
+
+        def decode(some: slice) -> list[Array]:
+            packed = batch[some] if bit_packed_shots else pack(as_bits(batch[some]))
+            outcomes = self._engine.decode(packed, len(packed), by_shot=True, with_correction=with_correction)
+            if return_confidence or return_weights:
+                self._engine.assess(packed, outcomes, by_shot=True, with_confidence=return_confidence)
+            return results(outcomes, bit_packed_predictions, *asked)
+
+        return one_or_all(decode_in_pieces(decode, len(batch), num_threads))
 
     def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: PackedBits) -> PackedBits:
         """sinter's interface: `decode_batch` with both sides bit-packed."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from sweep_stim._base.arrays import Bits, PackedBits, pack, unpack
+from sweep_stim._base.arrays import Array, Bits, unpack
 from sweep_stim.decoders.table import RECOMMENDED, WITH_CONFIDENCE
 from sweep_stim.kernel.run.outcomes import Outcomes
 
@@ -26,8 +26,8 @@ def as_bits(shots: npt.ArrayLike) -> Bits:
     return bits if bits.dtype in (np.bool_, np.uint8) else bits.astype(np.bool_)
 
 
-def packed_shots(shots: npt.ArrayLike, num_detectors: int, bit_packed: bool) -> PackedBits:
-    """Checks the shape of the shots, and returns them bit-packed, with a row for each shot."""
+def checked_shots(shots: npt.ArrayLike, num_detectors: int, bit_packed: bool) -> Array:
+    """Checks the shape of the shots, and the type of bit-packed ones. `as_bits` checks the values of the others."""
     array = np.asarray(shots)
     num_bytes = (num_detectors + 7) // 8
     width = num_bytes if bit_packed else num_detectors
@@ -41,9 +41,7 @@ def packed_shots(shots: npt.ArrayLike, num_detectors: int, bit_packed: bool) -> 
             f"The model has {num_detectors} detectors, so shots must have shape (shots, {width}); "
             f"got {array.shape}. {advice}"
         )
-    if not bit_packed:
-        return pack(as_bits(array))
-    if array.dtype != np.uint8:
+    if bit_packed and array.dtype != np.uint8:
         raise ValueError(f"Bit-packed shots must be uint8; got {array.dtype}. Sample them with bit_packed=True.")
     return array
 
@@ -62,8 +60,8 @@ def results(
     return_tiers: bool = False,
     return_confidence: bool = False,
     return_weights: bool = False,
-) -> Any:
-    """The predictions, or a tuple of them and whatever else was asked for, with a row for each shot."""
+) -> list[Array]:
+    """The predictions and whatever else was asked for, with a row for each shot."""
     out: list[Any] = [outcomes.by_shot(outcomes.predictions, bit_packed)]
     if return_correction:
         out.append(outcomes.by_shot(outcomes.correction, bit_packed))
@@ -75,4 +73,9 @@ def results(
         out.append(outcomes.confidence)
     if return_weights:
         out.append(outcomes.weights)
-    return out[0] if len(out) == 1 else tuple(out)
+    return out
+
+
+def one_or_all(arrays: list[Array]) -> Any:
+    """The predictions themselves if nothing else was asked for, and otherwise a tuple."""
+    return arrays[0] if len(arrays) == 1 else tuple(arrays)

@@ -8,7 +8,7 @@ import numpy.typing as npt
 
 from sweep_stim._base.arrays import Bits
 from sweep_stim.decoders.engines.rounds import RoundByRound
-from sweep_stim.decoders.shots import as_bits, results
+from sweep_stim.decoders.shots import as_bits, one_or_all, results
 from sweep_stim.kernel.run.events import rows_of_bits
 
 
@@ -69,7 +69,7 @@ class Stream:
             raise ValueError(f"Only {batch.fed} of {batch.num_detectors} detectors have been fed. Feed the rest first.")
         if return_correction:
             self._require_correction()
-        return results(batch.finish(), False, return_correction, return_converged)
+        return one_or_all(results(batch.finish(), False, return_correction, return_converged))
 
     def _require_correction(self) -> None:
         if not self._with_correction:

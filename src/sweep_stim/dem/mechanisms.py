@@ -13,6 +13,7 @@ import stim
 from sweep_stim._base.arrays import Indices, Mask, Probabilities
 from sweep_stim._base.grouping import group
 from sweep_stim._base.ragged import Ragged
+from sweep_stim.dem.model import chance_of_odd
 from sweep_stim.dem.parse import END, ERROR, REPEAT, SHIFT, Instructions, parse
 
 # Stim prints enough digits to give every probability back, and Python's `float` reads them exactly.
@@ -117,13 +118,7 @@ def restricted(parts: list[Part], is_read: IsRead, stride: int = 0, span: int = 
 def _merged(errors: Mechanisms) -> Mechanisms:
     """Replaces errors with the same effect by one error, whose probability is that an odd number of them happen."""
     first, index = group(errors.targets.hashes())
-    alike = Ragged.from_pairs(index, np.arange(len(index)), len(first))
-    probabilities = np.zeros(len(first))
-    for n in range(int(alike.sizes.max(initial=0))):  # Adds the n-th error of every group that has one.
-        groups = np.flatnonzero(alike.sizes > n)
-        added = errors.probabilities[alike.items[alike.starts[groups] + n]]
-        probabilities[groups] += added * (1 - 2 * probabilities[groups])
-    return Mechanisms(errors.targets.take(first), probabilities)
+    return Mechanisms(errors.targets.take(first), chance_of_odd(index, errors.probabilities, len(first)))
 
 
 def with_long_runs(parts: list[Part], least: int) -> list[Part]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -63,8 +64,7 @@ class Errors(NamedTuple):
         """
         hashes = self.hashes()
         first, index = group(hashes)
-        probabilities: Probabilities = np.zeros(len(first))
-        _combine(index, self.probabilities, probabilities)
+        probabilities = chance_of_odd(index, self.probabilities, len(first))
         if not exact:
             probabilities = probabilities.astype(np.float32).astype(float)
         has_effect = (hashes[first] != 0) & (probabilities > 0)
@@ -192,8 +192,29 @@ def _check_sparse(model: Model) -> None:
         limits.enforce(unflipped, most_unflipped, "detectors that no error flips", [model.num_detectors - 1])
 
 
+def chance_of_odd(kind: Indices, probabilities: Probabilities, count: int) -> Probabilities:
+    """For each of `count` kinds of independent error, the chance that an odd number of that kind happen.
+
+    Args:
+        kind: Shape (errors,).
+        probabilities: Shape (..., errors). The result has shape (..., count).
+    """
+    out = np.zeros((*probabilities.shape[:-1], count))
+    rows = math.prod(probabilities.shape[:-1])
+    # Numba would compile the kernel again for a read-only array.
+    kind, probabilities = np.require(kind, np.int64, ["C", "W"]), np.require(probabilities, np.float64, ["C", "W"])
+    _add_by_kind(kind, probabilities.reshape(rows, len(kind)), out.reshape(rows, count))
+    return out
+
+
 @jit_in_place
-def _combine(index: Indices, probabilities: Probabilities, out: Probabilities) -> None:
-    """Sets `out[g]`, which starts at 0, to the chance that an odd number of the errors with `index` g happen."""
-    for i in range(len(index)):
-        out[index[i]] += probabilities[i] * (1 - 2 * out[index[i]])
+def _add_by_kind(kind: Indices, probabilities: Probabilities, out: Probabilities) -> None:
+    for row in range(len(out)):
+        for i in range(len(kind)):
+            out[row, kind[i]] = chance_of_one(out[row, kind[i]], probabilities[row, i])
+
+
+@jit_in_place
+def chance_of_one(p: float, q: float) -> float:
+    """The chance that exactly one of two independent errors happens. This form keeps the digits of tiny ones."""
+    return p + q * (1 - 2 * p)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import stim
 
 from sweep_stim._base.arrays import PackedBits
+from sweep_stim._base.threads import Lock
 from sweep_stim.automaton.automaton import Automaton
 from sweep_stim.belief.graph import syndromes_off_the_lattice
 from sweep_stim.belief.shot_priors import ShotPriors
@@ -35,6 +36,7 @@ class SweepEngine(Engine):
         if self.matchers:
             self.relative_cost = BELIEF_COST
         self._automata: dict[bool, list[Automaton]] = {}
+        self._compiling = Lock()
         self.automata()  # A lattice that cannot be swept is refused now, and not at the first shot.
         self.warnings = warnings_about(self.lift)
         self.expects_errors = not DECODERS[self.name].reads_probabilities and has_likely_errors(self.lift)
@@ -46,10 +48,12 @@ class SweepEngine(Engine):
     def automata(self, with_correction: bool = False) -> list[Automaton]:
         # Tracking the correction takes a row for each qubit, so it is compiled only when it is asked for.
         if with_correction not in self._automata:
-            self._automata[with_correction] = [
-                self.automaton_class(sector, self.options, with_correction=with_correction)
-                for sector in self.lift.loop_sectors
-            ]
+            with self._compiling:
+                if with_correction not in self._automata:  # Another thread may have compiled it meanwhile.
+                    self._automata[with_correction] = [
+                        self.automaton_class(sector, self.options, with_correction=with_correction)
+                        for sector in self.lift.loop_sectors
+                    ]
         return self._automata[with_correction]
 
     def decode(self, packed: PackedBits, shots: int, *, by_shot: bool, with_correction: bool = False) -> Outcomes:

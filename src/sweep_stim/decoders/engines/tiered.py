@@ -15,6 +15,7 @@ import stim
 
 from sweep_stim._base.arrays import Indices, Mask, PackedBits, Words, unpack
 from sweep_stim._base.limits import OverBudget, Refusal
+from sweep_stim._base.threads import Lock
 from sweep_stim.automaton.automaton import Automaton
 from sweep_stim.belief.graph import syndromes_off_the_lattice
 from sweep_stim.belief.shot_priors import ShotPriors
@@ -55,6 +56,7 @@ class TieredEngine(Engine):
             f"{self.name} cannot stream: only after the last round does it know which shots to decode again. "
             "Use decode_batch, or stream belief-sweep or local-belief-sweep."
         )
+        self._lock = Lock()  # Every call uses the ladder's one set of arrays.
         self._ladder_settings = LadderSettings.of(self._options)
         self._sweeps: dict[bool, list[OpposedSweeps]] = {}
         self._width, self._has_lattice = 0.0, False
@@ -156,10 +158,12 @@ class TieredEngine(Engine):
             )
 
     def decode(self, packed: PackedBits, shots: int, *, by_shot: bool, with_correction: bool = False) -> Outcomes:
-        return self._decode(packed, shots, by_shot, with_correction, None)
+        with self._lock:
+            return self._decode(packed, shots, by_shot, with_correction, None)
 
     def decode_with_priors(self, packed: PackedBits, priors: ShotPriors) -> Outcomes:
-        return self._decode(packed, len(packed), True, True, priors)
+        with self._lock:
+            return self._decode(packed, len(packed), True, True, priors)
 
     def _decode(
         self, packed: PackedBits, shots: int, by_shot: bool, with_correction: bool, priors: ShotPriors | None
@@ -205,9 +209,10 @@ class TieredEngine(Engine):
         weights, confidence = np.zeros((2, outcomes.shots))
         predictions = as_words(outcomes.by_shot(outcomes.predictions, True), self.lift.num_observables)
         for group in self._groups(packed, by_shot, np.arange(outcomes.shots), priors):
-            weights[group.shots], confidence[group.shots] = self._assessor.assess(
-                group, predictions[group.shots], with_alternatives=with_confidence
-            )
+            with self._lock:
+                weights[group.shots], confidence[group.shots] = self._assessor.assess(
+                    group, predictions[group.shots], with_alternatives=with_confidence
+                )
         outcomes.weights = weights
         if with_confidence:
             outcomes.confidence = confidence * (unpack(outcomes.failed, outcomes.shots) == 0)

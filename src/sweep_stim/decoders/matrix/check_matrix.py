@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ import numpy.typing as npt
 import scipy.sparse
 
 from sweep_stim._base import limits
-from sweep_stim._base.arrays import Bits, Floats, Probabilities
+from sweep_stim._base.arrays import Array, Bits, Floats, Probabilities
 from sweep_stim._base.ragged import Ragged
+from sweep_stim._base.threads import decode_in_pieces
 from sweep_stim.belief.min_sum import log_odds
 from sweep_stim.decoders.matrix.matrix_blocks import (
     LEAST_ERROR_RATE,
@@ -112,7 +114,10 @@ def from_check_matrix(
         duplicates=Ragged.identity(num_qubits),
     )
     loops, points = split_blocks(distinct_columns(whole))
-    parts: list[SweptBlock | MatchedBlocks] = [SweptBlock(block, settings) for block in loops]
+    swept = [SweptBlock(block, settings) for block in loops]
+    for message in dict.fromkeys(message for block in swept for message in block.warnings):
+        warnings.warn(message, stacklevel=2)
+    parts: list[SweptBlock | MatchedBlocks] = [*swept]
     if len(points.qubits):
         parts.append(MatchedBlocks(points))
     return CheckMatrixDecoder(matrix, logical_matrix, int(rounds), parts, settings.name, whole)
@@ -169,6 +174,7 @@ class CheckMatrixDecoder:
         return_weights: bool = False,
         error_rates: npt.ArrayLike | None = None,
         measurement_error_rates: npt.ArrayLike | None = None,
+        num_threads: int = 1,
     ) -> Any:
         """Finds the qubits to flip.
 
@@ -181,6 +187,7 @@ class CheckMatrixDecoder:
                 (shots, rounds, qubits) and (shots, rounds, checks), in place of those given to `from_check_matrix`.
                 With one round, shape (shots, qubits) also serves. The last round's measurement stays perfect. Only
                 the decoders that use belief propagation take them.
+            num_threads: How many threads share the shots. The results are the same for any number.
 
         Returns:
             The corrections, uint8 of shape (shots, qubits); or a tuple of them and whatever else was asked for, in
@@ -192,42 +199,45 @@ class CheckMatrixDecoder:
             require_confidence(self._decoder)
         if return_confidence and self.logicals is None:
             raise ValueError("Confidence compares logical outcomes. Pass logicals to from_check_matrix.")
-        corrections, confidence, weights = self._decode(shots, Request(return_confidence, return_weights, *rates))
-        converged = np.asarray((times(corrections, self.check_matrix) == shots[:, -1]).all(axis=1))
+        request = Request(return_confidence, return_weights, *rates)
+        corrections, converged, confidence, weights = decode_in_pieces(
+            lambda some: self._decode(shots[some], request.of_shots(some)),
+            len(shots),
+            num_threads,
+            most_shots=_SHOTS_AT_ONCE,
+        )
         extras = (
             [converged] * return_converged + [confidence * converged] * return_confidence + [weights] * return_weights
         )
         return (corrections, *extras) if extras else corrections
 
-    def predict_batch(self, syndromes: npt.ArrayLike) -> Bits:
+    def predict_batch(self, syndromes: npt.ArrayLike, *, num_threads: int = 1) -> Bits:
         """The logical operators that each shot's correction flips, uint8 of shape (shots, observables)."""
         if self.logicals is None:
             raise ValueError("There is nothing to predict. Pass logicals to from_check_matrix, or use decode_batch.")
-        return times(self.decode_batch(syndromes), self.logicals)
+        return times(self.decode_batch(syndromes, num_threads=num_threads), self.logicals)
 
-    def _decode(self, syndromes: Bits, request: Request) -> tuple[Bits, Floats, Floats]:
-        """Returns the corrections, the lowest confidence of any block, and the sum of the blocks' weights."""
+    def _decode(self, syndromes: Bits, request: Request) -> list[Array]:
+        """The corrections, whether each converged, the lowest confidence of any block, and the sum of their weights."""
         shots, events = len(syndromes), syndromes.copy()
         events[:, 1:] = syndromes[:, 1:] != syndromes[:, :-1]
         corrections = np.zeros((shots, self.check_matrix.shape[1]), np.uint8)
         confidence = confidence_of(np.full(shots, np.inf), np.zeros(shots))  # It starts at its highest value.
         weights = np.zeros(shots)
-        for start in range(0, shots, _SHOTS_AT_ONCE):
-            some = slice(start, start + _SHOTS_AT_ONCE)
-            for part in self._parts:
-                own_events = events[some, :, part.checks].reshape(-1, self.rounds * len(part.checks))
-                corrected = part.correct(own_events, request.of_shots(some))
-                corrections[some, part.qubits] = corrected.corrections
-                if request.error_rates is not None:
-                    move_to_likeliest(corrections[some], part.duplicates, request.error_rates[some])
-                if corrected.confidence is not None and part.has_logicals:
-                    confidence[some] = np.minimum(confidence[some], corrected.confidence)
-                if corrected.weights is not None:
-                    weights[some] += corrected.weights
+        for part in self._parts if shots else []:
+            corrected = part.correct(events[:, :, part.checks].reshape(shots, -1), request)
+            corrections[:, part.qubits] = corrected.corrections
+            if request.error_rates is not None:
+                move_to_likeliest(corrections, part.duplicates, request.error_rates)
+            if corrected.confidence is not None and part.has_logicals:
+                confidence = np.minimum(confidence, corrected.confidence)
+            if corrected.weights is not None:
+                weights += corrected.weights
         if request.with_weights and self.rounds == 1:  # The correction is then all the errors, and is weighed exactly.
             rates = self._submatrix.errors.probabilities if request.error_rates is None else request.error_rates[:, 0]
             weights = (corrections * log_odds(rates)).sum(axis=1)
-        return corrections, confidence, weights
+        converged = (times(corrections, self.check_matrix) == syndromes[:, -1]).all(axis=1)
+        return [corrections, converged, confidence, weights]
 
     def _shot_rates(
         self, of_qubits: npt.ArrayLike | None, of_checks: npt.ArrayLike | None, shots: int

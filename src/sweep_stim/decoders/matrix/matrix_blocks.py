@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,10 +17,9 @@ from sweep_stim._base.grouping import group, scramble
 from sweep_stim._base.limits import Refusal
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.belief.shot_priors import ShotPriors
-from sweep_stim.decoders.compiled import CompiledDecoder
 from sweep_stim.decoders.table import RECOMMENDED, Settings, parse_decoder
 from sweep_stim.dem.model import Errors
-from sweep_stim.matching.graph import match_possible_shots, pymatching
+from sweep_stim.matching.graph import CheckMatrixGraph
 
 LEAST_ERROR_RATE = 1e-12  # Stands for an error rate of 0, so that the qubit stays in the lattice.
 
@@ -133,15 +131,16 @@ class SweptBlock:
         except Refusal as refusal:
             rows = self.checks[np.array(refusal.detectors, np.int64) % len(self.checks)]
             raise Refusal(refusal.cause, f"{refusal.advice} (Di stands for row i of H.)", np.unique(rows)) from None
-        self._engine, self._compiled = engine, CompiledDecoder(engine)
+        self._engine, self.warnings = engine, engine.warnings
 
         # The compiled decoder has rows and columns of its own, and may leave out checks that repeat others. To
         # translate its corrections, each of its columns is written as a sum of columns of H.
-        detectors = np.flatnonzero(self._compiled.detector_checks >= 0)
-        check_of_row = np.full(self._compiled.check_matrix.shape[0], -1)
-        check_of_row[self._compiled.detector_checks[detectors]] = detectors % len(self.checks)
+        columns, row_of_detector = engine.columns(), engine.detector_checks()
+        detectors = np.flatnonzero(row_of_detector >= 0)
+        check_of_row = np.full(columns.num_checks, -1)
+        check_of_row[row_of_detector[detectors]] = detectors % len(self.checks)
         is_read = mask_of(detectors % len(self.checks), len(self.checks))
-        theirs = columns_of(self._compiled.check_matrix).relabelled_mod2(check_of_row)
+        theirs = columns.checks.relabelled_mod2(check_of_row)
         ours = submatrix.errors.detectors.keep(is_read[submatrix.errors.detectors.items])
         self._qubits_of_column = as_sums_of(ours, theirs, len(self.checks)).matrix(len(self.qubits)).T
 
@@ -193,13 +192,13 @@ class MatchedBlocks:
         self.checks, self.qubits, self._submatrix = submatrix.checks, submatrix.qubits, submatrix
         self.duplicates = submatrix.duplicates
         self.has_logicals = len(submatrix.errors.observables.items) > 0
-        self._matching: Any = None
+        measurement_error_rates = np.maximum(submatrix.measurement_error_rates, LEAST_ERROR_RATE)
+        self._graph = CheckMatrixGraph(submatrix.errors, measurement_error_rates, submatrix.rounds)
 
     def correct(self, events: Bits, request: Request) -> Corrected:
         if request.has_rates:
             return self._tiered_block.correct(events, request)
-        self._matching = self._matching or self._build()
-        corrections = match_possible_shots(self._matching.decode_batch, events, len(self.qubits))[0]
+        corrections = self._graph.decode(events)
         if not request.with_confidence and not request.with_weights:
             return Corrected(corrections)
         other, confidence, weights = self._tiered_block.correct(events, request)
@@ -211,23 +210,7 @@ class MatchedBlocks:
 
     @functools.cached_property
     def _tiered_block(self) -> SweptBlock:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # It would say that there is no lattice.
-            return SweptBlock(self._submatrix, parse_decoder(RECOMMENDED, {}))
-
-    def _build(self) -> Any:
-        errors = self._submatrix.errors
-        measurement_rates = np.maximum(self._submatrix.measurement_error_rates, LEAST_ERROR_RATE)
-        return pymatching().Matching.from_check_matrix(
-            scipy.sparse.csc_matrix(errors.detectors.matrix(len(self.checks)).T),
-            weights=np.log(1 / errors.probabilities - 1),
-            repetitions=self._submatrix.rounds,
-            timelike_weights=np.log(1 / measurement_rates - 1),
-            use_virtual_boundary_node=True,
-        )
-
-    def __getstate__(self) -> dict[str, Any]:
-        """PyMatching's graphs do not pickle, so a worker builds its own."""
-        return vars(self) | {"_matching": None}
+        return SweptBlock(self._submatrix, parse_decoder(RECOMMENDED, {}))
 
 
 def _model(submatrix: Submatrix) -> stim.DetectorErrorModel:
