@@ -1,10 +1,11 @@
 import argparse
 import json
+from pathlib import Path
 
 import pytest
 import stim
 
-from sweep_stim import memory_circuit
+from sweep_stim import logical_circuit, memory_circuit
 from sweep_stim.analysis import Experiment
 from sweep_stim.cli import main
 from sweep_stim.cli.experiment_flags import add_experiment_flags, experiment_of
@@ -74,3 +75,75 @@ def test_one_experiment_has_one_spelling_in_metadata():
     assert json.dumps(metadata, allow_nan=False) == json.dumps(python.task(None, 2, 0.01).json_metadata)
     assert (metadata["code"], metadata["periods"]) == ("colour", "2,0,0/0,2,0/1,1,2")
     assert Experiment(**{key: metadata[key] for key in metadata.keys() - {"L", "p", "rounds"}}) == python
+
+
+BELL = "RX 0\nR 1\nTICK\nCX 0 1\nTICK\nMX 0 1\nOBSERVABLE_INCLUDE(0) rec[-1] rec[-2]\n"
+
+TWO_BLOCKS = "RX 0 1\nREPEAT 2 {\nTICK\n}\nMX 0 1\nOBSERVABLE_INCLUDE(0) rec[-1]\nOBSERVABLE_INCLUDE(1) rec[-2]\n"
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("bell.stim").write_text(BELL)
+    Path("two.stim").write_text(TWO_BLOCKS)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_a_program_as_an_editor_saves_it(encoding, folder, run):
+    Path("saved.stim").write_bytes(f"# État de Bell\n\n{BELL}".replace("\n", " \r\n").encode(encoding))
+    text = run("gen --program saved.stim --size 2 --p 0.125 --noise circuit")
+    assert stim.Circuit(text) == logical_circuit(BELL, "cubic", size=2, p=0.125, noise="circuit")
+    assert (
+        experiment("--program saved.stim")
+        == experiment("--program bell.stim")
+        == Experiment(program=stim.Circuit(BELL))
+    )
+
+
+def test_a_programs_metadata_makes_it_again(folder):
+    first = experiment("--program two.stim")
+    metadata = first.task(2, first.rounds, 0.01).json_metadata
+    assert (metadata["rounds"], experiment("--program two.stim --noise circuit").rounds) == (3, 2)
+    assert metadata["program"].startswith("RX 0 1; REPEAT 2 { TICK }; MX 0 1; OBS")
+    again = Experiment(**{key: metadata[key] for key in metadata.keys() - {"L", "p", "rounds"}})
+    assert again.circuit(2, 3, 0.01) == first.circuit(2, 3, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("command", "program", "message"),
+    [
+        ("gen --size 2 --p 0.1", "# A comment\nR 0\n\nH 0", "Line 4 of the program, 'H 0'"),
+        ("gen --size 2 --p 0.1 --basis z", BELL, "Leave basis out"),
+        ("gen --size 2 --p 0.1 --rounds 5", BELL, "Set the rounds to 3"),
+        ("gen --size 2 --p 0.1 --out p.stim", BELL, "would overwrite"),
+        ("gen --size 2 --p 0.1", "", "no block"),
+        ("compare --json p.stim", BELL, "would overwrite"),
+        ("compare --quiet", "R 0\nM 0", "has none"),
+        ("compare --quiet", BELL.replace("(0)", "(1)"), "no gaps"),
+        pytest.param("compare --quiet", BELL + "TICK\n" * 20_000, "Shorten it", id="long"),
+        ("threshold --rounds 3 4 --sizes 2 3 4", BELL, "Set the rounds to 3"),
+        ("suppression --rounds 16", BELL, "Set the rounds to 3"),
+        ("estimate --circuits bell.stim", BELL, "--program describes a circuit to build"),
+    ],
+)
+def test_a_program_that_cannot_run_is_refused(command, program, message, folder, run):
+    Path("p.stim").write_text(program)
+    assert message in run(f"{command} --program p.stim", status=1)
+    assert Path("p.stim").read_text() == program
+
+
+def test_a_programs_rates_are_per_round_and_observable_and_its_file_resumes(folder, run):
+    command = (
+        "suppression --program two.stim --sizes 3 4 5 --p 0.04 --max_shots 2000 --processes 1 --quiet --json s.json"
+    )
+    assert "rec[" not in run(command)
+    rows = Path("suppression.csv").read_text()
+    Path("two.stim").write_text("# Two memories\n" + TWO_BLOCKS.replace("MX 0 1", "MX 0\nMX 1"))
+    run(command)
+    assert Path("suppression.csv").read_text() == rows
+    (curve,) = json.loads(Path("s.json").read_text())["results"]["curves"]
+    assert (curve["points"][0]["rounds"], curve["logical_qubits"]) == (3, 6)
+    assert "None of the chosen rows has program" in run(
+        "suppression --fit suppression.csv --program bell.stim", status=1
+    )

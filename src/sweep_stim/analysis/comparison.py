@@ -93,7 +93,7 @@ def compare(
         decoders: Their names, which may carry options.
         sizes: The linear sizes.
         rates: The error rates.
-        rounds: Defaults to the size.
+        rounds: Defaults to a program's own, or else to the size.
         path: A sinter CSV file to resume from and add to.
         **options: `max_shots`, `max_errors` and others, as for `sweep_stim.collection.collect`.
     """

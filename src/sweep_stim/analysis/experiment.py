@@ -1,20 +1,25 @@
-"""A family of memory experiments, as sinter tasks."""
+"""A family of memories or of computations, as sinter tasks."""
 
 from __future__ import annotations
 
+import functools
+import hashlib
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import sinter
+import stim
 
-from sweep_stim.circuits.experiments import memory_circuit
+from sweep_stim.circuits.experiments import logical_circuit, memory_circuit, rounds_of
+from sweep_stim.circuits.program import Program, read_program
 from sweep_stim.circuits.table import standard_spelling
 from sweep_stim.lattices.sizes import integer_rows
 from sweep_stim.lattices.table import family_of
 
 _MULTIPLES_OF_PERIODS = (1, 2, 3)
+_LONGEST_PROGRAM = 100_000  # In characters. sinter cannot read a CSV file with a field of more than 131,072.
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,9 @@ class Experiment:
 
     Each attribute is the argument of that name. `q`, if given, stays fixed while p varies. `periods` is kept
     as text, such as "3,1/0,3". The metadata's entries, apart from L, p and rounds, make the same experiment again.
+
+    With a `program`, it is what `logical_circuit` takes. The program is kept as one line of text, without its
+    comments and layout, and it sets the basis and the rounds.
 
     >>> Experiment("bcc", code="color", q=0).metadata(4, 8, 0.01)
     {'L': 4, 'lattice': 'bcc', 'p': 0.01, 'rounds': 8, 'code': 'colour', 'q': 0.0}
@@ -39,6 +47,7 @@ class Experiment:
     bias: float | None = None
     erasure: float = 0.0
     schedule: str | None = None
+    program: stim.Circuit | str | None = None
 
     def __post_init__(self) -> None:
         # sinter hashes the metadata's text, so each value takes one form however it was written.
@@ -49,6 +58,20 @@ class Experiment:
         if self.periods is not None:
             rows = integer_rows(self.periods, None)
             object.__setattr__(self, "periods", "/".join(",".join(map(str, row)) for row in rows))
+        if self.program is not None:
+            if self.basis is not None:
+                raise ValueError("A program chooses its own bases, with R, RX, M and MX. Leave basis out.")
+            object.__setattr__(self, "program", str(self._as_written))
+
+    @functools.cached_property
+    def _as_written(self) -> Program:
+        """The program, which remembers the lines of the text that was given."""
+        return read_program(self.program)
+
+    @property
+    def rounds(self) -> int | None:
+        """A program's rounds: its `TICK`s, and one for the readout unless the noise is on a circuit. Else None."""
+        return None if self.program is None else rounds_of(self._as_written, self.noise)
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -69,9 +92,23 @@ class Experiment:
         length = 1 if size is None else int(size)
         return {"L": length, "lattice": self.lattice, "p": float(p), "rounds": int(rounds), **others}
 
+    def circuit(self, size: int | Sequence[int] | None, rounds: int, p: float) -> stim.Circuit:
+        """The circuit at one size, number of rounds and error rate. With a program, the rounds must be its own."""
+        arguments = {name: value for name, value in asdict(self).items() if name not in ("basis", "program")}
+        if self.program is None:
+            return memory_circuit(**arguments, basis=self.basis, size=size, rounds=rounds, p=p)
+        if rounds != self.rounds:
+            raise ValueError(
+                f"The program's TICKs make {self.rounds} rounds under {self.noise} noise, not {rounds}. "
+                f"Set the rounds to {self.rounds}, or change the program."
+            )
+        return logical_circuit(self._as_written, **arguments, size=size, p=p)
+
     def task(self, size: int | None, rounds: int, p: float, decoder: str | None = None) -> sinter.Task:
-        """The circuit at one size, number of rounds and error rate, with its metadata and a decoder's name."""
-        circuit = memory_circuit(**asdict(self), size=size, rounds=rounds, p=p)
+        """That circuit, with its metadata and a decoder's name."""
+        if self.program is not None:
+            _check_collectable(self._as_written.observables, str(self.program))
+        circuit = self.circuit(size, rounds, p)
         return sinter.Task(circuit=circuit, decoder=decoder, json_metadata=self.metadata(size, rounds, p))
 
     def select(
@@ -85,3 +122,22 @@ class Experiment:
             for stat in stats
             if stat.decoder in names and isinstance(stat.json_metadata, dict) and stat.json_metadata | {"p": 0} in cases
         ]
+
+
+def _check_collectable(observables: list[int], text: str) -> None:
+    if not observables or observables[-1] >= len(observables):  # An unused one would count as a logical qubit.
+        raise ValueError(
+            "A failure rate needs observables numbered from 0 with no gaps, and the program has "
+            f"{observables or 'none'}. Declare each after its readout, as in OBSERVABLE_INCLUDE(0) rec[-1]."
+        )
+    if len(text) > _LONGEST_PROGRAM:
+        raise ValueError(
+            f"The program has {len(text):,} characters, and sinter's metadata holds {_LONGEST_PROGRAM:,}. Shorten it "
+            "with REPEAT, or write its circuits with sweep-stim gen and give them to sweep-stim collect."
+        )
+
+
+def shown(key: str, value: Any) -> str:
+    """A value of the metadata, for a table or a figure. A program is too long, and is named by a hash of its text."""
+    is_program = key == "program" and isinstance(value, str) and ";" in value
+    return hashlib.sha256(value.encode()).hexdigest()[:8] if is_program else str(value)

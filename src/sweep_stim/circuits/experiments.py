@@ -89,7 +89,7 @@ def memory_circuit(
 
 
 def logical_circuit(
-    program: stim.Circuit | str,
+    program: stim.Circuit | str | Program,
     lattice: str | lattices.CellComplex | Code,
     *,
     size: int | Sequence[int] | None = None,
@@ -122,7 +122,7 @@ def logical_circuit(
     >>> logical_circuit(bell, "hadamard-4d", p=0.001, noise="circuit").num_observables
     6
     """
-    read = read_program(program)
+    read = program if isinstance(program, Program) else read_program(program)
     rates = checked_noise(noise, rounds=rounds_of(read, noise), p=p, q=q, bias=bias, erasure=erasure)
     schedule = _checked_schedule(schedule, lattice, noise)
     built = _code_of(lattice, size, code, k, dimension, periods)
@@ -142,9 +142,9 @@ def logical_circuit(
 
 
 def rounds_of(program: Program, noise: str) -> int:
-    """A program's rounds, counted as a memory's are: each `TICK`, and without ancillas the readout too."""
+    """A program's rounds, counted as a memory's are: each `TICK`, and without ancillas the readout too. At least 1."""
     check_choice("noise", noise, NOISE_MODELS)
-    return program.steps.count("TICK") + (not NOISE_MODELS[noise].with_ancillas)
+    return max(program.steps.count("TICK") + (not NOISE_MODELS[noise].with_ancillas), 1)
 
 
 def _code_of(

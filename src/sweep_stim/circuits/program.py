@@ -75,9 +75,14 @@ class Program:
         """The blocks' numbers, in ascending order."""
         return sorted({step.targets[0] for step in self.named(*PREPARATIONS)})
 
+    @property
+    def observables(self) -> list[int]:
+        """The observables' indices, in ascending order."""
+        return sorted({step.number for step in self.named("OBSERVABLE_INCLUDE") if step.targets})
+
     def __str__(self) -> str:
         """One line, which is the same however the program was laid out, spelled and commented."""
-        lines = [line.strip() for line in str(_circuit(self.steps)).splitlines()]
+        lines = [line.strip() for line in str(stim.Circuit(_text(self.steps))).splitlines()]
         return "; ".join(lines).replace("{;", "{").replace("; }", " }")
 
 
@@ -172,19 +177,19 @@ def _check_order(loop: Step, live: set[int], num_readouts: int) -> None:
 
 def _check_determinism(program: Program) -> None:
     """The operations act alike on all the logical qubits of a block, so one qubit can stand for it."""
-    if _is_deterministic(_circuit(program.steps)):
+    if _is_deterministic(_text(program.steps)):
         return
     last_steps = {step.number: step for step in program.named("OBSERVABLE_INCLUDE")}
-    index = next(index for index in last_steps if not _is_deterministic(_circuit(program.steps, index)))
+    index = next(index for index in last_steps if not _is_deterministic(_text(program.steps, index)))
     raise last_steps[index].refusal(
         f"observable {index} is not deterministic. Followed back through the gates, it anticommutes with a "
         "preparation or a readout, so it is random even with no noise."
     )
 
 
-def _is_deterministic(circuit: stim.Circuit) -> bool:
+def _is_deterministic(text: str) -> bool:
     try:
-        circuit.detector_error_model()
+        stim.Circuit(text).detector_error_model()
     except ValueError as error:
         if "non-deterministic" not in str(error):
             raise
@@ -192,14 +197,14 @@ def _is_deterministic(circuit: stim.Circuit) -> bool:
     return True
 
 
-def _circuit(loop: Step, only_observable: int | None = None) -> stim.Circuit:
-    """The body of a loop as a Stim circuit, with every observable or with one."""
-    circuit = stim.Circuit()
+def _text(loop: Step, only_observable: int | None = None) -> str:
+    """The body of a loop in Stim's language, with every observable or with one."""
+    lines = []
     for step in loop.body:
         if step.name == "REPEAT":
-            circuit.append(stim.CircuitRepeatBlock(step.number, _circuit(step, only_observable)))
+            lines += [f"REPEAT {step.number} {{", _text(step, only_observable), "}"]
         elif step.name != "OBSERVABLE_INCLUDE":
-            circuit.append(step.name, step.targets)
+            lines.append(" ".join([step.name, *map(str, step.targets)]))
         elif only_observable in (None, step.number):
-            circuit.append(step.name, [stim.target_rec(-back) for back in step.targets], step.number)
-    return circuit
+            lines.append(" ".join([f"{step.name}({step.number})", *(f"rec[-{back}]" for back in step.targets)]))
+    return "\n".join(lines)

@@ -18,7 +18,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     sizes_help = f"the linear sizes L (default: {' '.join(map(str, _SIZES))}, or small ones that the lattice has)"
     studies.add_study_flags(parser, decoders=_DECODERS, sizes_help=sizes_help)
     add = parser.add_argument
-    add("--rounds", type=shared.positive, help="how many rounds a shot lasts (default: the size)")
+    add("--rounds", type=shared.positive, help="how many rounds a shot lasts (default: the size, or a program's)")
     add("--p", type=float, nargs="+", default=_RATES, help=f"the error rates {studies.default_of(_RATES)}")
     studies.add_limit_flags(parser, shots=3000, errors=200)
     studies.add_collecting_flags(parser, "compare")

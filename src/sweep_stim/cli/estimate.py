@@ -28,7 +28,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_experiment_flags(parser)
     add = parser.add_argument
     add("--sizes", type=shared.positive, nargs="+", help="the linear sizes L (required, if the lattice has a size)")
-    add("--rounds", type=shared.positive, help="how many rounds a shot lasts (default: the size)")
+    add("--rounds", type=shared.positive, help="how many rounds a shot lasts (default: the size, or a program's)")
     add("--p", type=float, nargs="+", help="the error rates (required, unless --circuits is given)")
     many: dict[str, Any] = {"nargs": "+", "action": "extend"}
     add("--circuits", **many, metavar="FILE", help="Stim circuits, in place of the flags above (default: none)")
@@ -89,7 +89,7 @@ def goal_of(options: argparse.Namespace) -> dict[str, Any]:
 def run(options: argparse.Namespace) -> int:
     check_outputs(
         outputs=[("--runs", options.runs), ("--json", options.json)],
-        inputs=[("--circuits", path) for path in options.circuits or ()],
+        inputs=[("--program", options.program_file), *(("--circuits", path) for path in options.circuits or ())],
     )
     from sweep_stim.estimation import collect_estimates
 
@@ -136,8 +136,10 @@ def _generated_tasks(options: argparse.Namespace) -> list[sinter.Task]:
 
 
 def _report(estimate: FailureRateEstimate) -> str:
+    from sweep_stim.analysis.data.curves import series_name
+
     metadata = estimate.metadata if isinstance(estimate.metadata, dict) else {"metadata": estimate.metadata}
-    lines = [" ".join([estimate.decoder, *(f"{key}={value}" for key, value in metadata.items())]), str(estimate)]
+    lines = [series_name(estimate.decoder, metadata), str(estimate)]
     if estimate.lightest_failing_set is not None:
         lines.append("The lightest failing set:")
         for error in estimate.lightest_failing_set:

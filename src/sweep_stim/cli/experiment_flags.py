@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from sweep_stim._base.files import decode_text
 from sweep_stim.circuits.table import BASES, CODES, NOISE_MODELS, SCHEDULES, standard_spelling
 from sweep_stim.lattices.table import DEFAULT_DIMENSION, LATTICES
 
@@ -38,15 +40,26 @@ def add_experiment_flags(parser: argparse.ArgumentParser) -> None:
         choices=SCHEDULES,
         help=f"the order of CNOTs under circuit noise (default: sequential, or interleaved on {interleaved})",
     )
+    add(
+        "--program",
+        dest="program_file",
+        metavar="FILE",
+        help="a Stim circuit whose qubits are blocks of the code; it sets the basis and the rounds (default: a memory)",
+    )
+    parser.set_defaults(program=None)
 
 
 def given_experiment_flags(options: argparse.Namespace) -> dict[str, Any]:
     """The experiment flags on the command line, by their names and in their forms in `Experiment`."""
     from sweep_stim.analysis.experiment import Experiment
 
+    if options.program_file is not None and options.program is None:  # A pipe can be read only once.
+        # Only comments and tags can be outside ASCII, so a legacy code page changes nothing that matters.
+        options.program = decode_text(Path(options.program_file).read_bytes(), "replace")
     values = {field.name: getattr(options, field.name) for field in dataclasses.fields(Experiment)}
     given = {name: value for name, value in values.items() if value is not None}
-    return {name: getattr(Experiment(**given), name) for name in given}
+    standard = Experiment(**given)
+    return {name: getattr(standard, name) for name in given}
 
 
 def experiment_of(options: argparse.Namespace) -> Experiment:
@@ -54,6 +67,7 @@ def experiment_of(options: argparse.Namespace) -> Experiment:
     from sweep_stim.analysis.experiment import Experiment
 
     values = given_experiment_flags(options)
+    values["program"] = options.program  # As it was written, so that a message can give the file's line.
     lattice = values.setdefault("lattice", CODES[options.code or "toric"].lattice)
     values.setdefault("code", LATTICES[lattice].code or "toric")
     return Experiment(**values)

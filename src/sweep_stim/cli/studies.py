@@ -113,7 +113,7 @@ def check_request(options: argparse.Namespace) -> None:
     figures = [(f"--{name}", getattr(options, name, None)) for name in ("plot", "collapse", "postselection")]
     check_outputs(
         outputs=[("--csv", None if fit else options.csv), *figures, ("--json", options.json)],
-        inputs=[("--fit", path) for path in fit or ()],
+        inputs=[("--program", options.program_file), *(("--fit", path) for path in fit or ())],
     )
     for _, path in figures:
         if path is not None:

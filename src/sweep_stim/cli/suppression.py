@@ -77,6 +77,8 @@ def run(options: argparse.Namespace) -> int:
     from sweep_stim.analysis.suppression.factor import check_target
 
     check_target(options.target)
+    if options.program_file is not None and not options.fit and "rounds" not in options.given:
+        options.rounds = experiment_of(options).rounds
     _check_estimating(options)
     stats, estimates = _read(options) if options.fit else _collect(options)
     report = analyse_suppression(
@@ -113,7 +115,7 @@ def _check_estimating(options: argparse.Namespace) -> None:
     from sweep_stim.estimation.trial import check_decoder, exact_model
 
     files = {"--csv": options.csv, "--plot": options.plot, "--json": options.json, "--estimate": options.estimate}
-    check_outputs(outputs=files.items())
+    check_outputs(outputs=files.items(), inputs=[("--program", options.program_file)])
     check_storable(options.estimate)
     Goal(**estimate.goal_of(options))
     for name in options.decoders:

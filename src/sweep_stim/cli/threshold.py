@@ -67,9 +67,11 @@ def _read(options: argparse.Namespace) -> list[sinter.TaskStats]:
 def _collect(options: argparse.Namespace) -> list[sinter.TaskStats]:
     from sweep_stim.analysis import collect_thresholds
 
+    experiment = experiment_of(options)
+    if experiment.rounds and "rounds" not in options.given:
+        options.rounds = [experiment.rounds]
     if options.inset_rounds not in (None, *options.rounds):
         raise ValueError(f"--inset_rounds {options.inset_rounds} is not among --rounds. Choose one that is.")
-    experiment = experiment_of(options)
     options.sizes = options.sizes or list(experiment.sizes)
     with studies.collecting(options) as where:
         return collect_thresholds(

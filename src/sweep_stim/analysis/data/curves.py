@@ -15,6 +15,7 @@ import sinter
 from sweep_stim._base.arrays import Floats, Indices, Integers, Probabilities
 from sweep_stim.analysis.data.points import Point, is_number, points_of, refuse_strong_id_collisions
 from sweep_stim.analysis.estimates import NotEnoughData
+from sweep_stim.analysis.experiment import shown
 
 _ROUNDS = "rounds"
 
@@ -130,7 +131,7 @@ def _as_curves(settings: dict[str, Any], points: list[Point]) -> Curves:
 
 
 def series_name(decoder: str, metadata: dict[str, Any]) -> str:
-    return " ".join([decoder, *(f"{key}={value}" for key, value in metadata.items())])
+    return " ".join([decoder, *(f"{key}={shown(key, value)}" for key, value in metadata.items())])
 
 
 def _settings(point: Point) -> dict[str, Any]:

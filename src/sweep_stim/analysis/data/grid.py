@@ -33,8 +33,8 @@ def collect_suppression(
         decoders: Their names, which may carry options.
         sizes: Lambda needs at least three.
         rates: The error rates, below the threshold.
-        rounds: None means the size. But a shot's first rounds fail less than the rest, so rounds that grow with the
-            size bend the curve.
+        rounds: None means a program's own, or else the size. But a shot's first rounds fail less than the rest, so
+            rounds that grow with the size bend the curve.
         max_shots: Each point stops at this many shots,
         max_errors: or at this many failures.
         path: A sinter CSV file to resume from and add to.
@@ -49,6 +49,7 @@ def grid_tasks(
 ) -> list[sinter.Task]:
     if not len(sizes) or not len(rates):
         raise ValueError("There is nothing to collect. Give at least one size and one error rate.")
+    rounds = experiment.rounds if rounds is None else rounds
     if rounds is None and 1 in sizes:
         warnings.warn("The rounds default to the size, so L=1 runs a single round. Give --rounds.", stacklevel=3)
     return [

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from sweep_stim.analysis.experiment import shown
 from sweep_stim.decoders.table import FUSED
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, and a violet. The markers differ too.
@@ -115,7 +116,7 @@ def _phrase(key: str, value: Any) -> str:
         return _BASES[value]
     if key in _PHRASES:
         return _PHRASES[key].format(plain(str(value)))
-    return f"{_SYMBOLS.get(key, plain(key))} = {plain(str(value))}"
+    return f"{_SYMBOLS.get(key, plain(key))} = {plain(shown(key, value))}"
 
 
 def _base_name(name: str) -> str:

@@ -218,7 +218,7 @@ def _logical_qubits(family: Curves) -> int | None:
         return None
     try:
         experiment = Experiment(**{key: value for key, value in point.metadata.items() if key in fields})
-        observables = int(experiment.task(experiment.sizes[0], 1, point.p).circuit.num_observables)
+        observables = int(experiment.task(experiment.sizes[0], experiment.rounds or 1, point.p).circuit.num_observables)
     except (ValueError, TypeError):  # Somebody else's lattice.
         return None
     return observables // 2 if experiment.basis == "both" else observables

@@ -241,6 +241,8 @@ def _check_request(experiment: Experiment, sizes: list[int], rounds: list[int], 
         raise ValueError(f"shots must be at least 1; got {shots}.")
     for size in sizes:
         experiment.task(size, min(rounds), _GRID[_FIRST_INDEX])
+    if experiment.program is not None:  # It has only one number of rounds.
+        experiment.task(sizes[0], max(rounds), _GRID[_FIRST_INDEX])
 
 
 def _indices_around(curves: Curves) -> tuple[int, int]:
