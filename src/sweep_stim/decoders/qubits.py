@@ -12,8 +12,7 @@ import numpy.typing as npt
 import stim
 
 from sweep_stim._base.arrays import Indices
-from sweep_stim.dem.forks import from_any_stim
-from sweep_stim.dem.sources import model_of
+from sweep_stim.dem.sources import from_any_stim, model_of
 
 _PAULIS = "XZY"  # In order of preference, where two have the same effect.
 # An error that `_probe` has tagged with its position, qubit and Pauli, and then what it flips.

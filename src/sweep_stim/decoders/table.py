@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     import stim
 
     from sweep_stim.decoders.engines.engine import Engine
+    from sweep_stim.dem.folded import FoldedModel
 
 FUSED = "-fused"
 RECOMMENDED = "tiered-sweep"
@@ -100,6 +101,8 @@ class Settings:
         is_check_matrix: The model is one block of a check matrix, so every detector is a check of the same code,
             even if it looks like a herald or like a surface code's detector.
         has_logicals: The model's observables include the code's logical operators.
+        has_equal_columns: Some columns of the check matrix differ only in their logicals. A lattice has one qubit for
+            them all, so a correction's columns must be the model's errors.
         memory_budget: The bytes that the decoder may take.
     """
 
@@ -107,11 +110,14 @@ class Settings:
     options: Options | None
     is_check_matrix: bool = False
     has_logicals: bool = True
+    has_equal_columns: bool = False
     memory_budget: float = math.inf
 
-    def compile(self, dem: stim.DetectorErrorModel) -> Engine:
+    def compile(self, dem: stim.DetectorErrorModel | FoldedModel) -> Engine:
+        from sweep_stim.dem.folded import FoldedModel
+
         try:
-            engine: Engine = pkgutil.resolve_name(DECODERS[self.name].engine)(dem, self)
+            engine: Engine = pkgutil.resolve_name(DECODERS[self.name].engine)(FoldedModel.of(dem), self)
         except Refusal as refusal:
             if (other := self.alternative_after(refusal)) is None:
                 raise

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -13,11 +12,8 @@ import stim
 from sweep_stim._base.arrays import Indices, Mask, Probabilities
 from sweep_stim._base.grouping import group
 from sweep_stim._base.ragged import Ragged
+from sweep_stim.dem.folded import Block, FoldedModel, Instructions
 from sweep_stim.dem.model import chance_of_odd
-from sweep_stim.dem.parse import END, ERROR, REPEAT, SHIFT, Instructions, parse
-
-# Stim prints enough digits to give every probability back, and Python's `float` reads them exactly.
-_PROBABILITY = re.compile(r"^ *error(?:\[[^\]\n]*\])?\(([^)]*)\)", re.MULTILINE)
 
 
 class Mechanisms(NamedTuple):
@@ -55,43 +51,22 @@ IsRead: TypeAlias = Callable[[Indices, int, int], Mask]
 
 def read_mechanisms(dem: stim.DetectorErrorModel) -> list[Part]:
     """Divides the model into its loops and the runs of consecutive errors between them, in order."""
-    parsed = parse(dem)
-    probabilities = np.zeros(len(parsed.kinds))
-    probabilities[parsed.kinds == ERROR] = [float(text) for text in _PROBABILITY.findall(str(dem))]
+    folded = FoldedModel.of(dem)
+    return _parts(folded.instructions, folded.whole, 0)
 
+
+def _parts(instructions: Instructions, block: Block, shift: int) -> list[Part]:
+    """The first iteration of a block, before which the detectors have been shifted by `shift`."""
     parts: list[Part] = []
-    enclosing = []  # For each open loop: the parts around it, its count, and the shift at its start.
-    start = shift = 0
-    brackets = np.flatnonzero((parsed.kinds == REPEAT) | (parsed.kinds == END)).tolist()
-    for stop in [*brackets, len(parsed.kinds)]:
-        run, shift = _straight_run(parsed, probabilities, np.arange(start, stop), shift)
-        parts.append(run)
-        start = stop + 1
-        if stop == len(parsed.kinds):
-            break
-        if parsed.kinds[stop] == REPEAT:
-            enclosing.append((parts, int(parsed.targets.row(stop)[0]), shift))
-            parts = []
+    for part in block.parts:
+        if isinstance(part, Block):
+            parts.append(Loop(_parts(instructions, part, shift), part.repeats, part.shift))
+            shift += part.repeats * part.shift
         else:
-            body, (parts, repeats, shift_before) = parts, enclosing.pop()
-            stride = shift - shift_before
-            parts.append(Loop(body, repeats, stride))
-            shift = shift_before + repeats * stride
+            lines = np.arange(part.lines.start, part.lines.stop)
+            parts.append(Mechanisms(*instructions.errors_on(lines)).shifted(shift))
+            shift += part.shift
     return parts
-
-
-def _straight_run(
-    parsed: Instructions, probabilities: Probabilities, lines: Indices, shift: int
-) -> tuple[Mechanisms, int]:
-    """The errors on some lines that hold no loop, and the total shift of the detectors after them."""
-    kinds, targets = parsed.kinds[lines], parsed.targets
-    steps = np.zeros(len(lines), np.int64)
-    steps[kinds == SHIFT] = targets.items[targets.starts[lines[kinds == SHIFT]]]
-    shifts = shift + np.cumsum(steps)[kinds == ERROR]
-    errors = lines[kinds == ERROR]
-    flipped = targets.take(errors)
-    items = np.where(flipped.items >= 0, flipped.items + shifts[flipped.row_indices], flipped.items)
-    return Mechanisms(Ragged(flipped.starts, items), probabilities[errors]), shift + int(steps.sum())
 
 
 def restricted(parts: list[Part], is_read: IsRead, stride: int = 0, span: int = 0) -> list[Part]:

@@ -1,4 +1,4 @@
-"""Reads a model's distinct errors, however they are written, and shortens its long loops."""
+"""A model as the decoders need it: its distinct errors, however they are written, with long loops shortened."""
 
 from __future__ import annotations
 
@@ -14,9 +14,7 @@ from sweep_stim._base.arrays import Floats, Hashes, Indices, Integers, Mask, Pro
 from sweep_stim._base.grouping import group, scramble
 from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.dem.forks import from_any_stim
-from sweep_stim.dem.parse import DETECTOR, ERROR, SHIFT, Instructions, parse
-from sweep_stim.dem.repeats import ShortenedRepeat, unroll
+from sweep_stim.dem.folded import DETECTOR, END, ERROR, REPEAT, SHIFT, FoldedModel, Instructions, ShortenedRepeat
 
 _MAX_COORDINATES = 16  # Stim's own limit on a circuit's coordinates. Later columns are not read.
 _HUGE_COORDINATE = 1e100  # A coordinate of this size or more counts as missing, as an infinite one does.
@@ -107,45 +105,51 @@ class Model:
         return ones + sum(mask * block.extra for mask, block in zip(inside, self.repeats, strict=True))
 
 
-def read_model(dem: stim.DetectorErrorModel, *, shorten: bool, exact: bool = False) -> Model:
-    """Reads `dem`. With `shorten`, a long loop is unrolled only until its detectors start to repeat.
+def read_model(dem: stim.DetectorErrorModel | FoldedModel, *, shorten: bool, exact: bool = False) -> Model:
+    """Merges the errors of `dem`. With `shorten`, a long loop is unrolled only until its detectors start to repeat.
 
     `exact` is as for `Errors.merged`.
     """
-    dem = from_any_stim(dem)
-    if not isinstance(dem, stim.DetectorErrorModel):
-        raise ValueError(
-            f"Expected a stim.DetectorErrorModel, got {type(dem).__name__}. "
-            "For a circuit, pass circuit.detector_error_model(approximate_disjoint_errors=True)."
-        )
-    parsed = parse(dem)
-    num_observables = int(-parsed.targets.items.min(initial=0))
-    limits.enforce(num_observables, limits.MAX_OBSERVABLES, "observables")
-    unrolled = unroll(parsed, shorten=shorten)
-    errors = _errors(parsed, unrolled.lines).merged(exact=exact)
-    errors, detectors = _on_flipped_detectors(errors)
-    coordinates = _coordinates(parsed, unrolled.lines, detectors)
-    model = Model(unrolled.num_detectors, num_observables, errors, detectors, coordinates, unrolled.shortened)
+    folded = FoldedModel.of(dem)
+    lines, shortened = folded.unroll(shorten=shorten)
+    errors, detectors = _on_flipped_detectors(listed_errors(folded, lines).merged(exact=exact))
+    coordinates = _coordinates(folded.instructions, lines, detectors)
+    model = Model(folded.num_detectors, folded.num_observables, errors, detectors, coordinates, shortened)
     _check_sparse(model)
     return model
 
 
-def _lines_of(kind: int, parsed: Instructions, lines: Indices) -> tuple[Indices, Integers, Integers]:
-    """The lines of one kind, how many `shift_detectors` lines precede each, and the detector offset that those make."""
-    kinds = parsed.kinds[lines]
-    shifts = parsed.targets.items[parsed.targets.starts[lines[kinds == SHIFT]]]
-    shifts_before = np.cumsum(kinds == SHIFT)[kinds == kind]
-    return lines[kinds == kind], shifts_before, np.r_[0, np.cumsum(shifts)][shifts_before]
-
-
-def _errors(parsed: Instructions, lines: Indices) -> Errors:
-    """One error for each `error` line, with its targets summed across any `^`."""
-    error_lines, _, offsets = _lines_of(ERROR, parsed, lines)
-    targets = parsed.targets.take(error_lines)
+def listed_errors(folded: FoldedModel, lines: Indices) -> Errors:
+    """One error for each `error` instruction among the unrolled lines, with its targets summed across any `^`."""
+    targets, probabilities = folded.instructions.errors_on(lines)
     observables, detectors = targets.keep(targets.items < 0), targets.keep(targets.items >= 0)
-    detectors.items[:] += np.repeat(offsets, detectors.sizes)
-    probabilities = parsed.arguments.items[parsed.arguments.starts[error_lines]]
     return Errors(detectors.mod2(), Ragged(observables.starts, ~observables.items).mod2(), probabilities)
+
+
+def phenomenological_model(
+    errors: Errors, measurement_error_rates: Probabilities, coordinates: Floats, rounds: int
+) -> FoldedModel:
+    """The model of rounds that have the same errors, and a noisy measurement after each but the last.
+
+    Detector `round * checks + i` is check i. Its coordinates are row i of `coordinates`, and then the round.
+    """
+    count, width = coordinates.shape
+    targets = errors.detectors.hstack(Ragged(errors.observables.starts, ~errors.observables.items))
+    parts = one_round = [
+        Instructions.of(ERROR, targets, errors.probabilities[:, None]),
+        Instructions.of(DETECTOR, Ragged.identity(count), np.c_[coordinates, np.zeros(count)]),
+    ]
+    if rounds > 1:
+        misread = Ragged.from_table(np.arange(count)[:, None] + np.array([0, count]))
+        parts = [
+            Instructions.of(REPEAT, Ragged.from_lists([[rounds - 1]])),
+            *one_round,
+            Instructions.of(ERROR, misread, measurement_error_rates[:, None]),
+            Instructions.of(SHIFT, Ragged.from_lists([[count]]), np.r_[np.zeros(width), 1][None]),
+            Instructions.of(END, Ragged.from_lists([[]])),
+            *one_round,
+        ]
+    return FoldedModel(Instructions.joined(parts))
 
 
 def _on_flipped_detectors(errors: Errors) -> tuple[Errors, Indices]:
@@ -158,7 +162,7 @@ def _on_flipped_detectors(errors: Errors) -> tuple[Errors, Indices]:
 
 def _coordinates(parsed: Instructions, lines: Indices, detectors: Indices) -> Floats:
     """The coordinates, of shape (detectors, columns), with the shifts added. NaN stands for missing or not finite."""
-    declared, shifts_before, offsets = _lines_of(DETECTOR, parsed, lines)
+    declared, shifts_before, offsets = parsed.lines_of(DETECTOR, lines)
     names = parsed.targets.items[parsed.targets.starts[declared]] + offsets
     shifts, arguments = lines[parsed.kinds[lines] == SHIFT], parsed.arguments
     sizes = arguments.sizes

@@ -1,17 +1,17 @@
-"""Gets a detector error model from a circuit, or from a file that holds either."""
+"""Gets a detector error model from a circuit, from a file that holds either, or from a fork of Stim."""
 
 from __future__ import annotations
 
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 import stim
 
 from sweep_stim._base import limits
 from sweep_stim._base.files import PathLike, decode_text
 from sweep_stim.dem.forecast import check_loops
-from sweep_stim.dem.forks import from_any_stim
 
 # A tag may hold a "#", and a comment a "[", so one pattern matches both and whichever starts first wins.
 _TAG_OR_COMMENT = re.compile(r"((?<=\w)(?<!rec)(?<!sweep)\[[^\]\n]*\])|#.*")
@@ -56,6 +56,27 @@ def read_circuit(path: PathLike) -> stim.Circuit:
         raise ValueError(f"{path} is a detector error model, and sampling needs a circuit. Give the .stim file.")
     limits.enforce(circuit.num_detectors, limits.MAX_DETECTORS, f"detectors in {path}")
     return circuit
+
+
+def from_any_stim(source: Any) -> Any:
+    """Stim's own object for a circuit or model of a fork, such as Deltakit's. Anything else is returned as it is."""
+    if isinstance(source, stim.Circuit | stim.DetectorErrorModel):
+        return source
+    names = {each.__name__ for each in type(source).__mro__}
+    # Other libraries have a class named Circuit too, but only a fork's has Stim's methods.
+    if "Circuit" in names and hasattr(source, "compile_detector_sampler"):
+        kind, advice = stim.Circuit, "Where a model will do, pass its detector_error_model()."
+    elif "DetectorErrorModel" in names:
+        kind, advice = stim.DetectorErrorModel, "Remove the instructions that Stim lacks."
+    else:
+        return source
+    try:
+        return kind(str(source))
+    except (ValueError, IndexError) as error:
+        detail = " ".join(str(error).split())[:300]
+        raise ValueError(
+            f"Stim cannot read the text of this {type(source).__module__}.{type(source).__name__} ({detail}). {advice}"
+        ) from None
 
 
 def model_of(source: stim.Circuit | stim.DetectorErrorModel | PathLike) -> stim.DetectorErrorModel:

@@ -24,7 +24,7 @@ from sweep_stim.collection.local import exit_if_imported_by_worker
 from sweep_stim.collection.tasks import circuit_of, edited, naming
 from sweep_stim.decoders.sinter.sinter_files import decoder_behind
 from sweep_stim.decoders.table import DECODERS, split_name
-from sweep_stim.dem.forks import from_any_stim
+from sweep_stim.dem.sources import from_any_stim
 from sweep_stim.estimation.defaults import MAX_SECONDS, POPULATION, PRECISION
 from sweep_stim.estimation.evidence import Evidence
 from sweep_stim.estimation.records import Run, Subject

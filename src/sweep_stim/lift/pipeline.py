@@ -30,6 +30,7 @@ import stim
 from sweep_stim._base import limits
 from sweep_stim._base.arrays import Mask, mask_of
 from sweep_stim._base.limits import Refusal
+from sweep_stim.dem.folded import FoldedModel
 from sweep_stim.dem.model import Errors, Model, first_detectors, read_model
 from sweep_stim.lift import reasons
 from sweep_stim.lift.certificate import certify
@@ -69,7 +70,7 @@ class _Division(NamedTuple):
     projected: list[ProjectedSector]
 
 
-def lift(dem: stim.DetectorErrorModel, *, shorten: bool = True) -> Lift:
+def lift(dem: stim.DetectorErrorModel | FoldedModel, *, shorten: bool = True) -> Lift:
     """Finds the lattice in a detector error model, or raises a `Refusal` that says why there is none.
 
     With `shorten`, a `repeat` block is unrolled only until it repeats, so time and memory do not grow with its rounds.

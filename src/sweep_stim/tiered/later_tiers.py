@@ -11,7 +11,6 @@ import numpy as np
 import stim
 
 from sweep_stim._base.arrays import Bits, Floats, Indices, Mask, Words
-from sweep_stim._base.ragged import Ragged
 from sweep_stim.belief.min_sum import LANES
 from sweep_stim.belief.shot_priors import ShotPriors
 from sweep_stim.dem.model import Model, read_model
@@ -241,6 +240,7 @@ def _shots_in(window: Window, start: int, group: Group, events_left: Words) -> S
     stop, own_priors = start + window.size, group.own_priors
     errors: Indices = np.zeros(0, np.int64)
     if own_priors is not None:
-        errors = own_priors.find(Ragged.stack([window.committed.detectors, window.uncommitted]).shifted(start))
+        committed = window.committed._replace(detectors=window.committed.detectors.shifted(start))
+        errors = np.r_[own_priors.find_exactly(committed), own_priors.find(window.uncommitted.shifted(start))]
     side_syndromes = bits_between(group.events, start - window.margin, stop)
     return Shots(bits_between(events_left, start, stop), side_syndromes, own_priors, errors)

@@ -182,3 +182,45 @@ def test_with_no_checks_the_correction_is_empty(rounds):
     assert decoder.decode(np.zeros((rounds, 0)), return_converged=True)[1]
     assert decoder.decode_batch(np.zeros((2, rounds, 0))).tolist() == [[0] * 5] * 2
     assert decoder.predict_batch(np.zeros((2, rounds, 0))).tolist() == [[0]] * 2
+
+
+@pytest.mark.parametrize("rounds", [1, 3])
+def test_equal_columns_with_different_logicals_are_a_tie(rounds):
+    decoder = from_check_matrix(np.ones((1, 4)), logicals=[[1, 1, 0, 0], [1, 0, 1, 0]], error_rates=0.02, rounds=rounds)
+    correction, confidence = decoder.decode(np.ones((rounds, 1)), return_confidence=True)
+    assert correction.sum() % 2 == 1 and confidence == 0
+
+
+@pytest.mark.filterwarnings("ignore:.*skips its automaton")
+@pytest.mark.parametrize("pauli", ["X", "Z"])
+@pytest.mark.parametrize("rounds", [1, 2])
+def test_of_equal_columns_with_different_logicals_the_likelier_wins_by_its_odds(pauli, rounds):
+    """Column 192 has the checks of column 7, and other logicals. So have 193 and 194, which are alike."""
+    checks, logicals = (matrix[:, np.r_[np.arange(192), 7, 7, 7]] for matrix in shuffled(CUBIC, pauli))
+    logicals[0, 192] ^= 1
+    logicals[1, 193:] ^= 1
+    syndrome = np.tile(checks[:, 7], (rounds, 1))
+    usual = from_check_matrix(checks, logicals=logicals, rounds=rounds)
+    for of_equals, winner, odds in [
+        ([0.1, 0.01, 1e-4, 1e-4], 7, 11),
+        ([0.01, 0.1, 1e-4, 1e-4], 192, 11),
+        ([0.01, 0.01, 0.02, 0.08], 194, 10.6),
+        ([0.01, 0.1, 0.09, 0.08], 193, 1.66),
+    ]:
+        rates = np.full(195, 0.01)
+        rates[[7, 192, 193, 194]] = of_equals
+        compiled = from_check_matrix(checks, logicals=logicals, error_rates=rates, rounds=rounds)
+        for correction, confidence in (
+            compiled.decode(syndrome, return_confidence=True),
+            usual.decode(syndrome, return_confidence=True, error_rates=rates),
+        ):
+            assert np.flatnonzero(correction).tolist() == [winner]
+            assert confidence <= np.log(odds) + 0.4 and (rounds > 1 or confidence >= np.log(odds) - 0.4)
+
+
+def test_a_column_with_logicals_and_no_checks_bounds_the_confidence():
+    decoder = from_check_matrix([[1, 1, 0]], logicals=[[1, 0, 1]], error_rates=[0.01, 0.01, 0.2])
+    assert decoder.decode([0], return_confidence=True)[1] == pytest.approx(np.log(4))
+    rates = [[0.01, 0.01, 0.5], [0.01, 0.01, 0.1]]
+    _, confidence = decoder.decode_batch([[0], [0]], return_confidence=True, error_rates=rates)
+    assert confidence == pytest.approx([0, np.log(9)])

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import stim
-
 from sweep_stim._base.arrays import PackedBits
 from sweep_stim.decoders.engines.engine import Engine
 from sweep_stim.decoders.engines.model_warnings import warnings_about
 from sweep_stim.decoders.table import Settings
+from sweep_stim.dem.folded import FoldedModel
 from sweep_stim.kernel.run.outcomes import Outcomes
 from sweep_stim.lift import lift
 from sweep_stim.matching.matchers import loop_matcher, point_matcher
@@ -18,7 +17,7 @@ from sweep_stim.matching.matchers import loop_matcher, point_matcher
 class MatchingEngine(Engine):
     """Runs PyMatching on every lattice plane, and takes the majority."""
 
-    def __init__(self, dem: stim.DetectorErrorModel, settings: Settings) -> None:
+    def __init__(self, dem: FoldedModel, settings: Settings) -> None:
         self.name = settings.name
         self.why_not_streamed = f"{self.name} needs all the rounds at once. Use decode_batch, or an automaton."
         self.lift = lift(dem, shorten=False)

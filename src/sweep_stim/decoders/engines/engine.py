@@ -22,7 +22,7 @@ BELIEF_COST = 64  # The `relative_cost` of belief propagation. Matching costs ab
 
 
 class Engine(abc.ABC):
-    """A decoder compiled for one model. Its constructor takes the model and the table's `Settings`.
+    """A decoder compiled for one model. Its constructor takes a `FoldedModel` and the table's `Settings`.
 
     Any number of threads may call it at once, so each call needs working memory of its own. A shot's results must not
     depend on the other shots of its batch, which `CompiledDecoder` divides among threads.

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import stim
-
 from sweep_stim._base.arrays import PackedBits
 from sweep_stim._base.threads import Lock
 from sweep_stim.automaton.automaton import Automaton
@@ -16,6 +14,7 @@ from sweep_stim.decoders.engines.expected import Expected, has_likely_errors
 from sweep_stim.decoders.engines.model_warnings import warnings_about
 from sweep_stim.decoders.engines.rounds import RoundByRound, decode_all_rounds
 from sweep_stim.decoders.table import DECODERS, Settings
+from sweep_stim.dem.folded import FoldedModel
 from sweep_stim.kernel.run.outcomes import Outcomes
 from sweep_stim.lift import lift
 from sweep_stim.matching.matchers import point_matcher
@@ -27,7 +26,7 @@ class SweepEngine(Engine):
     automaton_class: type[Automaton] = Automaton
     relative_cost = 1
 
-    def __init__(self, dem: stim.DetectorErrorModel, settings: Settings) -> None:
+    def __init__(self, dem: FoldedModel, settings: Settings) -> None:
         assert settings.options is not None
         self.name, self.options = settings.name, settings.options
         self.lift = lift(dem)
@@ -78,7 +77,7 @@ class BeliefEngine(SweepEngine):
     automaton_class = BeliefAutomaton
     relative_cost = BELIEF_COST
 
-    def __init__(self, dem: stim.DetectorErrorModel, settings: Settings) -> None:
+    def __init__(self, dem: FoldedModel, settings: Settings) -> None:
         super().__init__(dem, settings)
         self.may_lack_correction = any(len(syndromes_off_the_lattice(each).items) for each in self.lift.loop_sectors)
 

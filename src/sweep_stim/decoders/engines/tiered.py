@@ -11,7 +11,6 @@ from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
-import stim
 
 from sweep_stim._base.arrays import Indices, Mask, PackedBits, Words, unpack
 from sweep_stim._base.limits import OverBudget, Refusal
@@ -28,6 +27,7 @@ from sweep_stim.decoders.engines.model_warnings import (
     about_unmodelled_errors,
 )
 from sweep_stim.decoders.table import Settings
+from sweep_stim.dem.folded import FoldedModel
 from sweep_stim.dem.model import Model, read_model
 from sweep_stim.kernel.run.events import block_of, by_detector
 from sweep_stim.kernel.run.outcomes import Outcomes
@@ -49,7 +49,7 @@ class TieredEngine(Engine):
 
     has_tiers = correlated_matching = True
 
-    def __init__(self, dem: stim.DetectorErrorModel, settings: Settings) -> None:
+    def __init__(self, dem: FoldedModel, settings: Settings) -> None:
         assert settings.options is not None
         self.name, self._dem, self._settings, self._options = settings.name, dem, settings, settings.options
         self.why_not_streamed = (
@@ -75,6 +75,8 @@ class TieredEngine(Engine):
 
     def _start_on_lattice(self, model: Model) -> Model:
         """Returns the model, in full if it could not stay shortened. Raises a `Refusal` if there is no lattice."""
+        if self._settings.has_equal_columns:
+            raise Refusal("Some columns have the same checks and different logicals", "")
         try:
             self.lift = lift_model(model)
         except NeedsEveryRound:

@@ -113,7 +113,7 @@ def from_check_matrix(
         rounds=int(rounds),
         duplicates=Ragged.identity(num_qubits),
     )
-    loops, points = split_blocks(distinct_columns(whole))
+    loops, points = split_blocks(distinct_columns(whole, by_logicals=DECODERS[settings.name].has_confidence))
     swept = [SweptBlock(block, settings) for block in loops]
     for message in dict.fromkeys(message for block in swept for message in block.warnings):
         warnings.warn(message, stacklevel=2)
@@ -222,8 +222,8 @@ class CheckMatrixDecoder:
         shots, events = len(syndromes), syndromes.copy()
         events[:, 1:] = syndromes[:, 1:] != syndromes[:, :-1]
         corrections = np.zeros((shots, self.check_matrix.shape[1]), np.uint8)
-        confidence = confidence_of(np.full(shots, np.inf), np.zeros(shots))  # It starts at its highest value.
         weights = np.zeros(shots)
+        confidence = confidence_of(self._lightest_undetectable(request, shots), weights)
         for part in self._parts if shots else []:
             corrected = part.correct(events[:, :, part.checks].reshape(shots, -1), request)
             corrections[:, part.qubits] = corrected.corrections
@@ -238,6 +238,15 @@ class CheckMatrixDecoder:
             weights = (corrections * log_odds(rates)).sum(axis=1)
         converged = (times(corrections, self.check_matrix) == syndromes[:, -1]).all(axis=1)
         return [corrections, converged, confidence, weights]
+
+    def _lightest_undetectable(self, request: Request, shots: int) -> Floats:
+        """In each shot, the least weight of a column that flips logical operators and no check. No block has those."""
+        errors = self._submatrix.errors
+        columns = np.flatnonzero((errors.detectors.sizes == 0) & (errors.observables.sizes > 0))
+        if not len(columns):
+            return np.full(shots, np.inf)
+        rates = errors.probabilities[None, None] if request.error_rates is None else request.error_rates
+        return np.broadcast_to(log_odds(rates[:, :, columns].max(axis=(1, 2))), shots)
 
     def _shot_rates(
         self, of_qubits: npt.ArrayLike | None, of_checks: npt.ArrayLike | None, shots: int

@@ -8,17 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-import stim
 
 from sweep_stim._base import gf2, limits
 from sweep_stim._base.arrays import Bits, Floats, Hashes, Indices, Probabilities, mask_of, pack, renumber
 from sweep_stim._base.graphs import row_components
-from sweep_stim._base.grouping import group, scramble
+from sweep_stim._base.grouping import group, positions_of, scramble
 from sweep_stim._base.limits import Refusal
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.belief.shot_priors import ShotPriors
 from sweep_stim.decoders.table import RECOMMENDED, Settings, parse_decoder
-from sweep_stim.dem.model import Errors
+from sweep_stim.dem.model import Errors, chance_of_odd, phenomenological_model
 from sweep_stim.matching.graph import CheckMatrixGraph
 
 LEAST_ERROR_RATE = 1e-12  # Stands for an error rate of 0, so that the qubit stays in the lattice.
@@ -30,7 +29,7 @@ class Submatrix(NamedTuple):
     Attributes:
         checks, qubits: The numbers of those rows and columns in H.
         errors: The error of each of `qubits`. Its detectors are indices into `checks`.
-        duplicates: For each of `qubits`, the columns of H that it stands for, since they have the same checks.
+        duplicates: For each of `qubits`, the columns of H that it stands for, as `distinct_columns` merged them.
     """
 
     checks: Indices
@@ -86,23 +85,23 @@ class Corrected(NamedTuple):
     weights: Floats | None = None
 
 
-def distinct_columns(submatrix: Submatrix) -> Submatrix:
-    """Merges the columns that have the same checks into the likeliest of them, and drops those with no checks."""
+def distinct_columns(submatrix: Submatrix, *, by_logicals: bool) -> Submatrix:
+    """Merges the columns that have the same checks into the likeliest of them, and drops those with no checks.
+
+    With `by_logicals`, columns that flip different logical operators stay apart, so that a decoder can see a tie.
+    """
     errors = submatrix.errors
     by_likelihood = np.argsort(-errors.probabilities, kind="stable")
-    firsts, kind = group(errors.detectors.hashes()[by_likelihood])
-    # `odd_number` in tiered/ would round tiny rates differently, and could change how a released decoder breaks ties.
-    evenness = np.ones(len(firsts))  # The chance that an even number of them fail, less that of an odd number.
-    np.multiply.at(evenness, kind, 1 - 2 * errors.probabilities[by_likelihood])
+    firsts, kind = group((errors.hashes() if by_logicals else errors.detectors.hashes())[by_likelihood])
     kept, probabilities = by_likelihood[firsts], errors.probabilities.copy()
-    probabilities[kept] = (1 - evenness) / 2
+    probabilities[kept] = chance_of_odd(kind, errors.probabilities[by_likelihood], len(firsts))
     duplicates = Ragged.from_pairs(kept[kind], submatrix.qubits[by_likelihood], len(kind))
     merged = submatrix._replace(errors=errors._replace(probabilities=probabilities), duplicates=duplicates)
     return merged.restricted_to(np.sort(kept[errors.detectors.sizes[kept] > 0]))
 
 
 def move_to_likeliest(corrections: Bits, duplicates: Ragged, error_rates: Probabilities) -> None:
-    """Moves each flip to the column that is likeliest in its own shot, among those that have the same checks."""
+    """Moves each flip to the column that is likeliest in its own shot, among those that were merged."""
     for columns in map(np.array, duplicates.take(duplicates.sizes > 1).lists()):
         flips = corrections[:, columns].max(axis=1)
         corrections[:, columns] = 0
@@ -126,8 +125,16 @@ class SweptBlock:
         self.checks, self.qubits, self._submatrix = submatrix.checks, submatrix.qubits, submatrix
         self.duplicates = submatrix.duplicates
         self.has_logicals = len(submatrix.errors.observables.items) > 0
+        self._errors = _with_product_of_checks(submatrix.errors, len(self.checks))
+        # The checks of one round are told apart by their centres, or else by their numbers.
+        labels = submatrix.coordinates if submatrix.coordinates.shape[1] else self.checks[:, None].astype(float)
+        has_equal_columns = len(group(self._errors.detectors.hashes())[0]) < len(self.qubits)
+        settings = replace(
+            settings, is_check_matrix=True, has_logicals=self.has_logicals, has_equal_columns=has_equal_columns
+        )
         try:
-            engine = replace(settings, is_check_matrix=True, has_logicals=self.has_logicals).compile(_model(submatrix))
+            model = phenomenological_model(self._errors, submatrix.measurement_error_rates, labels, submatrix.rounds)
+            engine = settings.compile(model)
         except Refusal as refusal:
             rows = self.checks[np.array(refusal.detectors, np.int64) % len(self.checks)]
             raise Refusal(refusal.cause, f"{refusal.advice} (Di stands for row i of H.)", np.unique(rows)) from None
@@ -142,7 +149,12 @@ class SweptBlock:
         is_read = mask_of(detectors % len(self.checks), len(self.checks))
         theirs = columns.checks.relabelled_mod2(check_of_row)
         ours = submatrix.errors.detectors.keep(is_read[submatrix.errors.detectors.items])
-        self._qubits_of_column = as_sums_of(ours, theirs, len(self.checks)).matrix(len(self.qubits)).T
+        sums = as_sums_of(ours, theirs, len(self.checks))
+        if has_equal_columns:  # Only their logicals tell them apart.
+            wanted = Errors(theirs, columns.observables, np.zeros(columns.size))
+            same = positions_of(wanted.hashes(), self._errors._replace(detectors=ours).hashes())
+            sums = Ragged.from_table(same[:, None]).hstack(sums.keep(same[sums.row_indices] < 0))
+        self._qubits_of_column = sums.matrix(len(self.qubits)).T
 
     def correct(self, events: Bits, request: Request) -> Corrected:
         packed = pack(events)
@@ -162,24 +174,24 @@ class SweptBlock:
             of_qubits = np.broadcast_to(submatrix.errors.probabilities, (shots, submatrix.rounds, len(self.qubits)))
         elif len(submatrix.duplicates.items) == len(self.qubits):
             of_qubits = of_qubits[:, :, self.qubits]
-        else:  # The chance that an odd number of the duplicate columns fail.
-            evenness = np.multiply.reduceat(
-                1 - 2 * of_qubits[:, :, submatrix.duplicates.items], submatrix.duplicates.starts[:-1], 2
-            )
-            of_qubits = (1 - evenness) / 2
+        else:
+            duplicates = submatrix.duplicates
+            of_qubits = chance_of_odd(duplicates.row_indices, of_qubits[:, :, duplicates.items], len(self.qubits))
         if of_checks is None:
             of_checks = np.broadcast_to(submatrix.measurement_error_rates, (shots, submatrix.rounds, len(self.checks)))
         else:
             of_checks = of_checks[:, :, self.checks]
-        return ShotPriors.of(self._error_hashes, [of_qubits.reshape(shots, -1), of_checks[:, :-1].reshape(shots, -1)])
+        return ShotPriors.of(*self._error_hashes, [of_qubits.reshape(shots, -1), of_checks[:, :-1].reshape(shots, -1)])
 
     @functools.cached_property
-    def _error_hashes(self) -> Hashes:
-        """The hashes of the model's errors: each qubit's in each round, and then each check's in each noisy round."""
+    def _error_hashes(self) -> tuple[Hashes, Hashes]:
+        """As `ShotPriors` takes them, for each qubit's error in each round, and then each check's in each noisy one."""
         count, rounds = len(self.checks), self._submatrix.rounds
-        on_qubits = [self._submatrix.errors.detectors.shifted(count * round_) for round_ in range(rounds)]
+        on_qubits = [self._errors.detectors.shifted(count * round_) for round_ in range(rounds)]
         misread = Ragged.from_table(np.arange(count * (rounds - 1))[:, None] + np.array([0, count]))
-        return Ragged.stack([*on_qubits, misread]).hashes()
+        detectors = Ragged.stack([*on_qubits, misread])
+        observables = Ragged.stack([self._errors.observables] * rounds + [Ragged.from_lists([[]] * misread.num_rows)])
+        return detectors.hashes(), Errors(detectors, observables, np.zeros(detectors.num_rows)).hashes()
 
 
 class MatchedBlocks:
@@ -193,12 +205,17 @@ class MatchedBlocks:
         self.duplicates = submatrix.duplicates
         self.has_logicals = len(submatrix.errors.observables.items) > 0
         measurement_error_rates = np.maximum(submatrix.measurement_error_rates, LEAST_ERROR_RATE)
-        self._graph = CheckMatrixGraph(submatrix.errors, measurement_error_rates, submatrix.rounds)
+        edges = distinct_columns(submatrix, by_logicals=False)  # Of parallel edges, the likeliest wins.
+        self._graph = CheckMatrixGraph(edges.errors, measurement_error_rates, submatrix.rounds)
+        self._column_of_edge = np.searchsorted(self.qubits, edges.qubits)
 
     def correct(self, events: Bits, request: Request) -> Corrected:
         if request.has_rates:
             return self._tiered_block.correct(events, request)
         corrections = self._graph.decode(events)
+        if len(self._column_of_edge) < len(self.qubits):
+            of_edges, corrections = corrections, np.zeros((len(events), len(self.qubits)), np.uint8)
+            corrections[:, self._column_of_edge] = of_edges
         if not request.with_confidence and not request.with_weights:
             return Corrected(corrections)
         other, confidence, weights = self._tiered_block.correct(events, request)
@@ -213,34 +230,16 @@ class MatchedBlocks:
         return SweptBlock(self._submatrix, parse_decoder(RECOMMENDED, {}))
 
 
-def _model(submatrix: Submatrix) -> stim.DetectorErrorModel:
-    """The detector error model of phenomenological noise on one block."""
-    errors, count = submatrix.errors, len(submatrix.checks)
-    # A sector that no observable depends on is not decoded. Any product of checks is a valid observable, and that
-    # of a pseudo-random half of them depends on every sector.
-    in_product = scramble(np.arange(count)) < 0
+def _with_product_of_checks(errors: Errors, num_checks: int) -> Errors:
+    """Puts one more observable first, since a sector that no observable depends on is not decoded.
+
+    Any product of checks is a valid observable, and that of a pseudo-random half of them depends on every sector.
+    """
+    in_product = scramble(np.arange(num_checks)) < 0
     # A check that one column flips alone, and with no observable, could be taken for a herald and left unread.
     in_product[errors.detectors.take(errors.detectors.sizes == 1).items] = True
     product = errors.detectors.relabelled_mod2(np.where(in_product, 0, -1))
-    observables = product.hstack(errors.observables, 1)
-    effects = zip(errors.probabilities.tolist(), errors.detectors.lists(), observables.lists(), strict=True)
-    one_round = [
-        f"error({p!r}) {' '.join([*(f'D{check}' for check in checks), *(f'L{each}' for each in flipped)])}"
-        for p, checks, flipped in effects
-    ]
-    one_round += [f"detector({', '.join(map(repr, place))}, 0) D{i}" for i, place in enumerate(_labels(submatrix))]
-    if submatrix.rounds == 1:
-        return stim.DetectorErrorModel("\n".join(one_round))
-    measurement = [f"error({q!r}) D{i} D{i + count}" for i, q in enumerate(submatrix.measurement_error_rates.tolist())]
-    next_round = f"shift_detectors({'0, ' * max(submatrix.coordinates.shape[1], 1)}1) {count}"
-    lines = [f"repeat {submatrix.rounds - 1} {{", *one_round, *measurement, next_round, "}", *one_round]
-    return stim.DetectorErrorModel("\n".join(lines))
-
-
-def _labels(submatrix: Submatrix) -> list[list[float]]:
-    """What tells the checks of one round apart: their centres, or else their numbers."""
-    labels = submatrix.coordinates if submatrix.coordinates.shape[1] else submatrix.checks[:, None]
-    return list(labels.tolist())
+    return errors._replace(observables=product.hstack(errors.observables, 1))
 
 
 def as_sums_of(columns: Ragged, wanted: Ragged, num_checks: int) -> Ragged:

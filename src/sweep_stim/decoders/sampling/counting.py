@@ -14,7 +14,7 @@ from sweep_stim._base.progress import Progress
 from sweep_stim.decoders.sampling.trials import Counts, plan_trials
 from sweep_stim.decoders.sinter.fused import MEMORY_BUDGET, check_sampling_options
 from sweep_stim.decoders.table import FUSABLE, FUSED, parse_decoder, with_options
-from sweep_stim.dem.forks import from_any_stim
+from sweep_stim.dem.sources import from_any_stim
 
 _QUIET_SECONDS = 2.0  # Shorter work shows no progress.
 

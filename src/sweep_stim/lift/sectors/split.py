@@ -24,7 +24,7 @@ from sweep_stim._base.graphs import row_components
 from sweep_stim._base.grouping import group, hash_table, slot_of
 from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.dem.model import Errors, first_detectors
+from sweep_stim.dem.model import Errors, chance_of_one, first_detectors
 from sweep_stim.lift.repairs import Repair, record, repair
 from sweep_stim.lift.votes import commonest, exceeds_half
 
@@ -319,4 +319,4 @@ def _pass_to_parts(heaviest_first: Indices, parts: Indices, probabilities: Proba
     """Adds each error's probability to that of both its parts, as for independent flips."""
     for error in heaviest_first:
         for part in parts[error]:
-            probabilities[part] += probabilities[error] * (1 - 2 * probabilities[part])
+            probabilities[part] = chance_of_one(probabilities[part], probabilities[error])

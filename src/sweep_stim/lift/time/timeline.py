@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sweep_stim._base.arrays import Indices
-from sweep_stim.dem.repeats import ShortenedRepeat
+from sweep_stim.dem.folded import ShortenedRepeat
 
 _MAX_NAMED = 64  # A refusal looks up the detectors of this many checks at most.
 
