@@ -7,9 +7,8 @@ import pytest
 from helpers import circuit, mechanisms, model
 
 from sweep_stim.circuits import memory_circuit
-from sweep_stim.circuits.noise import biased_shares
 from sweep_stim.circuits.schedule import colour_edges
-from sweep_stim.circuits.table import NOISE_MODELS
+from sweep_stim.circuits.table import NOISE_MODELS, biased_shares
 
 
 def rates(built):

@@ -15,8 +15,8 @@ import stim
 from sweep_stim.circuits.experiments import logical_circuit, memory_circuit, rounds_of
 from sweep_stim.circuits.program import Program, read_program
 from sweep_stim.circuits.table import standard_spelling
-from sweep_stim.lattices.sizes import integer_rows
 from sweep_stim.lattices.table import family_of
+from sweep_stim.lattices.torus import integer_rows
 
 _MULTIPLES_OF_PERIODS = (1, 2, 3)
 _LONGEST_PROGRAM = 100_000  # In characters. sinter cannot read a CSV file with a field of more than 131,072.

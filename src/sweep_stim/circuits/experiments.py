@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from numbers import Real
 
 import numpy as np
 import numpy.typing as npt
@@ -11,11 +13,21 @@ import stim
 from sweep_stim import lattices
 from sweep_stim._base.limits import MAX_OBSERVABLES
 from sweep_stim.circuits.codes import Code, find_fold
-from sweep_stim.circuits.noise import checked_noise
 from sweep_stim.circuits.program import READOUTS, Program, read_program
-from sweep_stim.circuits.table import BASES, CODES, NOISE_MODELS, SCHEDULES, check_choice, load, standard_spelling
+from sweep_stim.circuits.table import (
+    BASES,
+    CODES,
+    NOISE_MODELS,
+    SCHEDULES,
+    Noise,
+    check_choice,
+    load,
+    standard_spelling,
+)
 from sweep_stim.circuits.writer import CircuitWriter
 from sweep_stim.lattices.table import family_of
+
+_MAX_FLIP_RATE = 0.5  # At this rate a flip leaves nothing of the bit.
 
 
 class _Default(str):
@@ -49,7 +61,7 @@ def memory_circuit(
         size: The linear size L of a named lattice, or one size for each axis. It is the tetrahedral code's
             distance. On a twisted torus it multiplies the periods, and defaults to 1.
         rounds: The paper's N_cyc: layers of data noise, each followed by a noisy measurement except
-            the last, which is perfect. 1 is code capacity. With circuit noise: cycles of syndrome
+            the last, which is perfect. 1 is code capacity. With circuit noise: rounds of syndrome
             extraction before a noisy readout of the data, as in `stim gen`.
         p: The error rate.
         q: The measurement error rate. Defaults to p, or under si1000 to 5p.
@@ -75,14 +87,14 @@ def memory_circuit(
     """
     if not isinstance(rounds, int | np.integer) or rounds < 1:
         raise ValueError(f"rounds must be a whole number, at least 1; got {rounds!r}.")
-    rates = checked_noise(noise, rounds=rounds, p=p, q=q, bias=bias, erasure=erasure)
+    rates = _checked_noise(noise, rounds=rounds, p=p, q=q, bias=bias, erasure=erasure)
     basis = basis or rates.model.basis
     check_choice("basis", basis, BASES)
     schedule = _checked_schedule(schedule, lattice, noise)
     built = _code_of(lattice, size, code, k, dimension, periods)
 
-    cycles = int(rounds) - (not rates.model.with_ancillas)  # Without ancillas, the readout is the last round.
-    pauli, waiting = BASES[basis][0], f"REPEAT {cycles} {{ TICK }}" if cycles else ""
+    ticks = int(rounds) - (not rates.model.with_ancillas)  # Without ancillas, the readout is the last round.
+    pauli, waiting = BASES[basis][0], f"REPEAT {ticks} {{ TICK }}" if ticks else ""
     program = read_program(f"R{pauli} 0; {waiting}; M{pauli} 0; OBSERVABLE_INCLUDE(0) rec[-1]")
     writer = CircuitWriter(program, built, rates, load(SCHEDULES[schedule]), BASES[basis])
     return stim.Circuit(writer.text_in_bell_pairs() if basis == "both" else writer.text())
@@ -123,7 +135,7 @@ def logical_circuit(
     6
     """
     read = program if isinstance(program, Program) else read_program(program)
-    rates = checked_noise(noise, rounds=rounds_of(read, noise), p=p, q=q, bias=bias, erasure=erasure)
+    rates = _checked_noise(noise, rounds=rounds_of(read, noise), p=p, q=q, bias=bias, erasure=erasure)
     schedule = _checked_schedule(schedule, lattice, noise)
     built = _code_of(lattice, size, code, k, dimension, periods)
 
@@ -192,3 +204,37 @@ def _checked_schedule(schedule: str | None, lattice: str | lattices.CellComplex 
     if not NOISE_MODELS[noise].with_ancillas:
         raise ValueError(f"{noise} noise has no CNOTs to schedule. Leave schedule out, or set noise to circuit.")
     return schedule
+
+
+def _checked_noise(name: str, *, rounds: int, p: float, q: float | None, bias: float | None, erasure: float) -> Noise:
+    """The noise that `memory_circuit`'s arguments describe, or an error that says which is wrong."""
+    check_choice("noise", name, NOISE_MODELS)
+    model = NOISE_MODELS[name]
+    if not _is_between(erasure, 0, 1):
+        raise ValueError(f"erasure is the share of faults that are erasures, from 0 to 1; got {erasure!r}.")
+    if bias is not None and not _is_between(bias, 0, math.inf):
+        raise ValueError(f"bias is p_Z / (p_X + p_Y), from 0 to inf, and 0.5 is no bias; got {bias!r}.")
+    if bias is not None and model.channel != "DEPOLARIZE1":
+        biasable = [other for other, entry in NOISE_MODELS.items() if entry.channel == "DEPOLARIZE1"]
+        raise ValueError(f"{name} noise has one kind of error, so no bias. Set noise to one of {', '.join(biasable)}.")
+
+    # Codes survive erasure rates above 1/2, so only the flips are bounded. Resets flip whatever is erased.
+    flip_share = model.reset_rate if model.with_ancillas else 1 - erasure
+    _check_rate("p", p, _MAX_FLIP_RATE / max(flip_share, _MAX_FLIP_RATE))
+    if q is not None:
+        _check_rate("q", q, _MAX_FLIP_RATE)
+    else:
+        q = model.measurement_rate * float(p)
+        if rounds > 1 or model.with_ancillas:
+            multiple = "" if model.measurement_rate == 1 else f"{model.measurement_rate:g}"
+            _check_rate(f"q, which defaults to {multiple}p,", q, _MAX_FLIP_RATE)
+    return Noise(model, float(p), float(q), None if bias is None else float(bias), float(erasure))
+
+
+def _is_between(value: object, low: float, high: float) -> bool:
+    return isinstance(value, Real) and low <= float(value) <= high
+
+
+def _check_rate(name: str, rate: float, highest: float) -> None:
+    if not _is_between(rate, 0, highest):
+        raise ValueError(f"{name} must be a probability from 0 to {highest:g} (1% is 0.01); got {rate!r}.")

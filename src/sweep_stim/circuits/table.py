@@ -5,6 +5,8 @@ This module loads no kernel. A builder is named as "module:function" within `swe
 
 from __future__ import annotations
 
+import itertools
+import math
 import pkgutil
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -51,6 +53,36 @@ class NoiseModel:
     hadamard_rate: float = 1.0
     reset_rate: float = 1.0
     measurement_rate: float = 1.0
+
+
+@dataclass(frozen=True)
+class Noise:
+    """A noise model, and the arguments of `memory_circuit` that set its rates."""
+
+    model: NoiseModel
+    p: float
+    q: float
+    bias: float | None
+    erasure: float
+
+    def pauli_channel(self, num_qubits: int, rate: float) -> tuple[str, list[float]]:
+        """Stim's name and arguments for the faults that are not erasures, of a location that fails at `rate`."""
+        rate *= 1 - self.erasure
+        if self.bias is None:
+            return self.model.channel if num_qubits == 1 else "DEPOLARIZE2", [rate]
+        return f"PAULI_CHANNEL_{num_qubits}", [rate * share for share in biased_shares(num_qubits, self.bias)]
+
+    def erasure_rate(self, num_qubits: int, rate: float) -> float:
+        """Stim erases qubits one at a time, so those of a gate share its erasures."""
+        return rate * self.erasure / num_qubits
+
+
+def biased_shares(num_qubits: int, bias: float) -> list[float]:
+    """Each Pauli error's share, in Stim's order. One made only of Zs is 2 * bias times as likely as any other."""
+    errors = list(itertools.product("IXYZ", repeat=num_qubits))[1:]
+    dephasing, other = (1.0, 0.0) if math.isinf(bias) else (2 * bias, 1.0)
+    weights = [dephasing if set(error) <= {"I", "Z"} else other for error in errors]
+    return [weight / sum(weights) for weight in weights]
 
 
 CODES = {

@@ -14,9 +14,9 @@ import numpy as np
 from sweep_stim._base.arrays import Floats, Indices
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.circuits.codes import Code, Fold
-from sweep_stim.circuits.noise import Noise
 from sweep_stim.circuits.program import GATES, PREPARATIONS, READOUTS, Program, Step
 from sweep_stim.circuits.schedule import Layer
+from sweep_stim.circuits.table import Noise
 
 _FLIP = {"X": "Z_ERROR", "Z": "X_ERROR"}  # What spoils a qubit that was prepared in each basis.
 _MAX_LOOKBACK = 2**24 - 1

@@ -13,7 +13,7 @@ class Family:
     """One lattice, at every size.
 
     Attributes:
-        builder: Its function, as "module:function" within `sweep_stim.lattices`. A periodic lattice's takes the
+        builder: The name of its function in `sweep_stim.lattices.families`. A periodic lattice's takes the
             periods, shape (d, d) in Hermite normal form, and any other's takes the size along each axis.
         dimension: None if it exists in any.
         periods: Its own periods at size 1, if it is a twisted torus.
@@ -32,22 +32,20 @@ class Family:
 
 
 LATTICES = {
-    "cubic": Family(builder="families:hypercubic", dimension=3),
-    "bcc": Family(builder="families:bcc", dimension=3, sizes=(4, 6, 8)),
-    "rhombic": Family(builder="families:rhombic", dimension=3),
-    "hypercubic": Family(builder="families:hypercubic", dimension=None, sizes=(4, 5, 6)),
-    "freudenthal": Family(builder="families:freudenthal", dimension=None, sizes=(3, 4, 5)),
-    "open-cubic": Family(builder="families:open_cubic", dimension=3, is_periodic=False),
-    "rotated-cubic": Family(builder="families:rotated_cubic", dimension=3, is_periodic=False),
-    "open-rhombic": Family(builder="families:open_rhombic", dimension=3, is_periodic=False),
-    "square": Family(builder="families:hypercubic", dimension=2),
-    "parallelograms": Family(builder="families:parallelograms", dimension=2),
-    "triangulation": Family(builder="families:delaunay", dimension=2),
-    "tetrahedral": Family(
-        builder="tetrahedral:tetrahedral", dimension=3, is_periodic=False, code="colour", sizes=(7, 11, 15)
-    ),
+    "cubic": Family(builder="hypercubic", dimension=3),
+    "bcc": Family(builder="bcc", dimension=3, sizes=(4, 6, 8)),
+    "rhombic": Family(builder="rhombic", dimension=3),
+    "hypercubic": Family(builder="hypercubic", dimension=None, sizes=(4, 5, 6)),
+    "freudenthal": Family(builder="freudenthal", dimension=None, sizes=(3, 4, 5)),
+    "open-cubic": Family(builder="open_cubic", dimension=3, is_periodic=False),
+    "rotated-cubic": Family(builder="rotated_cubic", dimension=3, is_periodic=False),
+    "open-rhombic": Family(builder="open_rhombic", dimension=3, is_periodic=False),
+    "square": Family(builder="hypercubic", dimension=2),
+    "parallelograms": Family(builder="parallelograms", dimension=2),
+    "triangulation": Family(builder="delaunay", dimension=2),
+    "tetrahedral": Family(builder="tetrahedral", dimension=3, is_periodic=False, code="colour", sizes=(7, 11, 15)),
     "hadamard-4d": Family(
-        builder="families:hypercubic", dimension=4, periods=HADAMARD_PERIODS, schedule="interleaved", sizes=(1, 2, 3)
+        builder="hypercubic", dimension=4, periods=HADAMARD_PERIODS, schedule="interleaved", sizes=(1, 2, 3)
     ),
 }
 NAMES = tuple(LATTICES)

@@ -1,4 +1,4 @@
-"""Points on a torus, which is space modulo some periods.
+"""A torus, which is space modulo some periods: reading the periods, and working with its points.
 
 Periods are the rows of an upper triangular matrix of shape (d, d), with a row of zeros for an axis that does not
 wrap. The box whose sides are the diagonal then holds each point of the torus once, however it is twisted.
@@ -7,13 +7,42 @@ wrap. The box whose sides are the diagonal then holds each point of the torus on
 from __future__ import annotations
 
 import itertools
+import re
 
 import numpy as np
+import numpy.typing as npt
 
 from sweep_stim._base.arrays import Array, Floats, Indices, Integers
 
+MAX_DIMENSION = 6  # A 7D cube has 5,040 simplices.
 _ROUNDING = 1e-9  # Positions are averages of a few small numbers, and so far more exact than this.
 _DECIMALS = 12  # A displacement on a twisted torus is rounded to this many places, so that equal ones compare equal.
+
+
+def integer_rows(periods: npt.ArrayLike, dimension: int | None) -> list[list[int]]:
+    """The rows of a square matrix of whole numbers, which may be text: "2,1/0,3", "2 1; 0 3" or "[[2,1],[0,3]]"."""
+    try:
+        matrix = np.asarray(_split_rows(periods) if isinstance(periods, str) else periods, float)
+    except (TypeError, ValueError):
+        matrix = np.zeros(0)
+    is_square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]
+    if not is_square or not np.isfinite(matrix).all() or (matrix != np.round(matrix)).any():
+        raise ValueError(f"periods must be a square matrix of whole numbers, such as 3,1/0,3 in 2D; got {periods!r}.")
+    if dimension not in (None, len(matrix)):
+        raise ValueError(f"A {dimension}D lattice needs {dimension} periods of {dimension} numbers; got {len(matrix)}.")
+    checked_dimension(len(matrix))
+    return [[int(entry) for entry in row] for row in matrix]
+
+
+def _split_rows(text: str) -> list[list[str]]:
+    rows = [row.replace(",", " ").split() for row in re.split(r"[/;\[\]()]", text)]
+    return [row for row in rows if row]
+
+
+def checked_dimension(dimension: int) -> int:
+    if not 2 <= dimension <= MAX_DIMENSION:
+        raise ValueError(f"The dimension must be from 2 to {MAX_DIMENSION}; got {dimension}.")
+    return dimension
 
 
 def hermite_form(periods: list[list[int]]) -> list[list[int]]:

@@ -1,7 +1,6 @@
 """The paper's objects, to study and to teach with: causal structure, the literal rule, noise and pictures."""
 
-from sweep_stim.theory.causal import CausalStructure, NoDiamond
-from sweep_stim.theory.conditions import Constants, check_conditions, measure_constants
+from sweep_stim.theory.causal import CausalStructure, Constants, NoDiamond, check_conditions, measure_constants
 from sweep_stim.theory.noisy import NoisyAutomaton
 from sweep_stim.theory.pictures import animate, draw
 from sweep_stim.theory.reference import SweepRule
