@@ -254,7 +254,8 @@ class CompiledDecoder(sinter.CompiledDecoder):
         """
         if not isinstance(shots, int | np.integer) or shots < 0:
             raise ValueError(f"shots must be the number of shots in the batch; got {shots!r}.")
-        return Stream(self._engine.start(int(shots), with_correction=with_correction), with_correction)
+        tracks_correction = with_correction or self._engine.may_lack_correction  # `finish` needs it for `converged`.
+        return Stream(self._engine.start(int(shots), with_correction=tracks_correction), with_correction)
 
     def __repr__(self) -> str:
         sizes = f"{self.num_detectors} detectors, {self.num_observables} observables"

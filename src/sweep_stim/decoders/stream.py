@@ -16,7 +16,8 @@ class Stream:
     """Takes a batch's detectors in the model's order, and sweeps each round as soon as it is complete.
 
     It holds only the detectors of unfinished rounds, unless a sector goes to PyMatching, which needs
-    them all. Make it with `CompiledDecoder.stream`.
+    them all. A call that raises `ValueError` changes nothing. One thread may use a stream at a time. Make it with
+    `CompiledDecoder.stream`.
 
     >>> import sweep_stim
     >>> circuit = sweep_stim.memory_circuit("cubic", size=4, rounds=3, p=0.01)
@@ -40,18 +41,25 @@ class Stream:
         """Takes the next detectors, any number of them, as bits of shape (shots, detectors)."""
         bits, batch = as_bits(detection_events), self._batch
         remaining = batch.num_detectors - batch.fed
-        if bits.ndim != 2 or len(bits) != batch.shots or bits.shape[1] > remaining:
+        if bits.ndim != 2 or len(bits) != batch.shots:
             raise ValueError(
-                f"Expected {batch.shots} shots of at most the {remaining} detectors that remain; got shape "
+                f"This stream has {batch.shots} shots, so feed takes shape ({batch.shots}, detectors); got shape "
                 f"{bits.shape}. The next round has {len(self.next_round)} detectors."
+            )
+        if bits.shape[1] and batch.is_finished:
+            raise ValueError("This stream has finished. For more shots, start another with decoder.stream.")
+        if bits.shape[1] > remaining:
+            raise ValueError(
+                f"Only {remaining} of the model's {batch.num_detectors} detectors remain; got {bits.shape[1]}, and "
+                "took none of them. Feed each detector once, without the observables, and then call finish."
             )
         batch.feed(rows_of_bits(bits))
 
     def predictions(self) -> Bits:
         """The observables that the correction so far flips, of shape (shots, observables).
 
-        Point-like syndromes are matched afresh at each call, on all the detectors so far. Where an observable
-        depends on them, a call therefore costs about as much as compiling and matching those rounds.
+        Point-like syndromes are matched provisionally, in a window of the last 8 to 12 rounds, so a call in each round
+        costs the same however many came before. Once the last detector has arrived, they are all matched together.
         """
         outcomes = self._batch.predicted_so_far()
         return outcomes.by_shot(outcomes.predictions)

@@ -84,7 +84,7 @@ class Matcher:
 
 def point_matcher(sector: PointSector, *, correlated: bool) -> Matcher:
     """Builds the matcher of a point sector, which has one graph and one vote for each observable."""
-    observables, errors = _on_flipped_observables(_in_canonical_order(sector.errors))
+    observables, errors = on_flipped_observables(in_canonical_order(sector.errors))
     errors, given = taking_likely_errors_as_given(errors, sector.detectors, len(observables))
     count = len(observables)
     whole = Subproblem(np.arange(errors.detectors.num_rows), errors, sector.detectors, count)
@@ -96,7 +96,7 @@ def point_matcher(sector: PointSector, *, correlated: bool) -> Matcher:
 def loop_matcher(sector: LoopSector, *, correlated: bool) -> Matcher:
     """Builds the matcher of a loop sector, with a graph on every cut and a majority vote on each sum of observables."""
     table = sector.timeline.detectors
-    observables, errors = _on_flipped_observables(_in_canonical_order(sector.errors))
+    observables, errors = on_flipped_observables(in_canonical_order(sector.errors))
     errors, given = taking_likely_errors_as_given(errors, table.ravel(), len(observables))
     bit_of, own_bit = _observable_bits(errors, len(observables))
 
@@ -184,12 +184,12 @@ def _graphs(problems: list[Subproblem], correlated: bool) -> list[MatchingGraph]
     return [MatchingGraph.joining(problems[i : i + each], correlated=correlated) for i in range(0, len(problems), each)]
 
 
-def _in_canonical_order(errors: Errors) -> Errors:
+def in_canonical_order(errors: Errors) -> Errors:
     """PyMatching breaks ties by the order of its edges, which must not depend on how the model is written."""
     return errors.take(np.lexsort((errors.hashes(), errors.detectors.first_items)))
 
 
-def _on_flipped_observables(errors: Errors) -> tuple[Indices, Errors]:
+def on_flipped_observables(errors: Errors) -> tuple[Indices, Errors]:
     """The observables that some error flips, and the errors with those numbered from 0."""
     observables, numbers = np.unique(errors.observables.items, return_inverse=True)
     return observables, errors._replace(observables=Ragged(errors.observables.starts, numbers))

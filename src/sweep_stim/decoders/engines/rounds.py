@@ -6,7 +6,7 @@ import itertools
 
 import numpy as np
 
-from sweep_stim._base.arrays import PackedBits, pack, renumber
+from sweep_stim._base.arrays import Bits, Indices, Mask, PackedBits, pack
 from sweep_stim.automaton.automaton import Automaton
 from sweep_stim.automaton.run import Run, SmallRun
 from sweep_stim.belief.shot_priors import ShotPriors
@@ -15,8 +15,9 @@ from sweep_stim.decoders.engines.cursor import RoundCursor
 from sweep_stim.kernel.run.events import block_of, by_detector
 from sweep_stim.kernel.run.outcomes import Outcomes
 from sweep_stim.kernel.simd.rows import SHOTS
-from sweep_stim.lift import Lift, PointSector
-from sweep_stim.matching.matchers import Matcher, point_matcher
+from sweep_stim.lift import Lift
+from sweep_stim.matching.matchers import Matcher
+from sweep_stim.matching.provisional import ProvisionalMatcher, ProvisionalMatching
 
 # The measured cost of decoding one shot alone, for each detection event and for each detector. The unit is the cost of
 # one detector in a whole block of shots.
@@ -91,6 +92,26 @@ def _start_small_run(automaton: Automaton, shots: int) -> SmallRun | None:
     return SmallRun.start(automaton, shots)
 
 
+class StreamedPoints:
+    """A stream's point-like syndromes. They are matched in windows until the last arrives, and then all at once.
+
+    Attributes:
+        rows: Shape (detectors, ceil(shots / 8)), to be filled in as they arrive.
+    """
+
+    def __init__(self, matcher: Matcher, provisional: ProvisionalMatcher, num_detectors: int, shots: int) -> None:
+        self.rows = np.zeros((num_detectors, (shots + 7) // 8), np.uint8)
+        self._matcher, self._provisional, self._shots = matcher, ProvisionalMatching(provisional, shots), shots
+        self._final: tuple[Indices, Bits, Mask] | None = None
+
+    def predict(self, arrived: int) -> tuple[Indices, Bits, Mask]:
+        """As `Matcher.predict`, from the first `arrived` detectors."""
+        if arrived < len(self.rows):
+            return self._provisional.predict(self.rows[:arrived])
+        self._final = self._final or self._matcher.predict(self.rows, self._shots, by_shot=False)
+        return self._final
+
+
 class RoundByRound:
     """A batch whose detectors arrive in order. Each round is swept as soon as it is complete.
 
@@ -98,14 +119,18 @@ class RoundByRound:
         fed: How many detectors have arrived.
     """
 
-    def __init__(self, lifted: Lift, automata: list[Automaton], matchers: list[Matcher], shots: int) -> None:
+    def __init__(self, lifted: Lift, automata: list[Automaton], points: StreamedPoints | None, shots: int) -> None:
         self.num_detectors, self.shots, self.fed = lifted.num_detectors, shots, 0
-        self._num_observables, self._automata, self._matchers = lifted.num_observables, automata, matchers
-        self._points = lifted.point_sector
+        self._num_observables, self._automata = lifted.num_observables, automata
+        self._points = points
         self._runs = [_start_runs(automaton, shots) for automaton in automata]
         self._cursors = [RoundCursor(automaton.timeline) for automaton in automata]
         self._held: list[PackedBits] = []  # The rows of the latest detectors, up to `fed`.
         self._finished: Outcomes | None = None
+
+    @property
+    def is_finished(self) -> bool:
+        return self._finished is not None
 
     @property
     def next_round(self) -> range:
@@ -130,6 +155,8 @@ class RoundByRound:
         Returns:
             The first detector that the next call must include.
         """
+        if self._points:
+            self._points.rows[self.fed : first + len(rows)] = rows[self.fed - first :, : (self.shots + 7) // 8]
         self.fed = first + len(rows)
         for cursor, runs in zip(self._cursors, self._runs, strict=True):
             for round_, stored, offsets in cursor.advance(self.fed):
@@ -139,8 +166,6 @@ class RoundByRound:
                     else:
                         events = block_of(rows, start, min(SHOTS, self.shots - start), by_shot=False, first=first)
                         run.feed(events, round_, stored, offsets)
-        if self._matchers:  # PyMatching needs every round.
-            return 0
         return max(first, min([self.fed, *(cursor.first_needed for cursor in self._cursors if cursor.remaining)]))
 
     def so_far(self) -> Outcomes:
@@ -150,18 +175,17 @@ class RoundByRound:
     def predicted_so_far(self) -> Outcomes:
         """As `so_far`, with the predictions from matching the point-like syndromes that have arrived."""
         outcomes = self.so_far()
-        if self._finished is None and self._points is not None:
-            matchers = self._matchers if self.fed == self.num_detectors else _matchers_before(self._points, self.fed)
-            for matcher in matchers:
-                outcomes.add_predictions(*matcher.predict(self._held[0], self.shots, by_shot=False))
+        if self._points and not self.is_finished:
+            outcomes.add_predictions(*self._points.predict(self.fed))
         return outcomes
 
     def finish(self) -> Outcomes:
         """Sweeps until the syndrome is gone. Every detector must have been fed."""
         if self._finished is None:
+            matched = [self._points.predict(self.fed)] if self._points else []  # First, as it may be interrupted.
             self._finished = self._gather(finish=True)
-            for matcher in self._matchers:
-                self._finished.add_predictions(*matcher.predict(self._held[0], self.shots, by_shot=False))
+            for each in matched:
+                self._finished.add_predictions(*each)
         return self._finished
 
     def _gather(self, *, finish: bool) -> Outcomes:
@@ -174,14 +198,13 @@ class RoundByRound:
         return outcomes
 
 
-def _matchers_before(points: PointSector, stop: int) -> list[Matcher]:
-    """Matching on the detectors below `stop`. An error that reaches past them becomes an edge to the boundary."""
-    has_arrived = points.detectors < stop
-    errors = points.errors.relabelled(renumber(has_arrived)).merged()
-    errors = errors.take(errors.detectors.sizes > 0)
-    if not len(errors.observables.items):
-        return []
-    return [point_matcher(PointSector(points.detectors[has_arrived], errors), correlated=False)]
+def round_ends(lifted: Lift) -> Indices:
+    """One past the last detector of each round: of the sector with the most, or of all if each sector is one round."""
+    ends = [np.zeros(0, np.int64)]
+    for sector in lifted.loop_sectors:
+        stored, offsets = sector.timeline.rounds()
+        ends.append(np.maximum.accumulate(sector.timeline.detectors.max(axis=1)[stored] + offsets + 1))
+    return np.unique(np.concatenate(ends)) if lifted.rounds_apart else max(ends, key=len)
 
 
 def _start_runs(automaton: Automaton, shots: int) -> dict[int, Run | SmallRun]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 from sweep_stim._base.arrays import PackedBits
 from sweep_stim._base.threads import Lock
 from sweep_stim.automaton.automaton import Automaton
@@ -12,12 +14,13 @@ from sweep_stim.belief.streaming.window import BeliefAutomaton
 from sweep_stim.decoders.engines.engine import BELIEF_COST, Engine
 from sweep_stim.decoders.engines.expected import Expected, has_likely_errors
 from sweep_stim.decoders.engines.model_warnings import warnings_about
-from sweep_stim.decoders.engines.rounds import RoundByRound, decode_all_rounds
+from sweep_stim.decoders.engines.rounds import RoundByRound, StreamedPoints, decode_all_rounds, round_ends
 from sweep_stim.decoders.table import DECODERS, Settings
 from sweep_stim.dem.folded import FoldedModel
 from sweep_stim.kernel.run.outcomes import Outcomes
 from sweep_stim.lift import lift
 from sweep_stim.matching.matchers import point_matcher
+from sweep_stim.matching.provisional import ProvisionalMatcher
 
 
 class SweepEngine(Engine):
@@ -68,7 +71,15 @@ class SweepEngine(Engine):
     def start(self, shots: int, *, with_correction: bool = False) -> RoundByRound:
         if self.why_not_streamed:
             raise ValueError(self.why_not_streamed)
-        return RoundByRound(self.lift, self.automata(with_correction), self.matchers, shots)
+        points = None
+        if self.matchers:
+            points = StreamedPoints(self.matchers[0], self._provisional_matcher, self.lift.num_detectors, shots)
+        return RoundByRound(self.lift, self.automata(with_correction), points, shots)
+
+    @functools.cached_property
+    def _provisional_matcher(self) -> ProvisionalMatcher:
+        assert self.lift.point_sector is not None
+        return ProvisionalMatcher(self.lift.point_sector, round_ends(self.lift))
 
 
 class BeliefEngine(SweepEngine):
