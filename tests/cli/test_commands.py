@@ -88,6 +88,35 @@ def test_predict_runs_the_decoder_that_is_named(run):
     assert not np.array_equal(found.astype(int), decoder(MEMORY).decode_batch(EVENTS))
 
 
+@pytest.mark.parametrize("form", ["01", "b8", "r8", "ptb64", "hits", "dets"])
+def test_predict_writes_corrections_and_confidences(run, form):
+    out = run(
+        "predict --dem m.dem --in e.01 --decoder tiered-sweep --num_threads 2 "
+        f"--correction_out flips --correction_out_format {form} --confidence_out scores"
+    )
+    predictions, corrections, confidence = decoder(MEMORY, "tiered-sweep").decode_batch(
+        EVENTS, return_correction=True, return_confidence=True
+    )
+    assert [list(map(int, line)) for line in out.split()] == predictions.tolist()
+    assert np.array_equal(stim.read_shot_data_file(path="flips", format=form, num_measurements=81), corrections)
+    assert np.array_equal(np.loadtxt("scores"), confidence) and corrections.any()
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--decoder mwpm --correction_out new", "observables only"),
+        ("--confidence_out new", "Use tiered-sweep"),
+        ("--correction_out_format b8", "Add --correction_out"),
+        ("--correction_out e.01", "same file"),
+        ("--decoder tiered-sweep --correction_out new --confidence_out new", "same file"),
+    ],
+)
+def test_predict_writes_nothing_unless_it_can_write_all(run, folder, flags, message):
+    assert message in run(f"predict --dem m.dem --in e.01 --out predictions {flags}", 1)
+    assert not (folder / "predictions").exists() and not (folder / "new").exists()
+
+
 def test_predict_reports_on_the_decoder_that_it_chose_itself(folder, capfd):
     noisy = sample(circuit("cubic", 3, 3, 0.15), 64)[0]
     stim.write_shot_data_file(data=noisy, path="e.01", format="01", num_detectors=noisy.shape[1])

@@ -28,18 +28,22 @@ def parse_shots(data: bytes, format_: str, detectors: int, observables: int) -> 
     return shots[:, : (detectors + 7) // 8]
 
 
-def write_predictions(predictions: PackedBits, path: Path, format_: str, observables: int) -> None:
-    """Writes predictions of shape (shots, bytes). Stim ignores a write that fails, so the file is read back."""
-    stim.write_shot_data_file(data=predictions, path=str(path), format=format_, num_observables=observables)
-    if not observables and format_ in ("b8", "ptb64"):  # The file is rightly empty.
+def write_shots(shots: PackedBits, path: Path, format_: str, **width: int) -> None:
+    """Writes bits of shape (shots, bytes). Stim ignores a write that fails, so the file is read back.
+
+    Args:
+        width: Stim's `num_observables` or `num_measurements`, which the dets format marks with L or M.
+    """
+    stim.write_shot_data_file(data=shots, path=str(path), format=format_, **width)
+    if not any(width.values()) and format_ in ("b8", "ptb64"):  # The file is rightly empty.
         return
     try:
-        written = stim.read_shot_data_file(path=str(path), format=format_, num_observables=observables, bit_packed=True)
+        written = stim.read_shot_data_file(path=str(path), format=format_, bit_packed=True, **width)
     except (ValueError, IndexError, RuntimeError):
         written = None
-    is_cut_off = format_ in ("01", "hits", "dets") and len(predictions) and not path.read_bytes().endswith(b"\n")
-    if written is None or is_cut_off or not np.array_equal(written, predictions):
-        raise OSError("The predictions could not be written in full. Check that the disk or quota is not full.")
+    is_cut_off = format_ in ("01", "hits", "dets") and len(shots) and not path.read_bytes().endswith(b"\n")
+    if written is None or is_cut_off or not np.array_equal(written, shots):
+        raise OSError("The results could not be written in full. Check that the disk or quota is not full.")
 
 
 def _check_length(data: bytes, format_: str, bits: int) -> None:
