@@ -9,9 +9,8 @@ from helpers import decoder
 
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors
-from sweep_stim.matching.cuts import Cut, best_sums, cuts_along, gauged
+from sweep_stim.matching.cuts import Cut, best_sums, cuts_along, gauged, plane_normals
 from sweep_stim.matching.graph import Edge, MatchingGraph, Subproblem, as_edges
-from sweep_stim.matching.planes import plane_normals
 
 
 def errors(*rows):

@@ -1,4 +1,4 @@
-"""The decoder that users hold."""
+"""The decoder and the stream that users hold. They check the shots that come in, and lay out the results."""
 
 from __future__ import annotations
 
@@ -11,13 +11,14 @@ import numpy.typing as npt
 import sinter
 import stim
 
-from sweep_stim._base.arrays import Array, Bits, Indices, PackedBits, pack
+from sweep_stim._base.arrays import Array, Bits, Indices, PackedBits, pack, unpack
 from sweep_stim._base.threads import decode_in_pieces
 from sweep_stim.decoders.engines.engine import Engine
+from sweep_stim.decoders.engines.rounds import RoundByRound
 from sweep_stim.decoders.qubits import CorrectionQubits, correction_qubits
-from sweep_stim.decoders.shots import as_bits, checked_shots, one_or_all, require_confidence, results
-from sweep_stim.decoders.stream import Stream
-from sweep_stim.decoders.table import RECOMMENDED, parse_decoder
+from sweep_stim.decoders.table import RECOMMENDED, parse_decoder, require_confidence
+from sweep_stim.kernel.run.events import rows_of_bits
+from sweep_stim.kernel.run.outcomes import Outcomes
 
 
 def compile_decoder_for_dem(
@@ -220,18 +221,18 @@ class CompiledDecoder(sinter.CompiledDecoder):
             raise ValueError(f"{self._engine.name} has no tiers. Leave return_tiers out, or use {RECOMMENDED}.")
         if return_confidence or return_weights:
             require_confidence(self._engine.name)
-        batch = checked_shots(shots, self.num_detectors, bit_packed_shots)
+        batch = _checked_shots(shots, self.num_detectors, bit_packed_shots)
         with_correction = return_correction or (return_converged and self._engine.may_lack_correction)
         asked = return_correction, return_converged, return_tiers, return_confidence, return_weights
 
         def decode(some: slice) -> list[Array]:
-            packed = batch[some] if bit_packed_shots else pack(as_bits(batch[some]))
+            packed = batch[some] if bit_packed_shots else pack(_as_bits(batch[some]))
             outcomes = self._engine.decode(packed, len(packed), by_shot=True, with_correction=with_correction)
             if return_confidence or return_weights:
                 self._engine.assess(packed, outcomes, by_shot=True, with_confidence=return_confidence)
-            return results(outcomes, bit_packed_predictions, *asked)
+            return _results(outcomes, bit_packed_predictions, *asked)
 
-        return one_or_all(decode_in_pieces(decode, len(batch), num_threads))
+        return _one_or_all(decode_in_pieces(decode, len(batch), num_threads))
 
     def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: PackedBits) -> PackedBits:
         """sinter's interface: `decode_batch` with both sides bit-packed."""
@@ -260,3 +261,138 @@ class CompiledDecoder(sinter.CompiledDecoder):
     def __repr__(self) -> str:
         sizes = f"{self.num_detectors} detectors, {self.num_observables} observables"
         return f"<CompiledDecoder {self._engine.name}: {sizes}>"
+
+
+class Stream:
+    """Takes a batch's detectors in the model's order, and sweeps each round as soon as it is complete.
+
+    It holds only the detectors of unfinished rounds, unless a sector goes to PyMatching, which needs
+    them all. A call that raises `ValueError` changes nothing. One thread may use a stream at a time. Make it with
+    `CompiledDecoder.stream`.
+
+    >>> import sweep_stim
+    >>> circuit = sweep_stim.memory_circuit("cubic", size=4, rounds=3, p=0.01)
+    >>> events = circuit.compile_detector_sampler(seed=1).sample(10)
+    >>> stream = sweep_stim.compile_decoder_for_dem(circuit.detector_error_model()).stream(10)
+    >>> while stream.next_round:
+    ...     stream.feed(events[:, stream.next_round])
+    >>> stream.finish().shape
+    (10, 3)
+    """
+
+    def __init__(self, batch: RoundByRound, with_correction: bool) -> None:
+        self._batch, self._with_correction = batch, with_correction
+
+    @property
+    def next_round(self) -> range:
+        """The detectors that complete the next round. Empty once all have been fed."""
+        return self._batch.next_round
+
+    def feed(self, detection_events: npt.ArrayLike) -> None:
+        """Takes the next detectors, any number of them, as bits of shape (shots, detectors)."""
+        bits, batch = _as_bits(detection_events), self._batch
+        remaining = batch.num_detectors - batch.fed
+        if bits.ndim != 2 or len(bits) != batch.shots:
+            raise ValueError(
+                f"This stream has {batch.shots} shots, so feed takes shape ({batch.shots}, detectors); got shape "
+                f"{bits.shape}. The next round has {len(self.next_round)} detectors."
+            )
+        if bits.shape[1] and batch.is_finished:
+            raise ValueError("This stream has finished. For more shots, start another with decoder.stream.")
+        if bits.shape[1] > remaining:
+            raise ValueError(
+                f"Only {remaining} of the model's {batch.num_detectors} detectors remain; got {bits.shape[1]}, and "
+                "took none of them. Feed each detector once, without the observables, and then call finish."
+            )
+        batch.feed(rows_of_bits(bits))
+
+    def predictions(self) -> Bits:
+        """The observables that the correction so far flips, of shape (shots, observables).
+
+        Point-like syndromes are matched provisionally, in a window of the last 8 to 12 rounds, so a call in each round
+        costs the same however many came before. Once the last detector has arrived, they are all matched together.
+        """
+        outcomes = self._batch.predicted_so_far()
+        return outcomes.by_shot(outcomes.predictions)
+
+    def correction(self) -> Bits:
+        """The qubits flipped so far, of shape (shots, qubits)."""
+        self._require_correction()
+        outcomes = self._batch.so_far()
+        return outcomes.by_shot(outcomes.correction)
+
+    def finish(self, *, return_correction: bool = False, return_converged: bool = False) -> Any:
+        """Sweeps until the syndrome is gone, and returns what `decode_batch` would with the same arguments."""
+        batch = self._batch
+        if batch.fed < batch.num_detectors:
+            raise ValueError(f"Only {batch.fed} of {batch.num_detectors} detectors have been fed. Feed the rest first.")
+        if return_correction:
+            self._require_correction()
+        return _one_or_all(_results(batch.finish(), False, return_correction, return_converged))
+
+    def _require_correction(self) -> None:
+        if not self._with_correction:
+            raise ValueError("This stream tracks observables only. Start it with with_correction=True.")
+
+
+def _as_bits(shots: npt.ArrayLike) -> Bits:
+    """Checks that the shots are zeros and ones, and returns them as an array."""
+    bits = np.asarray(shots)
+    is_bits = bits.dtype == np.bool_ or not bits.size
+    if not is_bits and bits.dtype.kind in "iuf":
+        is_bits = bool(bits.min() >= 0 and bits.max() <= 1 and (bits.dtype.kind != "f" or not (bits % 1).any()))
+    if not is_bits:
+        raise ValueError(
+            f"Detection events must be 0 or 1, and these {bits.dtype} values are not. "
+            "If they are bit-packed, use decode_batch with bit_packed_shots=True."
+        )
+    return bits if bits.dtype in (np.bool_, np.uint8) else bits.astype(np.bool_)
+
+
+def _checked_shots(shots: npt.ArrayLike, num_detectors: int, bit_packed: bool) -> Array:
+    """Checks the shape of the shots, and the type of bit-packed ones. `_as_bits` checks the values of the others."""
+    array = np.asarray(shots)
+    num_bytes = (num_detectors + 7) // 8
+    width = num_bytes if bit_packed else num_detectors
+    if array.ndim != 2 or array.shape[1] != width:
+        advice = "Sample them from the circuit that this model came from, with separate_observables=True."
+        if array.ndim == 1:
+            advice = "For one shot, use decode."
+        elif array.ndim == 2 and array.shape[1] in (num_bytes, num_detectors):
+            advice = f"They look {'unpacked' if bit_packed else 'bit-packed'}: pass bit_packed_shots={not bit_packed}."
+        raise ValueError(
+            f"The model has {num_detectors} detectors, so shots must have shape (shots, {width}); "
+            f"got {array.shape}. {advice}"
+        )
+    if bit_packed and array.dtype != np.uint8:
+        raise ValueError(f"Bit-packed shots must be uint8; got {array.dtype}. Sample them with bit_packed=True.")
+    return array
+
+
+def _results(
+    outcomes: Outcomes,
+    bit_packed: bool,
+    return_correction: bool,
+    return_converged: bool,
+    return_tiers: bool = False,
+    return_confidence: bool = False,
+    return_weights: bool = False,
+) -> list[Array]:
+    """The predictions and whatever else was asked for, with a row for each shot."""
+    out: list[Any] = [outcomes.by_shot(outcomes.predictions, bit_packed)]
+    if return_correction:
+        out.append(outcomes.by_shot(outcomes.correction, bit_packed))
+    if return_converged:
+        out.append(unpack(outcomes.failed, outcomes.shots) == 0)
+    if return_tiers:
+        out.append(outcomes.tiers)
+    if return_confidence:
+        out.append(outcomes.confidence)
+    if return_weights:
+        out.append(outcomes.weights)
+    return out
+
+
+def _one_or_all(arrays: list[Array]) -> Any:
+    """The predictions themselves if nothing else was asked for, and otherwise a tuple."""
+    return arrays[0] if len(arrays) == 1 else tuple(arrays)

@@ -159,6 +159,12 @@ def parse_decoder(name: str, options: Mapping[str, Any]) -> Settings:
     return Settings(name, Options(rule=RULES[entry.rule], **options))
 
 
+def require_confidence(decoder: str) -> None:
+    """Refuses to give confidence or weights for a decoder that has none."""
+    if decoder not in WITH_CONFIDENCE:
+        raise ValueError(f"{decoder} weighs no corrections, so it has no confidence or weights. Use {RECOMMENDED}.")
+
+
 def with_options(full_name: str, options: Mapping[str, Any]) -> tuple[str, bool, dict[str, Any]]:
     """As `split_name`, with the options that were given as arguments added to those in the name."""
     if not isinstance(full_name, str):

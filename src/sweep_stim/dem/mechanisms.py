@@ -50,7 +50,7 @@ IsRead: TypeAlias = Callable[[Indices, int, int], Mask]
 
 
 def read_mechanisms(dem: stim.DetectorErrorModel) -> list[Part]:
-    """Divides the model into its loops and the runs of consecutive errors between them, in order."""
+    """Divides the model into its loops and the stretches of consecutive errors between them, in order."""
     folded = FoldedModel.of(dem)
     return _parts(folded.instructions, folded.whole, 0)
 
@@ -96,8 +96,8 @@ def _merged(errors: Mechanisms) -> Mechanisms:
     return Mechanisms(errors.targets.take(first), chance_of_odd(index, errors.probabilities, len(first)))
 
 
-def with_long_runs(parts: list[Part], least: int) -> list[Part]:
-    """The same model with short loop bodies unrolled to about `least` errors, and neighbouring runs joined."""
+def with_long_stretches(parts: list[Part], least: int) -> list[Part]:
+    """The same model with short loop bodies unrolled to about `least` errors, and neighbouring stretches joined."""
     out: list[Part] = []
     for part in parts:
         out += _partly_unrolled(part, least) if isinstance(part, Loop) else [part]
@@ -113,15 +113,15 @@ def with_long_runs(parts: list[Part], least: int) -> list[Part]:
 
 
 def _partly_unrolled(loop: Loop, least: int) -> list[Part]:
-    """Unrolls a loop whose body is one run until that has `least` errors. Iterations that are left over follow it."""
-    body = with_long_runs(loop.body, least)
+    """Unrolls a loop whose body is one stretch until that has `least` errors. Left-over iterations follow it."""
+    body = with_long_stretches(loop.body, least)
     if not body or not loop.repeats:
         return []
-    run = body[0]
-    if len(body) > 1 or isinstance(run, Loop):
+    stretch = body[0]
+    if len(body) > 1 or isinstance(stretch, Loop):
         return [loop._replace(body=body)]
-    at_once = min(-(-least // len(run.probabilities)), loop.repeats)
-    copies = [run.shifted(turn * loop.stride) for turn in range(at_once)]
+    at_once = min(-(-least // len(stretch.probabilities)), loop.repeats)
+    copies = [stretch.shifted(turn * loop.stride) for turn in range(at_once)]
     if at_once == loop.repeats:
         return [*copies]
     repeats, left_over = divmod(loop.repeats, at_once)
@@ -129,9 +129,9 @@ def _partly_unrolled(loop: Loop, least: int) -> list[Part]:
     return [Loop(_joined(copies), repeats, stride), *(copy.shifted(repeats * stride) for copy in copies[:left_over])]
 
 
-def _joined(runs: list[Mechanisms]) -> list[Part]:
-    """A list of one run that holds the errors of all the runs, or an empty list if they hold none."""
-    if not any(len(run.probabilities) for run in runs):
+def _joined(stretches: list[Mechanisms]) -> list[Part]:
+    """A list of one stretch that holds the errors of all the stretches, or an empty list if they hold none."""
+    if not any(len(stretch.probabilities) for stretch in stretches):
         return []
-    probabilities = np.concatenate([run.probabilities for run in runs])
-    return [Mechanisms(Ragged.stack([run.targets for run in runs]), probabilities)]
+    probabilities = np.concatenate([stretch.probabilities for stretch in stretches])
+    return [Mechanisms(Ragged.stack([stretch.targets for stretch in stretches]), probabilities)]

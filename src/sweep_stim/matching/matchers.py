@@ -15,9 +15,8 @@ from sweep_stim._base.grouping import group
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors
 from sweep_stim.lift import LoopSector, PointSector
-from sweep_stim.matching.cuts import MAX_OBSERVABLES, Cut, best_sums, cuts_along, gauged
+from sweep_stim.matching.cuts import MAX_OBSERVABLES, Cut, best_sums, cuts_along, gauged, lattice_planes
 from sweep_stim.matching.graph import MatchingGraph, Subproblem
-from sweep_stim.matching.planes import lattice_planes
 
 _FAST_OBSERVABLES = 64  # PyMatching slows down past this many.
 _BATCH_BYTES = 2**21  # PyMatching gets this many unpacked detection events at a time, since Ctrl-C must wait for it.

@@ -3,8 +3,8 @@ import pytest
 from helpers import circuit, decoder, disguised, sample, single_faults
 
 from sweep_stim.automaton.run import SmallRun
-from sweep_stim.decoders.engines import cursor, rounds
-from sweep_stim.decoders.engines.cursor import RoundCursor, may_be_read
+from sweep_stim.decoders.engines import rounds
+from sweep_stim.decoders.engines.rounds import RoundCursor, may_be_read
 from sweep_stim.lift.time.timeline import Segment, Timeline
 
 EVERYTHING = {"return_correction": True, "return_converged": True}
@@ -67,7 +67,7 @@ def looped_timeline():
 
 @pytest.mark.parametrize("page", [2, 1024])
 def test_a_cursor_passes_each_round_when_its_last_detector_arrives(page, monkeypatch):
-    monkeypatch.setattr(cursor, "_PAGE_ROUNDS", page)
+    monkeypatch.setattr(rounds, "_PAGE_ROUNDS", page)
     walker = RoundCursor(looped_timeline())
 
     def advance(arrived):

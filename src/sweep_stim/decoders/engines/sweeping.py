@@ -9,8 +9,7 @@ from sweep_stim._base.threads import Lock
 from sweep_stim.automaton.automaton import Automaton
 from sweep_stim.belief.graph import syndromes_off_the_lattice
 from sweep_stim.belief.shot_priors import ShotPriors
-from sweep_stim.belief.streaming.local import LocalBeliefAutomaton
-from sweep_stim.belief.streaming.window import BeliefAutomaton
+from sweep_stim.belief.streaming import BeliefAutomaton, LocalBeliefAutomaton
 from sweep_stim.decoders.engines.engine import BELIEF_COST, Engine
 from sweep_stim.decoders.engines.expected import Expected, has_likely_errors
 from sweep_stim.decoders.engines.model_warnings import warnings_about

@@ -13,8 +13,8 @@ import stim
 
 from sweep_stim._base.arrays import PackedBits, unpack
 from sweep_stim._base.limits import OverBudget
-from sweep_stim.decoders.engines.cursor import may_be_read
 from sweep_stim.decoders.engines.engine import Engine
+from sweep_stim.decoders.engines.rounds import may_be_read
 from sweep_stim.decoders.sampling.postselection import Postselection, histogram_counts
 from sweep_stim.decoders.sampling.simulation import PiecewiseSimulator, lookback_of
 from sweep_stim.decoders.table import Settings

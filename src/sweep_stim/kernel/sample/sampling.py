@@ -9,7 +9,7 @@ import numpy as np
 
 from sweep_stim._base.arrays import PackedBits
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.dem.mechanisms import Loop, Mechanisms, Part, with_long_runs
+from sweep_stim.dem.mechanisms import Loop, Mechanisms, Part, with_long_stretches
 from sweep_stim.kernel.sample.noise import Noise, NoiseSource
 from sweep_stim.kernel.simd.rows import ROW_BYTES, WORDS, new_rows
 
@@ -53,7 +53,7 @@ class ModelSampler:
         self._num_detectors, self._num_observables = num_detectors, num_observables
         self._slab_detectors = slab_detectors
         self.widest_slab = 0
-        self._slabs = self._as_slabs(with_long_runs(parts, least=2 * slab_detectors))
+        self._slabs = self._as_slabs(with_long_stretches(parts, least=2 * slab_detectors))
         self._window = _Window(num_observables)
 
     def sample(self, source: NoiseSource, read: Reader) -> PackedBits:

@@ -14,7 +14,7 @@ from sweep_stim._base.arrays import Array, Bits, Floats, Probabilities
 from sweep_stim._base.ragged import Ragged
 from sweep_stim._base.threads import decode_in_pieces
 from sweep_stim.belief.min_sum import log_odds
-from sweep_stim.decoders.matrix.matrix_blocks import (
+from sweep_stim.decoders.matrix_blocks import (
     LEAST_ERROR_RATE,
     MatchedBlocks,
     Request,
@@ -26,8 +26,7 @@ from sweep_stim.decoders.matrix.matrix_blocks import (
     split_blocks,
     times,
 )
-from sweep_stim.decoders.shots import require_confidence
-from sweep_stim.decoders.table import DECODERS, parse_decoder
+from sweep_stim.decoders.table import DECODERS, parse_decoder, require_confidence
 from sweep_stim.dem.model import Errors
 from sweep_stim.tiered.later_tiers import confidence_of
 

@@ -9,8 +9,8 @@ from ldpc import mod2
 
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.circuits import colour_code, toric_code
-from sweep_stim.decoders.matrix.check_matrix import from_check_matrix
-from sweep_stim.decoders.matrix.matrix_blocks import as_sums_of
+from sweep_stim.decoders.check_matrix import from_check_matrix
+from sweep_stim.decoders.matrix_blocks import as_sums_of
 from sweep_stim.lattices import lattice
 
 

@@ -1,1 +1,0 @@
-"""Decoding from a check matrix, with no circuit."""
