@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 
 from sweep_stim._base.graphs import breadth_first_forest, components, distances_from, signed_components, spanning_edges
@@ -26,3 +28,9 @@ def test_an_odd_cycle_of_disagreements_has_no_signs():
     left, right = np.array([(0, 1), (1, 2), (2, 0), (3, 4)]).T
     sign = signed_components(5, left, right, np.zeros(4, bool))[1]
     assert sign[:3].tolist() == [0, 0, 0] and sign[3] * sign[4] == -1
+
+
+def test_a_forest_does_not_depend_on_the_order_of_the_edges():
+    """Both 1 and 2 could be the parent of 3. The lower neighbour is visited first."""
+    for edges in itertools.permutations([(0, 2), (0, 1), (1, 3), (2, 3)]):
+        assert breadth_first_forest(4, *np.array(edges).T).parent.tolist() == [-1, 0, 0, 1]

@@ -184,7 +184,7 @@ def test_matchable_codes_are_refused(name, task, distance):
 def test_a_point_sector_alone_is_refused():
     for more in ({"noise": "bit-flip"}, {"noise": "circuit", "basis": "z"}):
         assert "pymatching" in explain(circuit(**more)).refusal
-    assert "ldpc" in explain(circuit("bcc", code="colour", noise="bit-flip")).refusal
+    assert "tiered-sweep" in explain(circuit("bcc", code="colour", noise="bit-flip")).refusal
 
 
 def test_a_2d_colour_code_is_refused():

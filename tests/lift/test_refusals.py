@@ -6,11 +6,12 @@ import itertools
 import numpy as np
 import pytest
 import stim
-from helpers import circuit, decoder, failure_rate, model, phenomenological, stripped
+from helpers import build_model, circuit, failure_rate, mechanisms, model, phenomenological
 from ldpc import mod2
 
 from sweep_stim import Refusal, explain
-from sweep_stim.lift import lift
+from sweep_stim.dem.model import read_model
+from sweep_stim.lift import lift, lift_model
 
 HAMMING = np.array([[1, 0, 1, 0, 1, 0, 1], [0, 1, 1, 0, 0, 1, 1], [0, 0, 0, 1, 1, 1, 1]])
 OTHER_NAMES = ("chromobius", "2D colour code", "fracton", "pymatching")
@@ -117,8 +118,22 @@ def test_surface_codes_with_a_transversal_cnot_are_not_sent_to_matching():
     assert failure_rate(dem, "tiered-sweep", shots=300) < 0.1
 
 
-def test_a_transversal_cnot_is_not_blamed_on_fractons():
-    compiled = decoder(stripped(model(circuit("cubic", 3, 1))))
-    dem = with_transversal_cnot(compiled.check_matrix.toarray(), compiled.observable_matrix.toarray())
-    refusal = explain(dem).refusal
-    assert "logical gate" in refusal and not any(name in refusal for name in OTHER_NAMES)
+def side_by_side(*dems):
+    errors, detectors, observables = [], 0, 0
+    for dem in dems:
+        errors += [(p, np.add(d, detectors), np.add(o, observables).astype(int)) for p, d, o in mechanisms(dem)]
+        detectors, observables = detectors + dem.num_detectors, observables + dem.num_observables
+    return build_model(errors)
+
+
+def partial_lift(dem):
+    return lift_model(read_model(dem, shorten=True), partial=True)
+
+
+def test_a_partial_lift_keeps_the_sectors_that_have_a_lattice():
+    other = product(ring(3), ring(3), HAMMING)
+    lifted = partial_lift(side_by_side(other, model(circuit("cubic", 3, basis="both", noise="depolarizing"))))
+    assert [sector.num_checks for sector in lifted.loop_sectors] == [81]
+    assert len(lifted.refusals) == 1 and lifted.point_sector is None
+    lifted = partial_lift(other)
+    assert not lifted.loop_sectors and "no lattice" in lifted.refusals[0]

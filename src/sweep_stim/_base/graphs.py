@@ -16,8 +16,15 @@ _SAME_LENGTH = 1e-9  # Paths whose lengths differ by less than this rounding err
 
 def graph(size: int, left: Indices, right: Indices) -> Any:
     """The sparse adjacency matrix, of shape (size, size), with each edge in one direction."""
-    ends = (left.astype(np.int32), right.astype(np.int32))
-    return scipy.sparse.csr_array((np.ones(len(left)), ends), shape=(size, size))
+    return _sorted_matrix(size, left, right, np.ones(len(left)))
+
+
+def _sorted_matrix(size: int, left: Indices, right: Indices, weights: Floats) -> Any:
+    """Searches visit neighbours in the order in which they are stored, and not every SciPy sorts them."""
+    matrix = scipy.sparse.csr_array((weights, (left.astype(np.int32), right.astype(np.int32))), shape=(size, size))
+    matrix.has_canonical_format = matrix.has_sorted_indices = False
+    matrix.sum_duplicates()
+    return matrix
 
 
 def components(size: int, left: Indices, right: Indices) -> Indices:
@@ -53,10 +60,8 @@ def shortest_path_edges(component: Indices, tails: Indices, heads: Indices, leng
     size, roots = len(component), np.unique(component, return_index=True)[1]
     by_length = np.argsort(lengths, kind="stable")  # SciPy would add up parallel edges, so only the shortest is given.
     kept = by_length[np.unique((tails * size + heads)[by_length], return_index=True)[1]]
-    ends = tails[kept].astype(np.int32), heads[kept].astype(np.int32)
-    distances = csgraph.dijkstra(
-        scipy.sparse.csr_array((lengths[kept], ends), (size, size)), indices=roots, min_only=True
-    )
+    matrix = _sorted_matrix(size, tails[kept], heads[kept], lengths[kept])
+    distances = csgraph.dijkstra(matrix, indices=roots, min_only=True)
     on_path: Mask = distances[tails] + lengths <= distances[heads] + _SAME_LENGTH
     return on_path
 
@@ -67,9 +72,7 @@ def spanning_edges(size: int, left: Indices, right: Indices) -> Mask:
     first = np.unique(low.astype(np.int64) * size + high, return_index=True)[1]
     first = first[low[first] != high[first]]
     # Each edge weighs one more than its number, since SciPy reads a weight of 0 as no edge.
-    weights = scipy.sparse.csr_array(
-        (first + 1.0, (low[first].astype(np.int32), high[first].astype(np.int32))), shape=(size, size)
-    )
+    weights = _sorted_matrix(size, low[first], high[first], first + 1.0)
     return mask_of(csgraph.minimum_spanning_tree(weights).data.astype(np.int64) - 1, len(left))
 
 

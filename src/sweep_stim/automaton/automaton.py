@@ -11,10 +11,11 @@ from sweep_stim._base.arrays import Indices
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.automaton.directions import sweep_directions
 from sweep_stim.automaton.futures import Futures, diameter, orient
+from sweep_stim.automaton.gates import GateRows, feed_through_gates
 from sweep_stim.automaton.majority import cell_classes, cell_pass
 from sweep_stim.automaton.moves import clearing_layer, sweep_layers, vertices_breaking_condition_ii
 from sweep_stim.automaton.options import Options, Rule
-from sweep_stim.automaton.run import Run
+from sweep_stim.automaton.run import Run, RunThroughGates
 from sweep_stim.kernel.compile.assemble import Assembler, Layer
 from sweep_stim.kernel.compile.moves import ALL
 from sweep_stim.kernel.run.events import Feed
@@ -29,7 +30,8 @@ class Automaton:
     """A rule laid out on a sector, as a program for the kernel.
 
     Its state has a row for each check, and then its outputs: a row for each of `observables`, and one for each of
-    the sector's qubits if `with_correction` is set.
+    the sector's qubits if `with_correction` is set. Those hold the flips as they were made, and are not carried
+    through logical gates.
 
     Args:
         reverse: Whether to sweep against each direction.
@@ -50,7 +52,9 @@ class Automaton:
         self.num_checks = len(sector.check_of_row)
         self.observables = np.unique(sector.errors.observables.items)
         self.num_outputs = len(self.observables) + with_correction * sector.qubits.detectors.num_rows
-        self.feed = Feed.of(sector.detectors_of_rows)
+        gates, end_of_outputs = sector.gates, self.num_checks + self.num_outputs
+        gate_rows = gates and GateRows(gates, self.num_checks, self.observables, end_of_outputs)
+        self.feed = feed_through_gates(sector, gates) if gates else Feed.of(sector.detectors_of_rows)
         self.has_spread_rounds = self.feed.has_spread_rounds
 
         self.directions = sweep_directions(sector, options.direction) * (-1 if reverse else 1)
@@ -61,7 +65,8 @@ class Automaton:
 
         # The program has a step for each direction and each variant of the tie-break.
         variants = _SCATTERED_VARIANTS if options.tie_break == "scattered" else 1
-        assembler = Assembler(self._rows_of_cells(sector, with_correction), self.num_checks, self.num_outputs)
+        num_kept = (gate_rows.end if gate_rows else end_of_outputs) - self.num_checks
+        assembler = Assembler(self._rows_of_cells(sector, with_correction, gate_rows), self.num_checks, num_kept)
         before, after = _layers_around_sweep(sector, futures, options.rule)
         for each in futures:
             for variant in range(variants):
@@ -77,6 +82,7 @@ class Automaton:
             cycles = [np.append(each, len(futures) * variants) for each in cycles]
         final = np.concatenate(cycles)
         self.program = assembler.program(noisy, final, sweeps)
+        self.program.transfers = gate_rows.transfers() if gate_rows else None
         self.num_rows = assembler.num_rows
 
     def outputs_of(self, observables: Ragged, qubits: Ragged, with_correction: bool) -> Ragged:
@@ -94,12 +100,16 @@ class Automaton:
         return 0
 
     def start(self) -> Run:
-        return Run(self)
+        return Run(self) if self.program.transfers is None else RunThroughGates(self)
 
-    def _rows_of_cells(self, sector: LoopSector, with_correction: bool) -> Ragged:
+    def _rows_of_cells(self, sector: LoopSector, with_correction: bool, gate_rows: GateRows | None) -> Ragged:
         """The rows that flipping each cell toggles: its checks, and the outputs of its qubits."""
         each_qubit = Ragged.identity(sector.qubits.detectors.num_rows)
-        outputs = self.outputs_of(sector.qubits.observables, each_qubit, with_correction)
+        if gate_rows is None:
+            outputs = self.outputs_of(sector.qubits.observables, each_qubit, with_correction)
+        else:
+            outputs = self.outputs_of(each_qubit.keep(each_qubit.items < 0), each_qubit, with_correction)
+            outputs = outputs.hstack(sector.qubits.observables, gate_rows.first)
         return sector.rows_of_cell.hstack(sector.qubits_of_cell.compose(outputs).mod2())
 
 

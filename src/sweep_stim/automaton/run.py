@@ -10,7 +10,7 @@ import numpy as np
 from sweep_stim._base.arrays import Indices, PackedBits
 from sweep_stim.kernel.compile.program import Program
 from sweep_stim.kernel.run.bit_planes import NotSliceable
-from sweep_stim.kernel.run.block import run_rounds, settle
+from sweep_stim.kernel.run.block import Machine, advance, conclude, run_rounds, settle
 from sweep_stim.kernel.run.events import Events, Feed
 from sweep_stim.kernel.run.single import SingleShotProgram, SingleShots
 from sweep_stim.kernel.simd.rows import ROW_BYTES, new_rows
@@ -57,6 +57,23 @@ class Run:
         return self.state.view(np.uint8).reshape(-1, ROW_BYTES)[first : first + self.automaton.num_outputs]
 
 
+class RunThroughGates(Run):
+    """A run that follows logical gates. A memory's own run is quicker to call, since it passes fewer arrays."""
+
+    def __init__(self, automaton: CompiledAutomaton) -> None:
+        super().__init__(automaton)
+        self._machine, self._latest = Machine.of(automaton.program, int(automaton.t_max) - 1), 0
+
+    def feed(self, events: Events, first: int, stored: Indices, offsets: Indices) -> None:
+        last = self.automaton.timeline.num_rounds - 1
+        advance(self.state, self._machine, events, self.automaton.feed, stored, offsets, first, last)
+        self._latest = int(stored[-1]) if len(stored) else self._latest
+
+    def finish(self) -> PackedBits:
+        conclude(self.state, self._machine, self._latest)
+        return self._machine.stuck.view(np.uint8).copy()
+
+
 _LAYOUTS: weakref.WeakKeyDictionary[CompiledAutomaton, SingleShotProgram | None] = weakref.WeakKeyDictionary()
 
 
@@ -69,6 +86,8 @@ class SmallRun:
     @staticmethod
     def start(automaton: CompiledAutomaton, shots: int) -> SmallRun | None:
         """Starts a run, or returns None if the program cannot run in bit planes. The first call lays it out."""
+        if automaton.program.transfers is not None:
+            return None
         if automaton not in _LAYOUTS:
             try:
                 _LAYOUTS[automaton] = SingleShotProgram(automaton.program, automaton.feed)

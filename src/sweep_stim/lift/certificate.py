@@ -30,7 +30,7 @@ def certify(sector: LoopSector, is_modelled: Mask) -> None:
     """
     _require_chain_complex(sector.skeleton)
     _require_decomposed_errors(sector, is_modelled)
-    _require_cells_match_qubits(sector)
+    require_cells_match_qubits(sector)
     _require_polygons(sector.skeleton)
     _require_full_dimension(sector)
 
@@ -55,7 +55,7 @@ def _require_decomposed_errors(sector: LoopSector, is_modelled: Mask) -> None:
         raise NotALattice("most errors are not sums of errors on qubits and measurements")
 
 
-def _require_cells_match_qubits(sector: LoopSector) -> None:
+def require_cells_match_qubits(sector: LoopSector) -> None:
     """Requires the cells that stand for a qubit to clear just its syndrome, and to flip qubits with just its effect."""
     qubits, num_rows = sector.qubits, len(sector.check_of_row)
     cells = sector.cells_of_qubit.matrix(sector.skeleton.checks_of_cell.num_rows)

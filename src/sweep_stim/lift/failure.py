@@ -10,11 +10,11 @@ from sweep_stim.lift.time.timeline import Timeline
 
 NUM_EXAMPLES = 4  # How many detectors or checks a refusal names, when any of them would show the cause.
 WHAT_SWEEP_DECODES = (
-    "Sweep decodes the loop-like syndromes of memory experiments in toric and 3D colour codes, from size 3 (5 on the "
-    "square lattice)."
+    "Sweep decodes the loop-like syndromes of toric and 3D colour codes, from size 3 (5 on the square lattice), in "
+    "memories and through transversal gates."
 )
 _ADVICE_ON_INFERRED_ROUNDS = (
-    "The rounds were inferred from the errors, which a logical gate or an unusual code can mislead: for a surer "
+    "The rounds were inferred from the errors, which an unusual code can mislead: for a surer "
     "answer, give each detector its check's label and then its round as coordinates."
 )
 

@@ -21,14 +21,13 @@ that have the same syndrome.
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import stim
 
 from sweep_stim._base import limits
-from sweep_stim._base.arrays import Mask, mask_of
+from sweep_stim._base.arrays import Indices, Mask, mask_of
 from sweep_stim._base.limits import Refusal
 from sweep_stim.dem.folded import FoldedModel
 from sweep_stim.dem.model import Errors, Model, first_detectors, read_model
@@ -36,15 +35,18 @@ from sweep_stim.lift import reasons
 from sweep_stim.lift.certificate import certify
 from sweep_stim.lift.colour.restriction import colour_lattice
 from sweep_stim.lift.failure import as_refusal
+from sweep_stim.lift.gates.block_rounds import find_block_rounds
+from sweep_stim.lift.gates.continuation import put_in_order
+from sweep_stim.lift.gates.sector import sector_with_gates
 from sweep_stim.lift.lattice import Lattice
 from sweep_stim.lift.projection import ProjectedSector, project_sectors
 from sweep_stim.lift.qubits.bursts import as_faces, as_tetrahedra
 from sweep_stim.lift.qubits.cells import without_boundary_hooks
 from sweep_stim.lift.qubits.decomposition import UNMODELLED, count_kinds, decompose
-from sweep_stim.lift.repairs import Repair, recording
+from sweep_stim.lift.repairs import Repair, record, recording
 from sweep_stim.lift.result import Lift, LoopSector, PointSector
 from sweep_stim.lift.sectors.heralds import set_aside_heralds
-from sweep_stim.lift.sectors.split import Sectors, restricted_to, split_sectors
+from sweep_stim.lift.sectors.split import Sectors, restricted_to, spans_sectors, split_errors, split_sectors
 from sweep_stim.lift.sectors.ties import untie
 from sweep_stim.lift.time.timeline import NeedsEveryRound
 from sweep_stim.lift.toric import toric_lattice
@@ -70,6 +72,31 @@ class _Division(NamedTuple):
     projected: list[ProjectedSector]
 
 
+class _Found(NamedTuple):
+    """The outcome of an attempt to lift some sectors.
+
+    Attributes:
+        is_needed: Which detectors are in a sector that an observable depends on.
+        unread: How many of those no sector reads, by reason.
+        refusals: Why some sectors did not lift.
+    """
+
+    loop_sectors: list[LoopSector]
+    point_sector: PointSector | None
+    is_needed: Mask
+    unread: Counter[str]
+    refusals: list[Refusal]
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether every error is accounted for. A sector with gates can pass for several memories, but not for that."""
+        return not self.refusals and not any(sector.kinds["unmodelled"] for sector in self.loop_sectors)
+
+    @property
+    def has_gates(self) -> bool:
+        return any(sector.has_gates for sector in self.loop_sectors)
+
+
 def lift(dem: stim.DetectorErrorModel | FoldedModel, *, shorten: bool = True) -> Lift:
     """Finds the lattice in a detector error model, or raises a `Refusal` that says why there is none.
 
@@ -82,50 +109,150 @@ def lift(dem: stim.DetectorErrorModel | FoldedModel, *, shorten: bool = True) ->
         return lift_model(read_model(dem, shorten=False))
 
 
-def lift_model(model: Model) -> Lift:
-    """Lifts a model that has been read already. It raises `NeedsEveryRound` if a shortened one must be read in full."""
-    try:
-        with recording() as used:
-            lifted = _lift(model)
-        return replace(lifted, repairs=tuple(each for each in Repair if each in used))
-    except limits.PastLimit:
-        raise
-    except Refusal as refusal:
-        # These two causes can make any stage fail, and they tell the user more than that stage's own message does.
-        raise reasons.too_little_noise(model) or reasons.planar_colour_code(model) or refusal from None
+def lift_model(model: Model, *, partial: bool = False) -> Lift:
+    """Lifts a model that has been read already. It raises `NeedsEveryRound` if a shortened one must be read in full.
 
-
-def _lift(model: Model) -> Lift:
-    errors, is_herald = set_aside_heralds(model.errors, len(model.detectors))  # Stage 1.
-    division = _divide(model, errors)  # Stages 2 to 6.
-    point_sector = _point_sector(model, division)
-    loop_sectors = [_loop_sector(model, each) for each in division.projected]  # Stages 7 to 10.
+    With `partial` it refuses nothing, and builds no point sector. It returns the loop sectors that lift, and
+    `Lift.refusals` has the cause for each that does not.
+    """
+    with recording() as used:
+        errors, is_herald = set_aside_heralds(model.errors, len(model.detectors))  # Stage 1.
+        found = _find_sectors(model, errors, with_points=not partial)
+    refusals = [_with_plainest_cause(model, refusal) for refusal in found.refusals]
+    if refusals and not partial:
+        raise refusals[0]
     return Lift(
         num_detectors=model.num_detectors,
         num_observables=model.num_observables,
-        loop_sectors=loop_sectors,
-        point_sector=point_sector,
-        unread=_count_unread(model, is_herald, division),
+        loop_sectors=found.loop_sectors,
+        point_sector=found.point_sector,
+        unread=_count_unread(model, is_herald, found),
         undetectable=int(np.count_nonzero(errors.detectors.sizes == 0)),
-        rounds_apart=_are_rounds_apart(loop_sectors),
+        rounds_apart=_are_rounds_apart(found.loop_sectors),
         num_heralds=_count_detectors(model, is_herald),
+        repairs=tuple(each for each in Repair if each in used),
+        refusals=tuple(refusal.cause for refusal in refusals),
     )
 
 
-def _divide(model: Model, errors: Errors) -> _Division:
-    """Runs stages 2 to 5, and runs them again whenever stage 6 separates some sectors."""
-    division = _split_and_project(model, errors)
+def _with_plainest_cause(model: Model, refusal: Refusal) -> Refusal:
+    """Two causes can make any stage fail, and they tell the user more than that stage's own message does."""
+    if isinstance(refusal, limits.PastLimit):
+        return refusal
+    return reasons.too_little_noise(model) or reasons.planar_colour_code(model) or refusal
+
+
+def _find_sectors(model: Model, errors: Errors, *, with_points: bool) -> _Found:
+    """Lifts the model as a memory or, failing that, sector by sector."""
+    num_detectors = len(model.detectors)
+    try:
+        with recording(keep=False) as splitting:
+            sectors = split_sectors(errors, num_detectors)  # Stage 2.
+        if sectors.has_strays:  # They may be measurement errors, which gates have spread over many blocks.
+            with recording(keep=False) as used:
+                joined = split_sectors(errors, num_detectors, join_by_strays=True)
+                found = _lift_apart(model, errors, joined, None, with_points=with_points)
+            if found.has_gates:
+                record(*used)
+                return found
+        record(*splitting)
+        found = _lift_together(model, sectors, with_points=with_points)
+        if found.is_complete:
+            return found
+        apart = _lift_apart(model, errors, sectors, found, with_points=with_points)
+        return apart if found.refusals or apart.has_gates else found
+    except Refusal as refusal:
+        return _refused(model, refusal)
+
+
+def _refused(model: Model, refusal: Refusal) -> _Found:
+    return _Found([], None, np.ones(len(model.detectors), np.bool_), Counter(), [refusal])
+
+
+def _lift_together(model: Model, sectors: Sectors, *, with_points: bool) -> _Found:
+    """Lifts all the sectors as memories, or none."""
+    try:
+        with recording():  # The repairs count only if the lift succeeds.
+            division = _divide(model, sectors)  # Stages 3 to 6.
+            point_sector = _point_sector(model, division) if with_points else None
+            loop_sectors = [_loop_sector(model, each) for each in division.projected]  # Stages 7 to 10.
+    except Refusal as refusal:
+        return _refused(model, refusal)
+    unread = sum((each.unread for each in division.projected), Counter[str]())
+    return _Found(loop_sectors, point_sector, division.is_swept | division.is_matched, unread, [])
+
+
+def _lift_apart(
+    model: Model, errors: Errors, sectors: Sectors, together: _Found | None, *, with_points: bool
+) -> _Found:
+    """Lifts each loop sector on its own, as a memory or with gates.
+
+    Args:
+        together: The outcome of lifting them together, if that has been tried.
+    """
+    is_needed, is_point_like = _in_sectors_with_observables(sectors), sectors.is_points[sectors.of_detector]
+    swept = np.unique(sectors.of_detector[is_needed & ~is_point_like])
+    if not 0 < len(swept) <= limits.MAX_SECTORS:
+        return together or _Found([], None, is_needed, Counter(), [])
+    # The components that the split infers are no evidence of a measurement, so gates are sought in the model's own.
+    errors = errors.take(errors.detectors.sizes > 0)
+    unmixed = errors.take(~spans_sectors(errors.detectors, sectors.of_detector))
+    components = split_errors(errors, sectors.of_detector, unmixed)
+    each = []
+    for one in swept:
+        is_member = sectors.of_detector == one
+        alone = sectors._replace(errors=sectors.errors.take(is_member[first_detectors(sectors.errors)]))
+        found = together if together and len(swept) == 1 else _lift_together(model, alone, with_points=False)
+        each.append(
+            found if found.is_complete else _lift_with_gates(model, *restricted_to(components, is_member), found)
+        )
+
+    loop_sectors = [sector for found in each for sector in found.loop_sectors]
+    refusals = [refusal for found in each for refusal in found.refusals]
+    point_sector, is_matched = None, is_needed & is_point_like
+    if with_points and any(sector.has_gates for sector in loop_sectors):
+        is_left = is_needed & ~np.isin(sectors.of_detector, swept[[not found.refusals for found in each]])
+        refusals = [*filter(None, [reasons.points_with_gates(model, is_left)]), *refusals]
+    if with_points and not refusals:
+        point_sector = _point_sector(model, _Division(sectors.errors, is_needed & ~is_matched, is_matched, []))
+    unread = sum((found.unread for found in each), Counter[str]())
+    return _Found(loop_sectors, point_sector, is_needed, unread, refusals)
+
+
+def _lift_with_gates(model: Model, detectors: Indices, errors: Errors, as_memory: _Found) -> _Found:
+    """Lifts one sector whose lift `as_memory` is not complete. That outcome stands unless the sector shows gates."""
+    shows_gates = False
+    try:
+        with recording():
+            block_rounds = find_block_rounds(errors, len(detectors))
+            order = block_rounds and put_in_order(block_rounds, errors.detectors)
+            if block_rounds is None or order is None:
+                return as_memory
+            shows_gates = block_rounds.num_gates > 0
+            if not shows_gates and not as_memory.refusals:
+                return as_memory
+            sector = sector_with_gates(model, detectors, errors, block_rounds, order, _loop_sector)
+    except Refusal as refusal:
+        if not (shows_gates and as_memory.refusals):
+            return as_memory
+        cause = f"The model has logical gates between its blocks. {refusal.cause}"
+        return as_memory._replace(refusals=[type(refusal)(cause, refusal.advice, refusal.detectors)])
+    return as_memory._replace(loop_sectors=[sector], unread=Counter(), refusals=[])
+
+
+def _divide(model: Model, sectors: Sectors) -> _Division:
+    """Runs stages 3 to 5, and returns to stage 2 whenever stage 6 separates some sectors."""
+    division = _project(model, sectors)
     for _ in range(_MAX_RETURNS):
         untied = untie(division.errors, division.projected, len(model.detectors))
         if untied is None:
             break
-        division = _split_and_project(model, untied)
+        division = _project(model, split_sectors(untied, len(model.detectors)))
     return division
 
 
-def _split_and_project(model: Model, errors: Errors) -> _Division:
-    """Runs stages 2 to 5 once."""
-    sectors = split_sectors(errors, len(model.detectors))
+def _project(model: Model, sectors: Sectors) -> _Division:
+    """Runs stages 3 to 5 once."""
     is_needed, is_point_like = _in_sectors_with_observables(sectors), sectors.is_points[sectors.of_detector]
     is_swept, is_matched = is_needed & ~is_point_like, is_needed & is_point_like
     if not is_swept.any() and model.errors.observables.items.size:
@@ -161,7 +288,7 @@ def _loop_sector(model: Model, projected: ProjectedSector) -> LoopSector:
         qubits, lattice = _qubits_and_lattice(projected)
         reasons.refuse_changing_observables(patterns)
 
-        kinds, qubits_of_error = decompose(patterns, qubits, grid.num_checks)
+        kinds, qubits_of_error = decompose(patterns.effects, patterns.of_error, qubits, grid.num_checks)
         occurrences = model.multiplicity(grid.detectors)[first_detectors(projected.errors)]
         sector = LoopSector(
             **vars(lattice),
@@ -186,18 +313,16 @@ def _qubits_and_lattice(projected: ProjectedSector) -> tuple[Errors, Lattice]:
     return qubits, toric_lattice(qubits.detectors, grid.coordinates)
 
 
-def _count_unread(model: Model, is_herald: Mask, division: _Division) -> dict[str, int]:
+def _count_unread(model: Model, is_herald: Mask, found: _Found) -> dict[str, int]:
     """How many detectors no sector reads, for each reason that applies."""
-    is_needed = division.is_swept | division.is_matched
     unread = Counter(
         {
             "flipped by no error": model.num_detectors - _count_detectors(model, np.ones_like(is_herald)),
             "heralds or flags": _count_detectors(model, is_herald),
-            "in a sector that no observable depends on": _count_detectors(model, ~is_herald & ~is_needed),
+            "in a sector that no observable depends on": _count_detectors(model, ~is_herald & ~found.is_needed),
         }
     )
-    # The unary plus and the additions of `Counter` drop the reasons whose count is 0.
-    return dict(sum((each.unread for each in division.projected), +unread))
+    return dict(+unread + found.unread)  # A `Counter`'s plus drops the reasons whose count is 0.
 
 
 def _count_detectors(model: Model, is_counted: Mask) -> int:

@@ -106,14 +106,20 @@ def _joined_across_rounds(sector: Indices, check: Indices) -> Indices:
 def _project(model: Model, detectors: Indices, errors: Errors, rounds: Rounds) -> ProjectedSector:
     """Runs stages 4 and 5 for one sector."""
     grid, errors, unread = _without_redundant_checks(model, _in_order_of_position(detectors, rounds), errors)
-    timeline = _timeline(model, grid)
-    with as_refusal(timeline, rounds.are_inferred):
+    return project(grid, errors, _timeline(model, grid), rounds_are_inferred=rounds.are_inferred)._replace(
+        unread=unread
+    )
+
+
+def project(grid: DetectorGrid, errors: Errors, timeline: Timeline, *, rounds_are_inferred: bool) -> ProjectedSector:
+    """Finds the patterns and the cells of a sector, all of whose detectors are read."""
+    with as_refusal(timeline, rounds_are_inferred):
         patterns = find_patterns(errors, grid.check, grid.round)
         is_cell = find_cells(patterns, grid.num_checks)
         if not is_cell.any():
             raise NotALattice("no error flips a qubit's checks within one round")
         overlaps = find_overlaps(patterns.effects.detectors.take(is_cell), grid.num_checks)
-    return ProjectedSector(grid, errors, timeline, patterns, is_cell, overlaps, unread, rounds.are_inferred)
+    return ProjectedSector(grid, errors, timeline, patterns, is_cell, overlaps, Counter(), rounds_are_inferred)
 
 
 def _in_order_of_position(detectors: Indices, rounds: Rounds) -> DetectorGrid:

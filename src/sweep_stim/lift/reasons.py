@@ -24,7 +24,8 @@ def only_points(model: Model, is_needed: Mask) -> Refusal:
     if hyperedges.num_rows:
         return Refusal(
             "Found no loop-like syndromes that an observable depends on, and no matching graph either: some errors "
-            "flip three detectors, and are not two lighter errors side by side",
+            "flip three detectors, and are not two lighter errors side by side, as after a logical gate "
+            "between blocks with point-like syndromes",
             WHAT_SWEEP_DECODES,
             model.real_detectors(hyperedges.row(0)),
         )
@@ -33,6 +34,20 @@ def only_points(model: Model, is_needed: Mask) -> Refusal:
         "surface code, a repetition code or the point sector of a 3D toric code",
         "Decode it with pymatching (sinter collect --decoders pymatching), or keep the other basis.",
         model.real_detectors(np.flatnonzero(is_needed)[:NUM_EXAMPLES]),
+    )
+
+
+def points_with_gates(model: Model, is_needed: Mask) -> Refusal | None:
+    """The refusal for the marked detectors of a model with gates, unless they are a matching graph."""
+    errors = model.errors.relabelled(np.where(is_needed, np.arange(len(is_needed)), -1)).merged()
+    hyperedges = _undecomposable_triples(errors).detectors
+    if not hyperedges.num_rows:
+        return None
+    return Refusal(
+        "An observable depends on syndromes that are not loops on a lattice, and logical gates keep them from being "
+        "matched: an error that a gate spreads flips three detectors",
+        "The automata follow gates through the loop-like syndromes only, so keep the observables of that basis.",
+        model.real_detectors(hyperedges.row(0)),
     )
 
 
@@ -81,12 +96,17 @@ def planar_colour_code(model: Model) -> Refusal | None:
 def refuse_changing_observables(patterns: Patterns) -> None:
     """Refuses a code in which one qubit's error flips different observables in different rounds."""
     if len(patterns.changed):
-        raise NotALattice(
-            "the same qubit's error flips different observables in different rounds, as after a logical gate, or when "
-            "an observable takes in a check's measurement",
-            patterns.effects.detectors.row(patterns.changed[0]),
-            advice="Sweep decodes memory experiments, whose observables are read from the qubits at the end.",
-        )
+        raise changing_observables(patterns.effects.detectors.row(patterns.changed[0]))
+
+
+def changing_observables(checks: Indices) -> NotALattice:
+    """The failure for a qubit with these checks."""
+    return NotALattice(
+        "the same qubit's error flips different observables in different rounds, as when an observable takes in a "
+        "check's measurement, or after a logical gate that is not transversal",
+        checks,
+        advice="Sweep needs observables that are read from the qubits of a block when it is measured.",
+    )
 
 
 def refuse_colour_code_points(cells: Ragged, overlaps: Overlaps) -> None:
@@ -104,7 +124,7 @@ def refuse_colour_code_points(cells: Ragged, overlaps: Overlaps) -> None:
         raise NotALattice(
             "each qubit has a check of each of four colours, as in the point sector of a 3D colour code",
             simplices.row(0),
-            advice="Keep the other basis, whose syndromes are loops, or use BP+OSD from the ldpc package.",
+            advice="Sweep decodes the other basis, whose syndromes are loops.",
         )
     raise NotALattice(
         "most qubits share all their checks but one with another, where two faces share only one", simplices.row(0)

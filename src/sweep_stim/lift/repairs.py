@@ -68,15 +68,16 @@ def record(*repairs: Repair) -> None:
 
 
 @contextmanager
-def recording() -> Iterator[set[Repair]]:
-    """Collects the repairs that a block uses. They also count for an enclosing block, unless this one raises."""
+def recording(*, keep: bool = True) -> Iterator[set[Repair]]:
+    """Collects the repairs that a block uses. With `keep`, an enclosing block gets them unless this one raises."""
     used: set[Repair] = set()
     token = _used.set(used)
     try:
         yield used
     finally:
         _used.reset(token)
-    record(*used)
+    if keep:
+        record(*used)
 
 
 def repair(

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from sweep_stim._base.arrays import PackedBits
 from sweep_stim.decoders.engines.engine import Engine
-from sweep_stim.decoders.engines.model_warnings import warnings_about
+from sweep_stim.decoders.engines.model_warnings import refuse_gates, warnings_about
 from sweep_stim.decoders.table import Settings
 from sweep_stim.dem.folded import FoldedModel
 from sweep_stim.kernel.run.outcomes import Outcomes
@@ -21,6 +21,7 @@ class MatchingEngine(Engine):
         self.name = settings.name
         self.why_not_streamed = f"{self.name} needs all the rounds at once. Use decode_batch, or an automaton."
         self.lift = lift(dem, shorten=False)
+        refuse_gates(self.lift, self.name)
         self.matchers = [loop_matcher(sector, correlated=self.correlated_matching) for sector in self.lift.loop_sectors]
         if self.lift.point_sector is not None:
             self.matchers.append(point_matcher(self.lift.point_sector, correlated=self.correlated_matching))

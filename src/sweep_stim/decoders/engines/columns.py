@@ -8,6 +8,7 @@ import numpy as np
 
 from sweep_stim._base.arrays import Indices
 from sweep_stim._base.ragged import Ragged
+from sweep_stim.decoders.table import RECOMMENDED
 from sweep_stim.lift import Lift
 
 
@@ -24,8 +25,18 @@ class Columns:
         return self.checks.num_rows
 
 
+def require_fixed_qubits(lifted: Lift) -> None:
+    """Refuses to give a correction on the qubits if logical gates change what a qubit's error flips."""
+    if any(sector.has_gates for sector in lifted.loop_sectors):
+        raise ValueError(
+            "The model has logical gates, so a qubit's error flips different checks and observables in different "
+            f"rounds, and the automata give no correction on the qubits. {RECOMMENDED} gives one."
+        )
+
+
 def qubit_columns(lifted: Lift) -> Columns:
     """The qubits of each loop sector in turn, with the checks numbered likewise."""
+    require_fixed_qubits(lifted)
     checks, observables, num_checks = [Ragged.from_lists([])], [Ragged.from_lists([])], 0
     for sector in lifted.loop_sectors:
         checks.append(Ragged(sector.qubits.detectors.starts, sector.qubits.detectors.items + num_checks))

@@ -1,9 +1,19 @@
 """What a user should know about a model before trusting a decoder's failure rate on it."""
 
+from sweep_stim._base.limits import Refusal
 from sweep_stim.decoders.table import RECOMMENDED
 from sweep_stim.lift import Lift
 
 _COUNTS = "For the counts, run sweep-stim explain or sweep_stim.explain."
+
+
+def refuse_gates(lifted: Lift, decoder: str) -> None:
+    """Refuses a model with logical gates, for a decoder that cannot follow them."""
+    if any(sector.has_gates for sector in lifted.loop_sectors):
+        raise Refusal(
+            f"The model has logical gates between its blocks, which {decoder} cannot follow",
+            "sweep, greedy-sweep and majority-sweep follow them.",
+        )
 
 
 def warnings_about(lifted: Lift) -> list[str]:

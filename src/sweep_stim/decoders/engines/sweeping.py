@@ -10,9 +10,10 @@ from sweep_stim.automaton.automaton import Automaton
 from sweep_stim.belief.graph import syndromes_off_the_lattice
 from sweep_stim.belief.shot_priors import ShotPriors
 from sweep_stim.belief.streaming import BeliefAutomaton, LocalBeliefAutomaton
+from sweep_stim.decoders.engines.columns import require_fixed_qubits
 from sweep_stim.decoders.engines.engine import BELIEF_COST, Engine
 from sweep_stim.decoders.engines.expected import Expected, has_likely_errors
-from sweep_stim.decoders.engines.model_warnings import warnings_about
+from sweep_stim.decoders.engines.model_warnings import refuse_gates, warnings_about
 from sweep_stim.decoders.engines.rounds import RoundByRound, StreamedPoints, decode_all_rounds, round_ends
 from sweep_stim.decoders.table import DECODERS, Settings
 from sweep_stim.dem.folded import FoldedModel
@@ -27,11 +28,14 @@ class SweepEngine(Engine):
 
     automaton_class: type[Automaton] = Automaton
     relative_cost = 1
+    follows_gates = True
 
     def __init__(self, dem: FoldedModel, settings: Settings) -> None:
         assert settings.options is not None
         self.name, self.options = settings.name, settings.options
         self.lift = lift(dem)
+        if not self.follows_gates:
+            refuse_gates(self.lift, self.name)
         points = self.lift.point_sector
         self.matchers = [] if points is None else [point_matcher(points, correlated=False)]
         if self.matchers:
@@ -49,6 +53,8 @@ class SweepEngine(Engine):
     def automata(self, with_correction: bool = False) -> list[Automaton]:
         # Tracking the correction takes a row for each qubit, so it is compiled only when it is asked for.
         if with_correction not in self._automata:
+            if with_correction:
+                require_fixed_qubits(self.lift)
             with self._compiling:
                 if with_correction not in self._automata:  # Another thread may have compiled it meanwhile.
                     self._automata[with_correction] = [
@@ -86,6 +92,7 @@ class BeliefEngine(SweepEngine):
 
     automaton_class = BeliefAutomaton
     relative_cost = BELIEF_COST
+    follows_gates = False
 
     def __init__(self, dem: FoldedModel, settings: Settings) -> None:
         super().__init__(dem, settings)

@@ -83,6 +83,8 @@ class TieredEngine(Engine):
             model = read_model(self._dem, shorten=False)
             self.lift = lift_model(model)
         sectors = self.lift.loop_sectors
+        if any(sector.has_gates for sector in sectors):
+            raise Refusal("The model has logical gates", "")
         self._width = min(map(width, sectors), default=0.0)
         self._opposed_sweeps(with_correction=False)  # Compiled now, since an automaton may refuse the lattice.
         self._has_lattice = True

@@ -14,6 +14,7 @@ from sweep_stim.kernel.compile.encode import Code
 from sweep_stim.kernel.compile.moves import Schedule, Step
 from sweep_stim.kernel.compile.routines import addresses_of
 from sweep_stim.kernel.compile.sites import Shape
+from sweep_stim.kernel.compile.transfers import Transfers
 
 
 @dataclass(eq=False)
@@ -24,6 +25,7 @@ class Program:
         steps, schedule: The steps, as passes of simultaneous moves, and the order in which they are taken.
         code, shapes: The same steps as instructions, and the shape of each routine that they call.
         num_checks, first_spare, num_rows: Where the rows of the checks end, then the outputs, and then the spare rows.
+        transfers: What logical gates do between the steps; None for a memory.
     """
 
     steps: Sequence[Step]
@@ -33,6 +35,7 @@ class Program:
     num_checks: int
     first_spare: int
     num_rows: int
+    transfers: Transfers | None = None
 
     @functools.cached_property
     def noisy_spans(self) -> Indices:

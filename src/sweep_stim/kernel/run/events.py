@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -71,6 +72,14 @@ class Feed(NamedTuple):
         table = np.take_along_axis(table, order, axis=1)
         starts, detectors = Ragged.from_table(table)
         return Feed(starts, detectors.astype(np.uint32), (order[table >= 0] * WORDS).astype(np.uint32))
+
+    @staticmethod
+    def of_pairs(rounds: Sequence[tuple[Indices, Indices]]) -> Feed:
+        """Builds the feed from each stored round's detectors and their rows. A detector may come several times."""
+        by_detector = [np.stack(pairs)[:, np.argsort(pairs[0], kind="stable")] for pairs in rounds]
+        detectors, rows = np.hstack(by_detector)
+        starts = np.cumsum([0, *(len(each) for each, _ in rounds)], dtype=np.int64)
+        return Feed(starts, detectors.astype(np.uint32), (rows * WORDS).astype(np.uint32))
 
     @property
     def has_spread_rounds(self) -> bool:

@@ -11,7 +11,6 @@ from sweep_stim._base.grouping import group
 from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors
-from sweep_stim.lift.qubits.patterns import Patterns
 from sweep_stim.lift.qubits.sums import NOT_A_SUM, PatternIndex, Sums, add_cell, index_patterns, no_sums_yet, peel
 
 # An error is on one qubit, on none, or on several; or else it is no sum of qubits that the lift can find.
@@ -26,12 +25,12 @@ class Decomposition(NamedTuple):
     cells: Ragged
 
 
-def decompose(patterns: Patterns, cells: Errors, num_checks: int) -> Decomposition:
+def decompose(patterns: Errors, pattern_of_error: Indices, cells: Errors, num_checks: int) -> Decomposition:
     """Writes each error as a sum of cells, observables included. Of equal sums, it prefers the likeliest cells."""
     # A cell that was recovered from a burst is no pattern of the model, so the two lists are merged.
-    both = patterns.effects.followed_by(cells)
+    both = patterns.followed_by(cells)
     first, index = group(both.hashes())
-    effects, pattern_of_cell = both.take(first), index[patterns.effects.detectors.num_rows :]
+    effects, pattern_of_cell = both.take(first), index[patterns.detectors.num_rows :]
     is_cell = mask_of(pattern_of_cell, len(first))
     kinds = np.where(is_cell, DATA, np.where(effects.hashes() == 0, MEASUREMENT, UNMODELLED))
 
@@ -46,7 +45,7 @@ def decompose(patterns: Patterns, cells: Errors, num_checks: int) -> Decompositi
 
     cell_number = renumber(is_cell)
     cell_number[pattern_of_cell] = np.arange(len(pattern_of_cell))
-    return Decomposition(kinds[patterns.of_error], terms.relabelled_mod2(cell_number).take(patterns.of_error))
+    return Decomposition(kinds[pattern_of_error], terms.relabelled_mod2(cell_number).take(pattern_of_error))
 
 
 def count_kinds(kinds: Indices, occurrences: Integers) -> dict[str, int]:

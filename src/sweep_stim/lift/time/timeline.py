@@ -42,6 +42,10 @@ class Timeline:
     detectors: Indices
     segments: list[Segment]
 
+    @staticmethod
+    def of_one_round(detectors: Indices) -> Timeline:
+        return make_timeline(detectors[None], [])
+
     @property
     def num_rounds(self) -> int:
         return sum(segment.length * segment.repeats for segment in self.segments)

@@ -1,0 +1,211 @@
+"""Divides a sector's detectors into *block rounds*: the detectors of one code block in one round.
+
+In a memory, an error in measuring a check flips that check's detector in two block rounds. After a transversal gate it
+flips one detector in each of several. Either way, all the errors of one measurement of a block are alike, and each has
+exactly one detector in each block round that it touches. So from one block round, the errors that leave it by a single
+detector lead to its neighbours, check by check, and the search spreads from there to the whole sector.
+
+Detectors must be numbered in order of time, and two block rounds must come in the same order for every check.
+"""
+
+from __future__ import annotations
+
+import bisect
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from sweep_stim._base.arrays import Indices, Integers, Mask, mask_of
+from sweep_stim._base.graphs import row_components
+from sweep_stim._base.ragged import Ragged
+from sweep_stim.dem.model import Errors
+from sweep_stim.lift.sectors.split import find_parts
+from sweep_stim.lift.votes import exceeds_half
+
+IDENTITY = 0
+# One measurement of a block's checks: for each block round that its errors touch, a number in `Permutations`. The error
+# on check c flips check `permutation[c]` there.
+Measurement: TypeAlias = dict[int, int]
+
+
+class Permutations:
+    """Numbers the distinct permutations of a block's checks, starting with the `IDENTITY`."""
+
+    def __init__(self, num_checks: int) -> None:
+        self.tables: list[Indices] = []
+        self._numbers: dict[bytes, int] = {}
+        self.number(np.arange(num_checks))
+
+    def number(self, table: Indices) -> int:
+        number = self._numbers.setdefault(table.astype(np.int64).tobytes(), len(self.tables))
+        if number == len(self.tables):
+            self.tables.append(table)
+        return number
+
+    def product(self, second: int, first: int) -> int:
+        if IDENTITY in (first, second):
+            return second if first == IDENTITY else first
+        return self.number(self.tables[second][self.tables[first]])
+
+    def inverse(self, number: int) -> int:
+        return IDENTITY if number == IDENTITY else self.number(np.argsort(self.tables[number]))
+
+
+class BlockRounds(NamedTuple):
+    """The block rounds, in order of their detectors, and the measurements that join them.
+
+    Attributes:
+        detectors: Shape (block rounds, checks). Checks are numbered so that most permutations are the identity.
+        measurements: Those whose errors touch several block rounds.
+        has_lone_errors: For each block round, whether most of its detectors can fire alone.
+        last_read: The block round from which the last observable is read.
+    """
+
+    detectors: Indices
+    measurements: list[Measurement]
+    permutations: Permutations
+    has_lone_errors: Mask
+    last_read: int
+
+    @property
+    def num_gates(self) -> int:
+        """How many measurements show a gate that spreads errors from one block to another."""
+        return sum(len(measurement) > 2 for measurement in self.measurements)
+
+
+class _Graph(NamedTuple):
+    """The detectors of each error, and the errors at each detector."""
+
+    flips: Ragged
+    errors_at: Ragged
+
+
+def find_block_rounds(errors: Errors, num_detectors: int) -> BlockRounds | None:
+    """The block rounds, or None if the detectors do not fall into such sets."""
+    parts = find_parts(errors, num_detectors)
+    flips = errors.detectors.take((parts[:, 1] < 0) & (errors.detectors.sizes > 1))  # Not two errors side by side.
+    graph = _Graph(flips, flips.transposed(num_detectors))
+    seed = _last_block_round(errors.take(parts[:, 0] < 0), graph)
+    if seed is None:
+        return None
+    permutations = Permutations(len(seed))
+    found = _spread_from(seed, graph, permutations)
+    if found is None or len(found[0]) * len(seed) < num_detectors:
+        return None
+
+    order = np.argsort([members.min() for members in found[0]])
+    detectors, place = np.array(found[0])[order], np.argsort(order).tolist()
+    measurements = [{place[each]: number for each, number in measurement.items()} for measurement in found[1]]
+    fires_alone = mask_of(errors.detectors.take(errors.detectors.sizes == 1).items, num_detectors)
+    has_lone_errors = exceeds_half(fires_alone[detectors].sum(axis=1), len(seed))
+    return BlockRounds(detectors, measurements, permutations, has_lone_errors, place[0])
+
+
+def _last_block_round(elementary: Errors, graph: _Graph) -> Indices | None:
+    """The detectors of the last block round whose errors flip an observable.
+
+    They are connected by the errors on the last detectors. Ever earlier detectors are let in, until the next would
+    belong to the round before. Its measurement error would then lie inside the set, and leave a check without one.
+    """
+    with_observables = elementary.detectors.take(elementary.observables.sizes > 0)
+    if not with_observables.num_rows:
+        return None
+    start = int(with_observables.first_items.max())
+    # A readout with no noise has only measurement errors, which must not join it to the round before.
+    flips = elementary.detectors
+    flips = flips.take(flips.reduce(np.logical_and, graph.errors_at.sizes[flips.items] > 1, True))
+    flips = flips.take(np.argsort(flips.first_items, kind="stable"))
+    first_detectors, num_detectors = flips.first_items, graph.errors_at.num_rows
+
+    def connected(reach: int) -> Indices:
+        lowest = max(start - reach, 0)
+        late = flips.take(np.arange(np.searchsorted(first_detectors, lowest), flips.num_rows))
+        component = row_components(late.shifted(-lowest), num_detectors - lowest)
+        return lowest + np.flatnonzero(component == component[start - lowest])
+
+    def is_too_far(reach: int) -> bool:
+        return not _each_has_a_measurement_error(connected(reach), graph)
+
+    bound = 1
+    while bound < start and not is_too_far(bound):
+        bound *= 2
+    reach = bisect.bisect_left(range(bound + 1), True, lo=bound // 2, key=is_too_far) - 1
+    return connected(reach) if reach >= 0 else None
+
+
+def _each_has_a_measurement_error(members: Indices, graph: _Graph) -> bool:
+    """Whether each of these detectors can be given its own error that leaves the set."""
+    _, check, outside = _leaving_errors(members, graph)
+    counts = np.bincount(check, minlength=len(members))
+    claimed = outside.take(counts[check] == 1).items
+    return bool(counts.min() > 0) and len(np.unique(claimed)) == len(claimed)
+
+
+def _spread_from(
+    seed: Indices, graph: _Graph, permutations: Permutations
+) -> tuple[list[Indices], list[Measurement]] | None:
+    """Follows the measurement errors from one block round to all the others. None if they do not lead to whole ones."""
+    block_round, check = np.full((2, graph.errors_at.num_rows), -1)
+    block_round[seed], check[seed] = 0, np.arange(len(seed))
+    found, measurements, is_followed = [seed], [], np.zeros(graph.flips.num_rows, np.bool_)
+    for members in found:  # The list grows.
+        table = _measurement_errors(members, graph)
+        if table is None:
+            return None
+        for errors in table.T[~is_followed[table].all(axis=0)]:
+            is_followed[errors] = True
+            flips, measurement = graph.flips.take(errors), {}
+            if flips.sizes.min() < flips.sizes.max():
+                return None
+            for detectors in flips.items.reshape(len(seed), -1).T:
+                if (block_round[detectors] < 0).all():
+                    block_round[detectors], check[detectors] = len(found), np.arange(len(seed))
+                    found.append(detectors)
+                number = int(block_round[detectors[0]])
+                is_whole = (block_round[detectors] == number).all() and mask_of(check[detectors], len(seed)).all()
+                if not is_whole or number in measurement:
+                    return None
+                measurement[number] = permutations.number(check[detectors])
+            measurements.append(measurement)
+    return found, measurements
+
+
+def _measurement_errors(members: Indices, graph: _Graph) -> Indices | None:
+    """Shape (checks, measurements): the measurement errors that touch a block round. None if its checks differ."""
+    errors, check, outside = _leaving_errors(members, graph)
+    # The error of a qubit with two checks can be as light as a measurement error. But a check that has no more errors
+    # than usual needs them all, and their detectors are then not another check's.
+    while True:
+        counts = np.bincount(check, minlength=len(members))
+        if counts.min() == counts.max():
+            order = np.lexsort((*graph.flips.take(errors).table().T[::-1], check))
+            return errors[order].reshape(len(members), -1)
+        is_kept = ~_is_outranked(outside, check, (counts[check] > np.median(counts)) * 1)
+        if is_kept.all():
+            return None
+        errors, check, outside = errors[is_kept], check[is_kept], outside.take(is_kept)
+
+
+def _leaving_errors(members: Indices, graph: _Graph) -> tuple[Indices, Indices, Ragged]:
+    """The errors with exactly one of these detectors, which of them it is, and the errors' other detectors.
+
+    Under circuit noise a qubit's error can leave one detector in this round and the rest in the next. It is left out,
+    since it shares a detector with a lighter error: the measurement error of another of the qubit's checks.
+    """
+    touching = graph.errors_at.take(members)
+    errors, first, counts = np.unique(touching.items, return_index=True, return_counts=True)
+    errors, check = errors[counts == 1], touching.row_indices[first[counts == 1]]
+    flips = graph.flips.take(errors)
+    outside = flips.keep(flips.items != members[check][flips.row_indices])
+    is_kept = ~_is_outranked(outside, check, flips.sizes)
+    return errors[is_kept], check[is_kept], outside.take(is_kept)
+
+
+def _is_outranked(detectors: Ragged, check: Indices, rank: Integers) -> Mask:
+    """Which errors have a detector whose error of lowest rank is another check's, and ranks lower than they do."""
+    error = detectors.row_indices
+    order = np.argsort(rank[error], kind="stable")
+    _, first, place = np.unique(detectors.items[order], return_index=True, return_inverse=True)
+    error, best = error[order], error[order[first[place]]]
+    is_outranked: Mask = mask_of(error[(rank[best] < rank[error]) & (check[best] != check[error])], len(check))
+    return is_outranked
