@@ -14,6 +14,8 @@ from sweep_stim.circuits.program import read_program
 from sweep_stim.circuits.table import NOISE_MODELS
 from sweep_stim.lattices import lattice
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*hook errors")
+
 BELL = "RX 0\nR 1\nTICK\nCX 0 1\nTICK\nMX 0 1\nOBSERVABLE_INCLUDE(0) rec[-1] rec[-2]"
 HAMMING = np.array([[0, 0, 0, 1, 1, 1, 1], [0, 1, 1, 0, 0, 1, 1], [1, 0, 1, 0, 1, 0, 1]])
 STEANE = css_code(HAMMING, HAMMING[::-1])

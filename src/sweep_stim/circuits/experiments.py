@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 from numbers import Real
 
@@ -78,7 +79,8 @@ def memory_circuit(
         erasure: The share of the faults on qubits that are heralded erasures. Each herald is a detector with no
             coordinates.
         schedule: The order of the CNOTs under circuit noise: "sequential", or on lattices of cubes "interleaved".
-            Defaults to "interleaved" on "hadamard-4d", and to "sequential" elsewhere.
+            Defaults to "interleaved" on "hadamard-4d", and to "sequential" elsewhere. A warning says if its hook
+            errors lower the circuit distance, or might.
 
     >>> memory_circuit("cubic", size=4, rounds=5, p=0.01).num_detectors
     960
@@ -97,6 +99,8 @@ def memory_circuit(
     pauli, waiting = BASES[basis][0], f"REPEAT {ticks} {{ TICK }}" if ticks else ""
     program = read_program(f"R{pauli} 0; {waiting}; M{pauli} 0; OBSERVABLE_INCLUDE(0) rec[-1]")
     writer = CircuitWriter(program, built, rates, load(SCHEDULES[schedule]), BASES[basis])
+    if rates.model.with_ancillas:
+        _warn_of_hook_errors(built, lattice, size, k, periods, schedule, BASES[basis])
     return stim.Circuit(writer.text_in_bell_pairs() if basis == "both" else writer.text())
 
 
@@ -150,7 +154,10 @@ def logical_circuit(
         if (step.number + 1) * built.logicals["X"].num_rows > MAX_OBSERVABLES:
             raise step.refusal(f"the circuit would have more than {MAX_OBSERVABLES:,} observables. Use a lower index.")
     kept = "XZ" if hadamards else "".join(READOUTS[step.name] for step in read.named(*READOUTS))
-    return stim.Circuit(CircuitWriter(read, built, rates, load(SCHEDULES[schedule]), kept, fold).text())
+    text = CircuitWriter(read, built, rates, load(SCHEDULES[schedule]), kept, fold).text()
+    if rates.model.with_ancillas:
+        _warn_of_hook_errors(built, lattice, size, k, periods, schedule, kept)
+    return stim.Circuit(text)
 
 
 def rounds_of(program: Program, noise: str) -> int:
@@ -204,6 +211,35 @@ def _checked_schedule(schedule: str | None, lattice: str | lattices.CellComplex 
     if not NOISE_MODELS[noise].with_ancillas:
         raise ValueError(f"{noise} noise has no CNOTs to schedule. Leave schedule out, or set noise to circuit.")
     return schedule
+
+
+def _warn_of_hook_errors(
+    code: Code, lattice: object, size: object, k: int | None, periods: object, schedule: str, kept: str
+) -> None:
+    """Warns unless the schedule is known to keep the code's distance in each basis that is kept."""
+    # A fault on an ancilla spreads to the rest of its check. In a check of up to three qubits, that equals one error.
+    hooked = {"X": code.checks["Z"], "Z": code.checks["X"]}
+    at_risk = [pauli for pauli in "XZ" if pauli in kept and (hooked[pauli].supports.sizes > 3).any()]
+    family = family_of(lattice) if isinstance(lattice, str) and periods is None else None
+    if family is not None and family.builder == "hypercubic" and family.periods is None:
+        return  # At any k, a hook meets only one of the parallel logical operators, and an error must flip them all.
+    if family is not None and k in (None, 2):
+        lowered = [pauli for pauli in at_risk if pauli in family.hook_errors.get(schedule, "")]
+        if lowered:
+            advice = "" if "sequential" in family.hook_errors else " The sequential schedule does better."
+            warnings.warn(
+                f"On the {lattice} lattice, hook errors of the {schedule} schedule lower the circuit distance below "
+                f"the code's, in the {' and the '.join(lowered)} basis.{advice} See Circuit distance in docs/codes.md.",
+                stacklevel=3,
+            )
+        if lowered or family.periods is None or size in (None, 1):
+            return
+    if at_risk:
+        warnings.warn(
+            f"The {schedule} schedule has not been checked on this code, and its hook errors may lower the circuit "
+            "distance below the code's. Stim's search_for_undetectable_logical_errors can find out on a small circuit.",
+            stacklevel=3,
+        )
 
 
 def _checked_noise(name: str, *, rounds: int, p: float, q: float | None, bias: float | None, erasure: float) -> Noise:

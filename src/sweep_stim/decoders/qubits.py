@@ -27,6 +27,7 @@ class CorrectionQubits(NamedTuple):
         paulis: Shape (columns,): "X", "Y" or "Z".
         position: The correction acts between `circuit[:position]` and `circuit[position:]`. It is the latest place
             that will do: in a memory experiment, just before the final measurement, and after any change of basis.
+            If a column is of the basis that this measurement cannot see, it is before the last round, or its loop.
     """
 
     qubits: Indices
@@ -121,7 +122,18 @@ def correction_qubits(decoder: HasColumns, circuit: stim.Circuit) -> CorrectionQ
 
 
 def _least_disturbing(paulis: set[_Pauli], effects: dict[_Pauli, _Effect]) -> _Pauli:
-    return min(paulis, key=lambda pauli: (effects[pauli].num_others, _PAULIS.index(pauli[1]), pauli[0]))
+    """The Pauli that flips the least else. If several do, one on a data qubit rather than on an ancilla.
+
+    A data qubit on a boundary can flip the same one check as that check's ancilla does. But a Pauli leaves a fresh
+    ancilla as it is, and all three disturb a data qubit.
+    """
+
+    def rank(pauli: _Pauli) -> tuple[int, ...]:
+        qubit, name = pauli
+        num_harmless = sum(effects[qubit, each] == _Effect() for each in _PAULIS)
+        return effects[pauli].num_others, num_harmless, _PAULIS.index(name), qubit
+
+    return min(paulis, key=rank)
 
 
 def _effects_from_the_end(circuit: stim.Circuit, decoder: HasColumns) -> Iterator[tuple[int, dict[_Pauli, _Effect]]]:
@@ -142,7 +154,7 @@ def _effects_from_the_end(circuit: stim.Circuit, decoder: HasColumns) -> Iterato
 
 
 def _operations_from_the_end(circuit: stim.Circuit) -> Iterator[tuple[int, set[int]]]:
-    """The position and the qubits of each gate, measurement, reset and loop."""
+    """The position and the qubits of each gate, measurement, reset, loop and observable with Pauli targets."""
     for position in reversed(range(len(circuit))):
         if qubits := _qubits_of(circuit[position]):
             yield position, qubits
@@ -150,9 +162,9 @@ def _operations_from_the_end(circuit: stim.Circuit) -> Iterator[tuple[int, set[i
 
 def _qubits_of(instruction: stim.CircuitInstruction | stim.CircuitRepeatBlock) -> set[int]:
     if isinstance(instruction, stim.CircuitRepeatBlock):
-        return set(range(instruction.body_copy().num_qubits))
+        return set().union(*map(_qubits_of, instruction.body_copy()))
     gate = stim.gate_data(instruction.name)
-    if not (gate.is_unitary or gate.is_reset or gate.produces_measurements):
+    if not (gate.is_unitary or gate.is_reset or gate.produces_measurements or gate.name == "OBSERVABLE_INCLUDE"):
         return set()
     return {target.qubit_value for target in instruction.targets_copy()} - {None}
 
