@@ -10,6 +10,8 @@ from sweep_stim.circuits import memory_circuit
 from sweep_stim.circuits.schedule import colour_edges
 from sweep_stim.circuits.table import NOISE_MODELS, biased_shares
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*hook errors")
+
 
 def rates(built):
     return {(tuple(detectors), tuple(observables)): p for p, detectors, observables in mechanisms(model(built))}

@@ -133,7 +133,7 @@ def _instruction(line: tuple[int, str]) -> stim.CircuitInstruction | stim.Circui
     if not text.isascii() or not text.isprintable():
         raise _refusal(line, "it has a character that is no part of Stim's language.")
     try:
-        return stim.Circuit(f"{text}\n}}" if text.endswith("{") else text)[0]
+        return stim.Circuit(f"{text}\n}}" if text.endswith("{") else f"{text}\n")[0]
     except (ValueError, IndexError) as error:
         raise _refusal(line, f"Stim cannot read it. {error}") from None
 
