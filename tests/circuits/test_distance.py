@@ -36,9 +36,9 @@ DISTANCES = [
 
 def distance_up_to_five(built):
     """The fewest faults that flip an observable and no detector, or 5 if it is more. Two pairs of faults must meet."""
-    # Only the checks that the readout also gives see the errors that can flip an observable.
     labels = [tuple(label) for label in built.get_detector_coordinates().values()]
-    read_out = {label[:-1] for label in labels if label[-1] == 1}
+    # In a memory of one round, only the checks that the readout also gives see what can flip an observable.
+    read_out = {label[:-1] for label in labels if label[-1] >= 1}
     # A fault is a random hash of its detectors, above nine bits for its observables.
     hashes = np.random.default_rng(0).integers(2**53, size=len(labels))
     hashes[[i for i, label in enumerate(labels) if label[:-1] not in read_out]] = 0
@@ -66,6 +66,19 @@ def test_a_warning_comes_exactly_where_the_circuit_distance_is_lower(name, size,
     assert distance_up_to_five(built) == min(circuit_distance, 5)
     assert len(caught) == (circuit_distance < code_distance)
     assert all(f"below the code's, in the {basis.upper()} basis" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "noise", "program", "distance"),
+    [
+        ("open-cubic", 2, "circuit", "RX 0 1; TICK; CX 0 1; TICK; MX 0 1", 4),
+        ("open-cubic", 2, "circuit", "RX 0; R 1; TICK; CX 0 1; M 0; TICK; M 1", 2),
+        ("hypercubic", 2, "phase-flip", "RX 0; R 1; TICK; CX 0 1; H 0; TICK; M 0; MX 1", 4),
+    ],
+)
+def test_gates_keep_the_distance_in_3d_and_4d(name, size, noise, program, distance):
+    built = logical_circuit(f"{program}; OBSERVABLE_INCLUDE(0) rec[-1] rec[-2]", name, size=size, p=0.001, noise=noise)
+    assert distance_up_to_five(built) == distance
 
 
 def test_the_table_has_every_lattice():

@@ -147,8 +147,8 @@ def logical_circuit(
     fold = find_fold(built) if hadamards else None
     if hadamards and fold is None:
         raise hadamards[0].refusal(
-            "this code has no fold-transversal Hadamard that we know. The toric code on the 4D hypercubic and "
-            "hadamard-4d lattices has one, and css_code takes one as fold."
+            "this code has no fold-transversal Hadamard that we know. The toric code with k = 2 on the 4D "
+            "hypercubic and hadamard-4d lattices has one, and css_code takes one as fold."
         )
     for step in read.named("OBSERVABLE_INCLUDE"):
         if (step.number + 1) * built.logicals["X"].num_rows > MAX_OBSERVABLES:
