@@ -14,6 +14,7 @@ These are plain means of runs of splitting, without the checks of `estimate_fail
 import argparse
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import stim
@@ -21,11 +22,10 @@ from common import ROOT, add_choice, print_header, print_row
 from scipy import stats
 
 import sweep_stim
-from sweep_stim.estimation.lightest import lightest_failing_set
-from sweep_stim.estimation.sampling import failing_shots, find_start
-from sweep_stim.estimation.splitting import plan_levels, split
+from sweep_stim.estimation.decoding import Decoding
+from sweep_stim.estimation.light_sets import lightest_failing_set
+from sweep_stim.estimation.splitting import failing_shots, find_start, plan_levels, split
 from sweep_stim.estimation.strikes import PoissonNoise
-from sweep_stim.estimation.trial import Trial
 from sweep_stim.kernel.run.outcomes import Outcomes
 from sweep_stim.tiered.settings import AUTOMATON, LONG_BELIEF, QUICK_BELIEF, Rung
 
@@ -35,11 +35,10 @@ PLANE_POPULATIONS = {AUTOMATON: 512, QUICK_BELIEF: 128}
 PLANE_START, PLANE_RUNS = 0.25, 4  # The error rate in the plane at which its runs start, and how many there are.
 
 
-class EventTrial(Trial):
-    """A trial in which a shot counts as failing if `event` says so."""
-
-    def __init__(self, model, event):
-        self.noise, self._fails, self.decodes, self.deadline = PoissonNoise(model), event, 0, np.inf
+def failing_if(model, event):
+    """A criterion for splitting, by which a shot counts as failing if `event` says so."""
+    noise = PoissonNoise(model)
+    return SimpleNamespace(noise=noise, fails=lambda shots: event(shots) if shots.size else np.zeros(0, bool))
 
 
 def model_of(size, rounds):
@@ -96,8 +95,8 @@ def sure_and_wrong(model, tier):
     return by_automaton if tier == AUTOMATON else by_belief
 
 
-def lightest(trial, descent, rng):
-    return len(lightest_failing_set(trial, descent.last.shots, rng).splitlines())
+def lightest(criterion, descent, rng):
+    return len(lightest_failing_set(criterion, descent.last.shots, rng).splitlines())
 
 
 def least_rate(size, rounds):
@@ -111,13 +110,13 @@ def planes(sizes, rng):
     for size in sizes:
         model, cells = model_of(size, size), []
         for tier, population in PLANE_POPULATIONS.items():
-            trial = EventTrial(in_one_plane(model), sure_and_wrong(model, tier))
+            criterion = failing_if(in_one_plane(model), sure_and_wrong(model, tier))
             scale, shots = PLANE_START / CASES[size][1], 64 * population
-            rate = sum(failing.size for _, failing in failing_shots(trial, scale, shots, rng)) / shots
-            levels = plan_levels(trial, scale, rate, population, rng).levels
-            runs = [split(trial, levels, rate, population, rng) for _ in range(PLANE_RUNS)]
+            rate = sum(failing.size for _, failing in failing_shots(criterion, scale, shots, rng)) / shots
+            levels = plan_levels(criterion, scale, rate, population, rng).levels
+            runs = [split(criterion, levels, rate, population, rng) for _ in range(PLANE_RUNS)]
             in_all_planes = 3 * size * np.mean([run.rates[-1] for run in runs])
-            cells.append(f"{in_all_planes:.0e}; {min(lightest(trial, run, rng) for run in runs)} faults")
+            cells.append(f"{in_all_planes:.0e}; {min(lightest(criterion, run, rng) for run in runs)} faults")
         print_row(size, size, f"{CASES[size][1]:.1%}", *cells, f"{least_rate(size, size):.0e}; {size**2 // 2} faults")
 
 
@@ -136,13 +135,13 @@ def runs_of(size, name, rng):
             wrong[~wrong] = ensembles(shots.take(~wrong))[0]
             return wrong
 
-        trial = EventTrial(model, either_fails)
+        criterion = failing_if(model, either_fails)
     else:
-        trial = Trial(model, name)
-    scale, rate = find_start(trial, rng)
-    levels = plan_levels(trial, scale, rate, population, rng).levels
+        criterion = Decoding(model, name)
+    scale, rate = find_start(criterion, rng)
+    levels = plan_levels(criterion, scale, rate, population, rng).levels
     while True:
-        descent = split(trial, levels, rate, population, rng)
+        descent = split(criterion, levels, rate, population, rng)
         last, shares = descent.last, {name: True}
         if name == "tiered-sweep":
             wrong, tiers = tiered(last.shots)

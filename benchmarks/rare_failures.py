@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import sweep_stim
-from sweep_stim.estimation.trial import Trial
+from sweep_stim.estimation.decoding import Decoding
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from truths import MajorityVote, exact_rate, repetition_model, repetition_rate, with_uneven_rates
@@ -31,18 +31,18 @@ def report(label, text, is_met):
 
 def with_decoder_share(circuit, decoder):
     """An estimate, the processor time that it took, and the share of that in the decoder."""
-    fails, in_decoder = Trial.fails, [0.0]
+    mistakes, in_decoder = Decoding.mistakes, [0.0]
 
-    def timed(trial, shots):
+    def timed(decoding, shots):
         start = time.thread_time()
         try:
-            return fails(trial, shots)
+            return mistakes(decoding, shots)
         finally:
             in_decoder[0] += time.thread_time() - start
 
-    Trial.fails, start = timed, time.thread_time()
+    Decoding.mistakes, start = timed, time.thread_time()
     found = sweep_stim.estimate_failure_rate(circuit, decoder, seed=2026, progress=False)
-    Trial.fails, seconds = fails, time.thread_time() - start
+    Decoding.mistakes, seconds = mistakes, time.thread_time() - start
     return found, seconds, in_decoder[0] / seconds
 
 

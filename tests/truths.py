@@ -1,10 +1,14 @@
 """Failure rates that are known exactly, for the tests and the benchmark of `estimate_failure_rate`."""
 
+import functools
+import itertools
 import math
+import operator
 
 import numpy as np
 import sinter
 import stim
+from scipy import stats
 
 import sweep_stim
 
@@ -44,9 +48,9 @@ def with_uneven_rates(circuit, lowest, highest):
     return out
 
 
-def repetition_model(distance, p, first_detector=0):
+def repetition_model(distance, p, first_detector=0, observables="L0"):
     detectors = [f"D{first_detector + i}" for i in range(distance - 1)]
-    ends = zip(["L0", *detectors], [*detectors, ""], strict=True)
+    ends = zip([observables, *detectors], [*detectors, ""], strict=True)
     return stim.DetectorErrorModel("\n".join(f"error({p}) {right} {left}" for left, right in ends))
 
 
@@ -70,3 +74,37 @@ class MajorityVote(sinter.Decoder, sinter.CompiledDecoder):
     def decode_shots_bit_packed(self, *, bit_packed_detection_event_data):
         shots = bit_packed_detection_event_data
         return self.table[shots @ 256 ** np.arange(shots.shape[1])][:, None]
+
+
+def independent_codes(*codes):
+    """A model of repetition codes, each a distance, an error rate and its observables; and the rate of any failure."""
+    model = stim.DetectorErrorModel()
+    for distance, p, observables in codes:
+        model += repetition_model(distance, p, model.num_detectors, observables)
+    return model, sum(repetition_rate(distance, p) for distance, p, _ in codes)  # Two at once are negligible.
+
+
+def bacon_shor_memory(rows, columns, p_x, p_z):
+    """A memory of both bases, with a noiseless reference qubit; and its failure rate under majority voting."""
+    qubits, reference = np.arange(rows * columns).reshape(rows, columns), rows * columns
+    checks = [("Z", qubits[row : row + 2].ravel()) for row in range(rows - 1)]
+    checks += [("X", qubits[:, column : column + 2].ravel()) for column in range(columns - 1)]
+    products = [*checks, ("Z", [*qubits[0], reference]), ("X", [*qubits[:, 0], reference])]
+    measure = "MPP " + " ".join("*".join(f"{pauli}{qubit}" for qubit in support) for pauli, support in products)
+    data, count = " ".join(map(str, qubits.ravel())), len(products)
+    lines = [measure, f"X_ERROR({p_x}) {data}", f"Z_ERROR({p_z}) {data}", measure]
+    for index in range(count):
+        kind = "DETECTOR" if index < len(checks) else f"OBSERVABLE_INCLUDE({index - len(checks)})"
+        lines.append(f"{kind} rec[{index - count}] rec[{index - 2 * count}]")
+    row_flips, column_flips = (1 - (1 - 2 * p_x) ** columns) / 2, (1 - (1 - 2 * p_z) ** rows) / 2
+    return stim.Circuit("\n".join(lines)), repetition_rate(rows, row_flips) + repetition_rate(columns, column_flips)
+
+
+def with_bursts(distance, p, burst_p):
+    """`repetition_model`, with an error for every burst of just over half its bits; and the failures that those add."""
+    model, size = repetition_model(distance, p), distance // 2 + 1
+    bits = [set(map(str, error.targets_copy())) for error in model]
+    bursts = [functools.reduce(operator.xor, chosen) for chosen in itertools.combinations(bits, size)]
+    model += stim.DetectorErrorModel("\n".join(f"error({burst_p}) {' '.join(sorted(burst))}" for burst in bursts))
+    undone, added = (stats.binom.pmf(np.arange(size + 1), count, p) for count in (size, distance - size))
+    return model, len(bursts) * burst_p * np.triu(np.outer(undone, added)).sum()

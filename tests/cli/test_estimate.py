@@ -75,6 +75,12 @@ def test_on_a_dask_cluster(run):
     assert found.runs >= 16 and is_right(found.rate)
 
 
+def test_our_own_decoders_may_come_from_a_module_function():
+    flags = "--custom_decoders_module_function sweep_stim:sinter_decoders --processes 1 --quiet --json out.json"
+    assert main(f"estimate --sizes 3 --p 0.05 --decoders greedy-sweep-fused greedy-sweep {flags}".split()) == 0
+    assert [each["decoder"] for each in estimates() if each["rate"]] == ["greedy-sweep-fused", "greedy-sweep"]
+
+
 def test_suppression_estimates_what_it_cannot_count():
     command = (
         f"suppression {SMALL} --p 1e-5 0.05 --max_shots 4000 --processes 1 --precision 3 --estimate --json out.json"

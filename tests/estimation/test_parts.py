@@ -8,14 +8,12 @@ from truths import MajorityVote, repetition_model, repetition_rate
 
 from sweep_stim._base.arrays import unpack
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.estimation.checks import checks_of
-from sweep_stim.estimation.evidence import Evidence
+from sweep_stim.estimation.decoding import Decoding
 from sweep_stim.estimation.light_sets import rate_with_light_sets
-from sweep_stim.estimation.records import Level, SamplingRun, SplittingRun
-from sweep_stim.estimation.result import best_interval
-from sweep_stim.estimation.splitting import plan_levels, split, starting_lower
+from sweep_stim.estimation.records import SamplingRun, SplittingRun
+from sweep_stim.estimation.result import Evidence, best_interval, checks_of
+from sweep_stim.estimation.splitting import Level, plan_levels, split, starting_lower
 from sweep_stim.estimation.strikes import PoissonNoise
-from sweep_stim.estimation.trial import Trial
 
 MODEL = stim.DetectorErrorModel("""
     error(0.3) D0
@@ -51,9 +49,9 @@ def test_every_change_leaves_the_models_own_noise(change):
 def test_a_run_is_unbiased_even_if_tiny_and_if_more_noise_often_cures_a_failure():
     """The decoder fails on two given errors together, and nearly any third puts it right."""
     p, rng = 0.01, np.random.default_rng(1)
-    trial = Trial(repetition_model(9, p), MajorityVote(9, [0b11011]))
+    decoding = Decoding(repetition_model(9, p), MajorityVote(9, [0b11011]))
     levels = [Level(scale, scale / 2, 0.3, 0.3) for scale in (8, 4, 2)]
-    rates = [split(trial, levels, 0.01, 8, rng).rates[-1] for _ in range(150)]
+    rates = [split(decoding, levels, 0.01, 8, rng).rates[-1] for _ in range(150)]
     truth = repetition_rate(9, p) + p**2 * (1 - p) ** 7
     assert np.mean(rates) == pytest.approx(truth, abs=5 * np.std(rates) / len(rates) ** 0.5)
     assert np.std(rates) < truth
@@ -61,25 +59,25 @@ def test_a_run_is_unbiased_even_if_tiny_and_if_more_noise_often_cures_a_failure(
 
 @pytest.mark.parametrize("shots", [0, 50_000, 300_000])
 def test_runs_start_as_low_as_the_time_for_sampling_allows(shots, monkeypatch):
-    trial, rng, size = Trial(repetition_model(7, 0.001), MajorityVote(7)), np.random.default_rng(shots), 64
-    monkeypatch.setattr("sweep_stim.estimation.splitting.time", SimpleNamespace(monotonic=lambda: trial.decodes))
+    decoding, rng, size = Decoding(repetition_model(7, 0.001), MajorityVote(7)), np.random.default_rng(shots), 64
+    monkeypatch.setattr("sweep_stim.estimation.splitting.time", SimpleNamespace(monotonic=lambda: decoding.decodes))
 
     def truth(scale):
         return repetition_rate(7, (1 - (1 - 0.002) ** scale) / 2)
 
-    plan = plan_levels(trial, 160, truth(160), size, rng)
-    assert all(1 / 10 < rate / truth(level.scale) < 10 for level, rate in zip(*plan, strict=True))
-    levels, rates = starting_lower(trial, plan, size, shots, rng)
+    plan = plan_levels(decoding, 160, truth(160), size, rng)
+    assert all(1 / 10 < rate / truth(level.scale) < 10 for level, rate in zip(*plan[:2], strict=True))
+    levels, rates, _ = starting_lower(decoding, plan, size, shots, rng)
     dropped = sum(size / rate <= shots for rate in plan.rates[1:])
     assert levels == plan.levels[dropped:] and (dropped > 0) == (shots > 0)
-    found = [split(trial, levels, rates[0], size, rng).rates[-1] for _ in range(20)]
+    found = [split(decoding, levels, rates[0], size, rng).rates[-1] for _ in range(20)]
     assert np.mean(found) == pytest.approx(truth(1), rel=0.35, abs=0)
 
 
 def test_light_sets_that_overlap_count_each_shot_once():
-    trial = Trial(repetition_model(3, 0.3), MajorityVote(3))
+    decoding = Decoding(repetition_model(3, 0.3), MajorityVote(3))
     pairs, rng = Ragged.from_lists([[0, 1], [0, 2], [1, 2]]), np.random.default_rng(1)
-    found = np.mean([rate_with_light_sets(trial, pairs, rng) for _ in range(10)])
+    found = np.mean([rate_with_light_sets(decoding, pairs, rng) for _ in range(10)])
     assert found == pytest.approx(repetition_rate(3, 0.3), rel=0.03)
 
 
@@ -105,6 +103,7 @@ def check(failures, shots=3_000_000):
         ([*runs(), check(30), dataclasses.replace(runs()[0], rates=[1e-4, 6e-12])], ["largest run"]),
         ([*runs(), check(30), dataclasses.replace(runs(largest_family=1)[0], rates=[1e-4, 4e-12])], ["largest family"]),
         ([*runs(light_rate=1e-13), check(30)], ["light sets"]),
+        ([*runs(light_rate=1.5e-12, light_rate_by_splitting=9e-13), check(30)], ["light sets"]),
         ([*runs(light_rate=1e-13, light_rate_by_splitting=9e-14), check(30)], []),
     ],
 )

@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from sweep_stim.estimation.evidence import Evidence
-from sweep_stim.estimation.records import Level, SamplingRun, SplittingRun, SurveyRun
-from sweep_stim.estimation.result import best_interval
+from sweep_stim.estimation.records import SamplingRun, SplittingRun, SurveyRun
+from sweep_stim.estimation.result import Evidence, best_interval
 from sweep_stim.estimation.runs import Sampling, Survey
 from sweep_stim.estimation.schedule import Goal, Schedule
 
@@ -26,7 +25,7 @@ def perform(work, seconds_per_shot, rng, start=TOP):
         return SamplingRun(scale=work.scale, shots=work.shots, failures=failures, **common)
     common = {"seed": work.seed, "decodes": 30_000, "seconds": 30_000 * seconds_per_shot(TOP)}
     if isinstance(work, Survey):
-        return SurveyRun(scale=start, rate=rate_at(start), levels=[Level(start, 1.0, 0.1, 0.1)], **common)
+        return SurveyRun(scale=start, rate=rate_at(start), **common)
     scales = [start, 0.8 * start, 1.0]
     rates = [rate_at(scale) * rng.uniform(0.8, 1.2) for scale in scales]
     shares = {"largest_family": 0.1, "light_rate": 0.0, "light_rate_by_splitting": 0.0}

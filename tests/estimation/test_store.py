@@ -5,8 +5,7 @@ import pytest
 
 from sweep_stim.collection import read_stats
 from sweep_stim.estimation import read_estimates
-from sweep_stim.estimation.records import SamplingRun, Subject
-from sweep_stim.estimation.store import append_run
+from sweep_stim.estimation.records import SamplingRun, Subject, append_run
 
 SUBJECT = Subject(task="a", decoder="sweep", revision=1, population=256, metadata={"name": "Λ"})
 VERSION_1 = (
@@ -14,6 +13,8 @@ VERSION_1 = (
     '"metadata":{"name":"\\u039b"},"kind":"sampling","seed":0,"decodes":0,"seconds":0.0,"lightest":"",'
     '"scale":1.0,"shots":100,"failures":10}\n'
 )
+SPLITTING = {"kind": "splitting", "seed": 1, "scales": [2, 1], "rates": [0.2, 0.1], "largest_family": 0.1}
+SPLITTING |= {"light_rate": 0, "light_rate_by_splitting": 0}
 
 
 def add(path, *seeds):
@@ -85,9 +86,22 @@ def test_a_full_disk_leaves_whole_lines(path):
         ({"format": "x"}, "not a run"),
         ({"failures": 101}, "impossible"),
         ({"shots": "a"}, "Line 2"),
+        ({"failures": 1.5}, "Line 2"),
+        *(({"lightest": text}, "Line 2") for text in ("eror(0.1) D0", "error(0.1) D", "detector D0", "error(0) D0")),
+        ({"lightest": "repeat 2 {\nerror(0.1) D0\n}"}, "Line 2"),
+        ({"kind": "survey", "scale": "high", "rate": 0.1}, "Line 2"),
+        (SPLITTING | {"scales": [1], "rates": [0.1]}, "Line 2"),
+        (SPLITTING | {"scales": [0, 1]}, "Line 2"),
     ],
 )
 def test_a_line_that_cannot_be_trusted_is_refused(path, change, message):
     path.write_text(VERSION_1 + json.dumps(json.loads(VERSION_1) | change) + "\n")
     with pytest.raises(ValueError, match=message):
         read_estimates(path)
+
+
+def test_runs_without_strata_are_read_with_a_warning(path):
+    survey = {"kind": "survey", "seed": 2, "scale": 2, "rate": 0.2}
+    path.write_text("".join(json.dumps(json.loads(VERSION_1) | run) + "\n" for run in (survey, SPLITTING)))
+    with pytest.warns(match="can be too low"):
+        assert read_estimates(path)[0].runs == 1

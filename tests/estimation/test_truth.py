@@ -1,24 +1,42 @@
 """Whole estimates against rates that are known. Each must hold with any seed, so the intervals get some room."""
 
+import re
+
 import numpy as np
 import pytest
 import sinter
 import stim
 from helpers import circuit, sample
-from truths import MajorityVote, exact_rate, repetition_model, repetition_rate, with_uneven_rates
+from truths import (
+    MajorityVote,
+    bacon_shor_memory,
+    exact_rate,
+    independent_codes,
+    repetition_model,
+    repetition_rate,
+    with_bursts,
+    with_uneven_rates,
+)
 
 import sweep_stim
+from sweep_stim import FusedSampler
 
 
 def estimate(source, decoder="greedy-sweep", **options):
     return sweep_stim.estimate_failure_rate(source, decoder, **{"population": 64, "progress": False, **options})
 
 
-def is_near(found, truth):
-    """Within twice the interval. A check fails by chance about once in a thousand, which is no wrong number."""
-    if found.rate is None:
-        return [check.name for check in found.checks if not check.passed] == ["direct sampling"]
-    return found.low**2 / found.rate <= truth <= found.high**2 / found.rate and found.high / found.low <= 2
+def is_near(found, truth, precision=2):
+    """Whether there is a number, with the truth within twice its interval."""
+    assert found.rate is not None, found.problem
+    return found.low**2 / found.rate <= truth <= found.high**2 / found.rate and found.high / found.low <= precision
+
+
+def light_rate_that_withholds(found):
+    """The rate of the light sets, whose check must be the reason why there is no number."""
+    failed = [check for check in found.checks if not check.passed]
+    assert found.rate is None and [check.name for check in failed] == ["light sets"]
+    return float(re.search(r"at a rate of (\S+),", failed[0].finding)[1])
 
 
 @pytest.mark.parametrize("name", ["greedy-sweep", "sweep-fused:t_max=4"])
@@ -46,7 +64,7 @@ def test_a_direct_count_of_a_decoder_that_more_noise_can_put_right():
     built = circuit("cubic", 3, 3, 0.004)
     count = sweep_stim.count_failures(built, "majority-sweep", shots=10**8, max_failures=150, seed=1, progress=False)
     found = estimate(built, "majority-sweep", seed=1, precision=1.6, population=32)
-    assert found.method == "splitting" and (found.rate is None or found.low / 1.5 < count.rate < found.high * 1.5)
+    assert found.method == "splitting" and is_near(found, count.rate)
 
 
 def test_the_intervals_cover_the_truth():
@@ -57,21 +75,56 @@ def test_the_intervals_cover_the_truth():
 
 
 @pytest.mark.parametrize(("distance", "p"), [(1, 1e-12), (3, 1e-7), (5, 1e-5)])
-def test_a_planted_light_failure_of_rare_errors_is_found_or_flagged(distance, p):
+def test_a_planted_light_failure_of_rare_errors_withholds_the_number(distance, p):
     dem = repetition_model(11, 0.001) + repetition_model(distance, p, first_detector=10)
     planted, usual = repetition_rate(distance, p), repetition_rate(11, 0.001)
     assert planted > 10 * usual
-    found = estimate(dem, "pymatching", seed=1, population=32, precision=3, max_seconds=3)
-    assert found.rate is None or found.low / 1.5 < planted + usual < found.high * 1.5
+    found = estimate(dem, "pymatching", seed=1, population=32, precision=3)
+    assert 0.1 < light_rate_that_withholds(found) / planted < 1.05  # A chain is only one of the failing sets.
     assert [error.args_copy()[0] for error in found.lightest_failing_set] == pytest.approx(
         [p] * (distance // 2 + 1), abs=0
     )
 
 
-def test_a_floor_in_the_decoder_is_found_or_flagged():
+def test_thousands_of_light_sets_all_count():
+    model, from_bursts = with_bursts(17, 0.01, 3.5e-18)
+    assert from_bursts + repetition_rate(17, 0.01) == pytest.approx(1.01e-13, rel=0.01, abs=0)
+    found = estimate(model, MajorityVote(17), seed=1, population=32, precision=3)
+    assert light_rate_that_withholds(found) == pytest.approx(from_bursts, rel=0.02, abs=0)
+
+
+UNLIKE_OBSERVABLES = {
+    "two codes": independent_codes((21, 0.01, "L0"), (13, 0.0016, "L1")),
+    "three codes": independent_codes((9, 0.01, "L1"), (5, 0.0011, "L9"), (3, 6.5e-5, "L0")),
+    "no observable of its own": independent_codes((7, 0.01, "L0 L1"), (3, 0.0004, "L1")),
+    "a copy of an observable": independent_codes((7, 0.01, "L0 L2"), (3, 0.0004, "L1")),
+    "a negligible code": independent_codes((5, 0.003, "L0"), (7, 0.001, "L1")),
+    "both bases": bacon_shor_memory(5, 9, 1.2e-4, 0.002),
+}
+
+
+@pytest.mark.parametrize("name", UNLIKE_OBSERVABLES)
+def test_failures_that_are_rare_at_high_noise_are_followed_by_their_observables(name):
+    source, truth = UNLIKE_OBSERVABLES[name]
+    found = estimate(source, "pymatching", seed=1, population=16, precision=1.7)
+    assert found.method == "splitting" and is_near(found, truth)
+
+
+def test_failures_of_one_observable_that_cannot_be_followed_withhold_the_number():
+    found = estimate(independent_codes((41, 0.01, "L0"), (13, 1e-6, "L1"))[0], "pymatching", seed=1, population=16)
+    assert found.rate is None and "Failures that get L1 wrong" in found.problem
+
+
+def test_a_fused_sampler_is_estimated_as_its_name_is():
+    built = circuit("cubic", 3, 3, 0.03)
+    by_name, given = (estimate(built, each, seed=1) for each in ("sweep-fused:t_max=2", FusedSampler("sweep", t_max=2)))
+    assert given.rate == by_name.rate > 1.5 * estimate(built, "sweep:t_max=2", seed=1).rate
+
+
+def test_a_floor_in_the_decoder_is_found():
     faults = 0b11 << 1 | 0b11 << 8  # The syndrome of two errors that lie far apart.
-    found = estimate(repetition_model(13, 0.001), MajorityVote(13, [faults]), seed=1, precision=3, max_seconds=10)
-    assert found.rate is None or found.low / 2 < 1e-6 < found.high * 2
+    found = estimate(repetition_model(13, 0.001), MajorityVote(13, [faults]), seed=1, precision=3)
+    assert is_near(found, 1e-6, precision=3)
     assert len(found.lightest_failing_set) == 2
 
 
@@ -129,7 +182,8 @@ def test_a_decoder_that_works_through_files():
         ("memory.stim", {}, "from_file"),
         (circuit(size=3), {"decoder": "mwpm-fused"}, "no decoder"),
         (circuit(size=3), {"decoder": "pymatching"}, "more than two detectors"),
-        (circuit(size=3), {"decoder": sweep_stim.FusedSampler()}, "must be a name"),
+        (circuit(size=3), {"decoder": sinter.Sampler}, "must be a name"),
+        (circuit(size=3), {"decoder": FusedSampler("tiered-sweep", discard_below=1)}, "discards"),
         (circuit(size=3, p=0.1), {"decoder": sweep_stim.SinterDecoder("sweep", discard_on_fail=True)}, "discards"),
         (circuit(size=3), {"precision": 0.1}, "high end over its low end"),
         (circuit(size=3), {"max_seconds": 0}, "max_seconds"),

@@ -13,7 +13,7 @@ from sweep_stim.cli import shared, studies
 from sweep_stim.cli.collect import custom_decoders_of, metadata_of
 from sweep_stim.cli.experiment_flags import add_experiment_flags, experiment_of, given_experiment_flags
 from sweep_stim.decoders.table import RECOMMENDED
-from sweep_stim.estimation import defaults
+from sweep_stim.estimation import MAX_SECONDS, POPULATION, PRECISION
 
 if TYPE_CHECKING:
     import sinter
@@ -64,19 +64,19 @@ def add_goal_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--precision",
         type=float,
-        default=defaults.PRECISION,
+        default=PRECISION,
         help="once its interval's high end is at most this many times the low end (default: %(default)s)",
     )
     add(
         "--max_seconds",
         type=float,
-        default=defaults.MAX_SECONDS,
+        default=MAX_SECONDS,
         help="or once its runs have taken this long, added up over the workers and the file (default: %(default)s)",
     )
     add(
         "--population",
         type=shared.positive,
-        default=defaults.POPULATION,
+        default=POPULATION,
         help="the failing shots that a run follows; another number starts afresh (default: %(default)s)",
     )
 

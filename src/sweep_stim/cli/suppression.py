@@ -110,9 +110,9 @@ def _check_estimating(options: argparse.Namespace) -> None:
         return
     if options.fit:
         raise ValueError("--estimate is for collecting, and --fit collects nothing. Give the file of runs to --fit.")
+    from sweep_stim.estimation.decoding import check_decoder, exact_model
+    from sweep_stim.estimation.records import check_storable
     from sweep_stim.estimation.schedule import Goal
-    from sweep_stim.estimation.store import check_storable
-    from sweep_stim.estimation.trial import check_decoder, exact_model
 
     files = {"--csv": options.csv, "--plot": options.plot, "--json": options.json, "--estimate": options.estimate}
     check_outputs(outputs=files.items(), inputs=[("--program", options.program_file)])
@@ -128,7 +128,7 @@ def _read(options: argparse.Namespace) -> _Results:
     from sweep_stim.analysis.suppression.rare_failures import label_row
     from sweep_stim.collection import read_stats
     from sweep_stim.estimation import read_estimates
-    from sweep_stim.estimation.store import holds_runs
+    from sweep_stim.estimation.records import holds_runs
 
     of_runs = [path for path in options.fit if holds_runs(path)]
     stats, estimates = read_stats(*(path for path in options.fit if path not in of_runs)), read_estimates(*of_runs)

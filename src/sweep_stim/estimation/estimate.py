@@ -25,13 +25,11 @@ from sweep_stim.collection.tasks import circuit_of, edited, naming
 from sweep_stim.decoders.sinter.sinter_files import decoder_behind
 from sweep_stim.decoders.table import DECODERS, split_name
 from sweep_stim.dem.sources import from_any_stim
-from sweep_stim.estimation.defaults import MAX_SECONDS, POPULATION, PRECISION
-from sweep_stim.estimation.evidence import Evidence
-from sweep_stim.estimation.records import Run, Subject
-from sweep_stim.estimation.result import FailureRateEstimate, estimate_from
+from sweep_stim.estimation import MAX_SECONDS, POPULATION, PRECISION
+from sweep_stim.estimation.decoding import check_decoder
+from sweep_stim.estimation.records import Run, SplittingRun, Subject, append_run, check_storable, read_runs
+from sweep_stim.estimation.result import Evidence, FailureRateEstimate, estimate_from
 from sweep_stim.estimation.schedule import Goal, Schedule
-from sweep_stim.estimation.store import append_run, check_storable, read_runs
-from sweep_stim.estimation.trial import check_decoder
 from sweep_stim.estimation.workers import Workers, start_workers
 
 _QUIET_SECONDS = 2.0  # Shorter work shows no progress.
@@ -54,8 +52,8 @@ def estimate_failure_rate(
 
     Args:
         circuit: A circuit whose noise Stim can write exactly as independent errors, or a detector error model.
-        decoder: A name of ours, which may carry options; one of sinter's, such as "pymatching"; or any
-            `sinter.Decoder`. Under a `-fused` name, a shot also fails if its syndrome is not removed.
+        decoder: A name of ours, which may carry options; one of sinter's, such as "pymatching"; any
+            `sinter.Decoder`; or a `FusedSampler`. A fused decoder also fails where a syndrome is not removed.
         seed: The same seed and arguments give the same result with the same versions, unless the time runs out.
             Without one, the work is shared out by measured time and not by decodes, which is much quicker for a
             decoder such as "tiered-sweep", whose time varies widely between shots.
@@ -139,22 +137,34 @@ def collect_estimates(
         if subject.task in by_hash:
             with naming(task):
                 raise ValueError("It is given twice. Give it once.")
-        evidence = Evidence(stored[subject.task][1] if subject.task in stored else ())
-        schedule = Schedule(goal, evidence)
+        schedule = Schedule(goal, Evidence(stored[subject.task][1] if subject.task in stored else ()))
         by_hash[subject.task] = _Task(subject, schedule, functools.partial(naming, task))
+    _warn_of_runs_without_strata(run for task in by_hash.values() for run in task.schedule.evidence.runs)
     with unwinding_on_sigterm(), repeating_lost_interrupts():
         return _run(list(by_hash.values()), start_workers(jobs, client, num_workers), path, print_progress)
 
 
 def read_estimates(*paths: PathLike) -> list[FailureRateEstimate]:
     """The estimates from all the runs in these files, which `collect_estimates` or `sweep-stim estimate` wrote."""
-    estimates = [estimate_from(subject, Evidence(runs)) for subject, runs in read_runs(paths).values()]
+    stored = read_runs(paths).values()
+    _warn_of_runs_without_strata(run for _, runs in stored for run in runs)
+    estimates = [estimate_from(subject, Evidence(runs)) for subject, runs in stored]
     for name in dict.fromkeys(each.decoder for each in estimates if each.revision < _revision(each.decoder)):
         warnings.warn(
             f"Some of these runs are of an earlier revision of {name}, which failed at other rates than today's.",
             stacklevel=2,
         )
     return estimates
+
+
+def _warn_of_runs_without_strata(runs: Iterable[Run]) -> None:
+    if any(isinstance(run, SplittingRun) and not run.num_strata for run in runs):
+        warnings.warn(
+            "Some of these runs are from sweep-stim 0.3, whose estimate can be too low if observables fail at unlike "
+            "rates, as in a memory with both bases, or if hundreds of small sets of rare errors fail. They still "
+            "count. To rule that out, estimate again into a new file.",
+            stacklevel=3,
+        )
 
 
 @dataclass(frozen=True)

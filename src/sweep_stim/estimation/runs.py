@@ -7,18 +7,24 @@ import dataclasses
 import math
 import time
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from sweep_stim._base.ragged import Ragged
-from sweep_stim.estimation.light_sets import find_light_sets, rate_with_light_sets, share_with_light_sets
-from sweep_stim.estimation.lightest import lightest_failing_set
+from sweep_stim.estimation.decoding import Decoding, OutOfTime
+from sweep_stim.estimation.light_sets import (
+    find_light_sets,
+    lightest_failing_set,
+    lightest_of_sets,
+    rate_among,
+    rate_with_light_sets,
+)
 from sweep_stim.estimation.records import Run, SamplingRun, SplittingRun, SurveyRun, UnfinishedRun
-from sweep_stim.estimation.sampling import failing_shots, find_start
-from sweep_stim.estimation.splitting import Plan, plan_levels, run_to_planning_ratio, split, starting_lower
+from sweep_stim.estimation.splitting import (
+    failing_shots,
+    interpolated,
+)
+from sweep_stim.estimation.strata import NoStart, plan_strata, split_strata
 from sweep_stim.estimation.strikes import Shots
-from sweep_stim.estimation.trial import OutOfTime, Trial
 
 _KEPT_FAILURES = 64  # A sampling run keeps about this many failing shots, to search them for a light failing set.
 
@@ -35,17 +41,17 @@ class Work:
     seed: int
     seconds: float
 
-    def perform(self, trial: Trial) -> Run:
-        start, decodes = time.monotonic(), trial.decodes
-        trial.deadline = start + self.seconds
+    def perform(self, decoding: Decoding) -> Run:
+        start, decodes = time.monotonic(), decoding.decodes
+        decoding.deadline = start + self.seconds
         try:
-            run = self._perform(trial, np.random.default_rng(self.seed))
+            run = self._perform(decoding, np.random.default_rng(self.seed))
         except OutOfTime:
             run = UnfinishedRun()
         seconds = math.ceil(1000 * (time.monotonic() - start)) / 1000
-        return dataclasses.replace(run, seed=self.seed, decodes=trial.decodes - decodes, seconds=seconds)
+        return dataclasses.replace(run, seed=self.seed, decodes=decoding.decodes - decodes, seconds=seconds)
 
-    def _perform(self, trial: Trial, rng: np.random.Generator) -> Run:
+    def _perform(self, decoding: Decoding, rng: np.random.Generator) -> Run:
         raise NotImplementedError
 
 
@@ -56,45 +62,35 @@ class Sampling(Work):
     scale: float
     shots: int
 
-    def _perform(self, trial: Trial, rng: np.random.Generator) -> Run:
+    def _perform(self, decoding: Decoding, rng: np.random.Generator) -> Run:
         shots, failures, kept = 0, 0, []
         with contextlib.suppress(OutOfTime):
-            for size, failing in failing_shots(trial, self.scale, self.shots, rng):
+            for size, failing in failing_shots(decoding, self.scale, self.shots, rng):
                 if failures < _KEPT_FAILURES:
                     kept.append(failing)
                 shots, failures = shots + size, failures + failing.size
         if not shots:
             raise OutOfTime
-        lightest = lightest_failing_set(trial, Shots.stack(kept), rng)
+        lightest = lightest_failing_set(decoding, Shots.stack(kept), rng)
         return SamplingRun(scale=self.scale, shots=shots, failures=failures, lightest=lightest)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Survey(Work):
-    """Finds where splitting can start, its levels, and the light failing sets that it must account for.
-
-    Attributes:
-        seconds_per_run: How long a run of splitting may take. If its levels need less, it starts at a lower scale,
-            and spends up to half of its time on sampling its first failing shots there.
-    """
+    """Plans the runs of splitting, to take `seconds_per_run` at most, and finds the light sets that check them."""
 
     population: int
     seconds_per_run: float
 
-    def _perform(self, trial: Trial, rng: np.random.Generator) -> Run:
-        sets = find_light_sets(trial, rng)
-        start = find_start(trial, rng)
-        levels, rates = self._plan(trial, *start, rng) if start else ([], [])
-        scale, rate = (levels[0].scale, rates[0]) if start else (None, None)
-        lightest = lightest_failing_set(trial, trial.noise.with_errors(sets), rng)
-        return SurveyRun(scale=scale, rate=rate, levels=levels, light_sets=sets.lists(), lightest=lightest)
-
-    def _plan(self, trial: Trial, scale: float, rate: float, rng: np.random.Generator) -> Plan:
-        start = time.monotonic()
-        plan = plan_levels(trial, scale, rate, self.population, rng)
-        descent_seconds = (time.monotonic() - start) * run_to_planning_ratio(plan)
-        spare_seconds = min(descent_seconds, self.seconds_per_run - descent_seconds)
-        return starting_lower(trial, plan, self.population, spare_seconds, rng)
+    def _perform(self, decoding: Decoding, rng: np.random.Generator) -> Run:
+        sets = find_light_sets(decoding, rng)
+        lightest = lightest_of_sets(decoding, sets, rng)
+        try:
+            strata = plan_strata(decoding, self.population, self.seconds_per_run, rng)
+        except NoStart as no_start:
+            return SurveyRun(scale=None, rate=None, unreached=str(no_start), lightest=lightest)
+        scale, rate = min((each.plan.levels[0].scale, each.plan.rates[0]) for each in strata)
+        return SurveyRun(scale=scale, rate=rate, strata=strata, light_sets=sets, lightest=lightest)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,18 +100,19 @@ class Splitting(Work):
     survey: SurveyRun
     population: int
 
-    def _perform(self, trial: Trial, rng: np.random.Generator) -> Run:
-        assert self.survey.rate
-        descent = split(trial, self.survey.levels, self.survey.rate, self.population, rng)
-        last, rate, sets = descent.last, descent.rates[-1], Ragged.from_lists(self.survey.light_sets)
-        families: Any = np.bincount(last.families, last.weights)
+    def _perform(self, decoding: Decoding, rng: np.random.Generator) -> Run:
+        sets, descents = self.survey.light_sets, split_strata(decoding, self.survey.strata, rng)
+        assert sets is not None
+        scales = min((each.scales for each in descents), key=max)  # Every stratum has passed through these.
+        rates = [sum(interpolated(each.scales, each.rates, scale) for each in descents) for scale in scales]
         return SplittingRun(
-            scales=_rounded(descent.scales),
-            rates=_rounded(descent.rates),
-            largest_family=round(float(families.max() / families.sum()), 4) if rate else 0.0,
-            light_rate=rate_with_light_sets(trial, sets, rng),
-            light_rate_by_splitting=rate * share_with_light_sets(trial.noise, last, sets),
-            lightest=lightest_failing_set(trial, last.shots, rng),
+            scales=_rounded(scales),
+            rates=_rounded(rates),
+            largest_family=round(max(each.largest_family for each in descents) / rates[-1], 4) if rates[-1] else 0.0,
+            light_rate=rate_with_light_sets(decoding, sets, rng),
+            light_rate_by_splitting=sum(rate_among(decoding.noise, each, sets) for each in descents),
+            num_strata=len(descents),
+            lightest=lightest_failing_set(decoding, Shots.stack([each.last.shots for each in descents]), rng),
         )
 
 

@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from sweep_stim.estimation.checks import checks_of, is_contradicted
-from sweep_stim.estimation.evidence import MIN_RUNS, Evidence
 from sweep_stim.estimation.records import Run, SamplingRun, SplittingRun, SurveyRun
-from sweep_stim.estimation.result import best_interval
+from sweep_stim.estimation.result import MIN_RUNS, Evidence, best_interval, checks_of, is_contradicted
 from sweep_stim.estimation.runs import Sampling, Splitting, Survey, Work
+from sweep_stim.estimation.strata import MIN_POPULATION
 
 _FIRST_SHOTS = 2**11, 2**14  # The first batch also warms the decoder up, and the second then times it.
 _LEAST_SHOTS, _MOST_SHOTS = 2**11, 2**20  # The size of a sampling run. It is capped so that an interrupt loses little.
@@ -26,7 +25,6 @@ _FAILURES_PER_CHECK = 30
 _CHECK_STEP = 4
 _TIMED_RUNS = 3  # The cost of a shot is the lowest in this many of the latest runs.
 _MAX_RUNS_GROWTH = 100  # The forecast of the runs needed is at most this many times the runs so far.
-_MIN_POPULATION = 16
 
 
 @dataclass(frozen=True)
@@ -44,8 +42,8 @@ class Goal:
             )
         if not _is_number(self.max_seconds) or not self.max_seconds > 0:
             raise ValueError(f"max_seconds must be a positive number; got {self.max_seconds!r}.")
-        if not _is_number(self.population) or not self.population >= _MIN_POPULATION or self.population % 1 != 0:
-            raise ValueError(f"population must be a whole number, at least {_MIN_POPULATION}; got {self.population!r}.")
+        if not _is_number(self.population) or not self.population >= MIN_POPULATION or self.population % 1 != 0:
+            raise ValueError(f"population must be a whole number, at least {MIN_POPULATION}; got {self.population!r}.")
         object.__setattr__(self, "population", int(self.population))
 
     @property

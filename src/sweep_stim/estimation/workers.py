@@ -16,11 +16,11 @@ from typing import Any
 
 from sweep_stim._base.interrupts import EndsWithParent
 from sweep_stim.collection.worker import check_versions, versions
+from sweep_stim.estimation.decoding import Decoding
 from sweep_stim.estimation.records import Run
 from sweep_stim.estimation.runs import Work
-from sweep_stim.estimation.trial import Trial
 
-Job = tuple[Any, Any]  # The arguments of `Trial`.
+Job = tuple[Any, Any]  # The arguments of `Decoding`.
 _MAX_COMPILED_JOBS = 4  # Tasks are worked through in order, so older ones are finished.
 _POLL_SECONDS = 0.5
 _RESUME = "The runs already written are safe: run the same command again to resume."
@@ -31,7 +31,7 @@ class Workers:
     """Runs work in this process, one piece at a time. Its subclasses send it elsewhere."""
 
     def __init__(self, jobs: list[Job]) -> None:
-        self._trial = functools.lru_cache(_MAX_COMPILED_JOBS)(lambda job: Trial(*jobs[job]))
+        self._trial = functools.lru_cache(_MAX_COMPILED_JOBS)(lambda job: Decoding(*jobs[job]))
 
     def slots(self) -> int:
         """How many runs to have under way."""
@@ -166,8 +166,8 @@ def _start_worker(_: object) -> None:
 
 
 @functools.lru_cache(_MAX_COMPILED_JOBS)
-def _compiled(job: bytes) -> Trial:
-    return Trial(*pickle.loads(job))
+def _compiled(job: bytes) -> Decoding:
+    return Decoding(*pickle.loads(job))
 
 
 def _perform(expected: dict[str, str], job: bytes, work: Work) -> Run:

@@ -10,8 +10,7 @@ import sinter
 from sweep_stim.analysis.data.points import Point, point_of
 from sweep_stim.analysis.data.rates import Rates, rates_of, rates_per_round
 from sweep_stim.analysis.estimates import Estimate
-from sweep_stim.estimation.evidence import Count
-from sweep_stim.estimation.result import FailureRateEstimate
+from sweep_stim.estimation.result import Count, FailureRateEstimate
 
 ENOUGH_FAILURES = 20  # A count with fewer is worth an estimate.
 _TAIL = 0.001  # A count rules out an estimate if it would be this unlikely.
