@@ -1,6 +1,7 @@
 """With a real scheduler and real workers on 127.0.0.1, in processes of their own where a test kills them."""
 
 import concurrent.futures
+import functools
 import itertools
 import json
 import socket
@@ -17,6 +18,8 @@ from helpers import agree, circuit, failure_rate
 
 from sweep_stim.cli import main
 from sweep_stim.collection import collect, read_stats
+from sweep_stim.collection.sampler import SampledTask
+from sweep_stim.estimation import collect_estimates
 
 distributed = pytest.importorskip("distributed")
 MEMORY = circuit("cubic", 4, 4, 0.04)
@@ -227,10 +230,10 @@ class Losing:
     def nthreads(self):
         return {"worker": 1}
 
-    def submit(self, function, *arguments, pure):
+    def submit(self, function, *arguments, **options):
         future = concurrent.futures.Future()
         future.release = lambda: None
-        self.batches += function.__name__ == "sample"
+        self.batches += SampledTask.sample in getattr(function, "args", ())
         if self.batches > 1:
             future.set_exception(distributed.KilledWorker("batch", SimpleNamespace(address="worker"), 3))
         else:
@@ -249,3 +252,16 @@ def test_lost_batches_end_a_run_only_if_their_shots_are_needed():
     assert stat.errors >= 1
     with pytest.raises(ValueError, match="Workers keep dying"):
         collect_with(vacuous, Losing(), max_shots=10**6, progress_callback=impatient)
+
+
+@pytest.mark.parametrize("run", [functools.partial(collect, max_shots=10), collect_estimates])
+def test_a_lost_scheduler_is_the_same_error_for_collections_and_estimates(run):
+    class Closed(Losing):
+        status = "closed"
+
+        def nthreads(self):
+            raise RuntimeError("The client is closed.")
+
+    with pytest.raises(ValueError, match="Lost the Dask scheduler") as caught:
+        run(tasks=[sinter.Task(circuit=MEMORY, decoder="sweep")], client=Closed())
+    assert isinstance(caught.value, ConnectionError)

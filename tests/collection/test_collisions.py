@@ -1,6 +1,6 @@
 import sinter
 
-from sweep_stim.collection.collisions import find_collisions
+from sweep_stim.collection.ledger import find_collisions
 
 
 def row(strong_id, decoder="sweep", **metadata):

@@ -4,9 +4,9 @@ import stim
 from helpers import circuit
 
 from sweep_stim import Refusal
+from sweep_stim.analysis.threshold.search import is_short
 from sweep_stim.collection import collect
-from sweep_stim.collection.in_process import is_short
-from sweep_stim.collection.run import collect_in_process
+from sweep_stim.collection.collecting import collect_in_process
 
 COIN = stim.Circuit("X_ERROR(0.123456789) 0\nM 0\nDETECTOR rec[-1]\nOBSERVABLE_INCLUDE(0) rec[-1]")
 

@@ -8,8 +8,8 @@ import stim
 from helpers import circuit
 
 from sweep_stim.collection import collect
+from sweep_stim.collection.collecting import collect_in_process
 from sweep_stim.collection.matchable import check_matchable
-from sweep_stim.collection.run import collect_in_process
 
 
 def run(memory, decoder="pymatching"):

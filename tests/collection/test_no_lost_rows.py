@@ -3,22 +3,20 @@
 import concurrent.futures
 import contextlib
 import errno
-import multiprocessing.connection
 import os
 import signal
 import subprocess
 import sys
 import threading
 import time
-from types import SimpleNamespace
 
 import pytest
 import sinter
 from helpers import circuit
 
 from sweep_stim import SinterDecoder
-from sweep_stim.collection import local, read_stats
-from sweep_stim.collection.run import collect_in_process
+from sweep_stim.collection import read_stats
+from sweep_stim.collection.collecting import collect_in_process
 
 fcntl, resource = pytest.importorskip("fcntl"), pytest.importorskip("resource")
 MEMORY = circuit("cubic", 4, 1, 0.1)
@@ -54,7 +52,7 @@ def wait_for(condition, seconds=120):
 
 SHARER = """
 import os, sys, time, sinter, stim
-from sweep_stim.collection.run import collect_in_process
+from sweep_stim.collection.collecting import collect_in_process
 
 circuit = stim.Circuit("M 0")
 tasks = [sinter.Task(circuit=circuit, decoder="vacuous", json_metadata=[sys.argv[1], i]) for i in range(300)]
@@ -229,6 +227,25 @@ def test_workers_end_with_their_parent_and_the_rows_stay(folder, caller, name, s
         assert not os.listdir("temporary")
 
 
+def test_counts_that_were_waiting_for_their_row_are_saved_on_an_interrupt():
+    class Interrupted(sinter.Sampler, sinter.CompiledSampler):
+        calls = 0
+
+        def compiled_sampler_for_task(self, task):
+            return self
+
+        def sample(self, shots):
+            self.calls += 1
+            if self.calls > 1:
+                raise KeyboardInterrupt
+            return sinter.AnonTaskStats(shots=1)
+
+    task, custom = sinter.Task(circuit=MEMORY, decoder="mine"), {"mine": Interrupted()}
+    with pytest.raises(KeyboardInterrupt):
+        collect_in_process(tasks=[task], custom_decoders=custom, max_shots=9, save_resume_filepath="s.csv")
+    assert shots_by_sinter() == 1
+
+
 def test_a_programs_own_handler_for_sigterm_is_left_alone():
     received = []
     usual = signal.signal(signal.SIGTERM, lambda *_: received.append(threading.current_thread()))
@@ -237,22 +254,6 @@ def test_a_programs_own_handler_for_sigterm_is_left_alone():
     finally:
         signal.signal(signal.SIGTERM, usual)
     assert len(received) == 2 and shots_by_sinter() == 20
-
-
-def test_more_workers_are_watched_than_windows_can_wait_for_at_once(monkeypatch):
-    def wait(handles, timeout):
-        if len(handles) > 63:
-            raise ValueError("need at most 63 handles")
-        return [handle for handle in handles if handle == 127]
-
-    def worker(index):
-        process = SimpleNamespace(sentinel=index, exitcode=-index, join=lambda: None)
-        return SimpleNamespace(process=process, assigned_work_key=None)
-
-    monkeypatch.setattr(multiprocessing.connection, "wait", wait)
-    manager = SimpleNamespace(worker_states=[worker(index) for index in range(128)], task_states={})
-    with pytest.raises(ChildProcessError, match="status -127"):
-        local._WatchedQueue(SimpleNamespace(empty=lambda: True), manager).get()
 
 
 def test_a_full_disk_is_an_error_for_sinters_file_interface(folder):

@@ -14,7 +14,7 @@ import sweep_stim
 from sweep_stim import analysis
 from sweep_stim.cli import main
 from sweep_stim.collection import read_stats
-from sweep_stim.collection.run import collect, collect_in_process
+from sweep_stim.collection.collecting import collect, collect_in_process
 
 MEMORY = circuit("cubic", 3, 2, 0.02)
 KEY = "revision=2"

@@ -1,13 +1,12 @@
 import pytest
 import sinter
-from helpers import circuit, model
+from helpers import circuit
 
-import sweep_stim
-from sweep_stim.collection.sampler import TaskSampler
+from sweep_stim.collection import collect
 
 
-def test_a_workers_warning_names_its_task():
-    memory = circuit(p=0)
-    task = sinter.Task(circuit=memory, detector_error_model=model(memory), decoder="sweep", json_metadata={"p": 0})
-    with pytest.warns(UserWarning, match=r"the task \{'p': 0\} with sweep: No error"):
-        TaskSampler(sweep_stim.SinterDecoder("sweep"), False, False).compiled_sampler_for_task(task)
+def test_the_workers_warning_comes_once_in_this_process_and_names_its_tasks(capfd):
+    tasks = [sinter.Task(circuit=circuit(p=0), json_metadata=index) for index in range(3)]
+    with pytest.warns(UserWarning, match=r"the task \d with sweep and 2 more: No error") as caught:
+        collect(tasks=tasks, decoders=["sweep"], max_shots=2000, num_workers=2)
+    assert len(caught) == 1 and not capfd.readouterr().err

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -101,7 +102,8 @@ def compare(
     stats = collect_grid(tasks, decoders, path, **options)
     timed = _timeable(tasks[0], distinct_names(decoders), options.get("custom_decoders") or {})
     seconds = {}
-    with Progress("Timing", len(tasks), enabled=bool(options.get("print_progress")), delay=_QUIET_SECONDS) as progress:
+    progress = Progress("Timing", len(tasks), enabled=bool(options.get("print_progress")), delay=_QUIET_SECONDS)
+    with progress, warnings.catch_warnings(action="ignore"):  # Collecting has given the decoders' warnings.
         for task in tasks:
             for name, decoder in timed.items():
                 seconds[name, task.json_metadata["L"], task.json_metadata["p"]] = seconds_per_shot(

@@ -10,7 +10,7 @@ import sinter
 
 from sweep_stim.analysis.estimates import Estimate, NotEnoughData, failure_rate
 from sweep_stim.analysis.tables import rate_text, table
-from sweep_stim.collection.records import combine
+from sweep_stim.collection.reading import combine
 from sweep_stim.decoders.sampling.postselection import read_histogram
 from sweep_stim.decoders.sinter.revisions import warn_of_earlier_revisions
 from sweep_stim.decoders.table import FUSED, RECOMMENDED

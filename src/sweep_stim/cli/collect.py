@@ -145,7 +145,7 @@ def _add_worker_flags(add: Callable[..., Any]) -> None:
         "--max_batch_seconds",
         type=int,
         metavar="N",
-        help="the longest that a worker keeps its counts before they are saved (default: 120; on a cluster 2 at most)",
+        help="the longest that counts wait before they are saved (default: 120)",
     )
 
 

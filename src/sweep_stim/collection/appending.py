@@ -21,8 +21,7 @@ import sinter
 
 from sweep_stim._base.appending import append_record, read_at, rewriting
 from sweep_stim._base.files import PathLike, check_writable, identity, replacing, sync, write_all
-from sweep_stim.collection.records import combine
-from sweep_stim.collection.spreadsheet import COLUMNS, Sheet, parse_sheet
+from sweep_stim.collection.reading import COLUMNS, Sheet, combine, parse_sheet
 
 _HEADER = f"{sinter.CSV_HEADER}\n".encode()
 _LONGEST_CELL = 2**17  # Characters. It is the default limit of Python's CSV reader, which sinter uses.

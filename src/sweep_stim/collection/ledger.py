@@ -1,18 +1,27 @@
-"""Keeps count of what each task of a run still needs, on this machine or on a cluster."""
+"""Keeps count of what each task of a collection still needs, and finds `strong_id` collisions.
+
+Those are different tasks that have the same decoder and metadata. Their counts describe different circuits or models,
+so they are never added up. Collecting warns of a collision and leaves the other task's rows alone. Fitting cannot tell
+which task was meant, and so refuses.
+"""
 
 from __future__ import annotations
 
+import json
 import math
 import statistics
 import warnings
-from collections.abc import Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import sinter
 
-from sweep_stim.collection.collisions import CAUSE, find_collisions
 from sweep_stim.collection.tasks import describe
 from sweep_stim.decoders.sinter.revisions import warn_of_earlier_revision
+
+CAUSE = "Either the circuit differs, or Stim wrote its model differently, as another version or platform can."
 
 
 @dataclass(eq=False)
@@ -129,3 +138,21 @@ class Ledger:
                 "them apart.",
                 stacklevel=1,
             )
+
+
+def label_of(stat: sinter.TaskStats) -> Hashable:
+    """The decoder and the metadata, in a form that does not change when they are saved and read again."""
+    return stat.decoder, json.dumps(json.loads(json.dumps(stat.json_metadata)), sort_keys=True)
+
+
+def find_collisions(rows: Iterable[Any], label: Callable[[Any], Hashable] = label_of) -> list[list[Any]]:
+    """Each group of rows that share a label and differ in their `strong_id`, with one row for each `strong_id`.
+
+    Args:
+        rows: sinter's statistics, or anything else that has a `strong_id`.
+        label: What a reader would take to identify a row's task.
+    """
+    groups: dict[Hashable, dict[str, Any]] = defaultdict(dict)
+    for row in rows:
+        groups[label(row)].setdefault(row.strong_id, row)
+    return [list(group.values()) for group in groups.values() if len(group) > 1]

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import math
+import contextlib
+import functools
+import tempfile
 import time
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,14 +14,17 @@ import sinter
 from sinter._collection._mux_sampler import MuxSampler
 
 from sweep_stim.collection.matchable import MATCHERS, check_matchable
-from sweep_stim.collection.tasks import describe
+from sweep_stim.collection.tasks import as_on_a_worker, entries_for, with_model
 from sweep_stim.decoders.sinter.revisions import revision_counts
 from sweep_stim.decoders.sinter.sinter_files import decoder_behind
+from sweep_stim.decoders.table import FUSED, NAMES
 
 # These are sinter's own values, so that batches have the sizes that they have there.
 _MAX_BATCH_SIZE = 1024
 _SHORT_CALL_SECONDS, _LONG_CALL_SECONDS = 0.3, 1.3
 _MAX_GROWTH = 16  # A batch is at most this many times as large as the last.
+# Small batches have kernels of their own. In four calls a batch grows from one shot to this many, and so compiles all.
+_WARMING_SHOTS, _WARMING_CALLS = 1024, 4
 
 
 @dataclass(frozen=True)
@@ -39,19 +43,6 @@ class TaskSampler(sinter.Sampler):
     folder: Path | None = None
 
     def compiled_sampler_for_task(self, task: sinter.Task) -> sinter.CompiledSampler:
-        with warnings.catch_warnings(record=True) as caught:
-            compiled = self._compile(task)
-        for each in caught:  # Each warning gets the task's name, since a run has many tasks.
-            warnings.warn_explicit(f"{describe(task)}: {each.message}", each.category, "sweep-stim", 0)
-        batched, decoder = _Batched(compiled, task.collection_options), decoder_behind(self.entry)
-        return batched if decoder is None else _WithRevision(batched, decoder)
-
-    def check(self, task: sinter.Task) -> None:
-        """Raises whatever compiling the task would. Its warnings wait until it is sampled, so that they come once."""
-        with warnings.catch_warnings(action="ignore"):
-            self._compile(task)
-
-    def _compile(self, task: sinter.Task) -> sinter.CompiledSampler:
         if type(self.entry) is type(sinter.BUILT_IN_SAMPLERS.get(task.decoder)) and task.decoder in MATCHERS:
             check_matchable(task.detector_error_model, task.decoder)
         sampler = MuxSampler(
@@ -60,7 +51,9 @@ class TaskSampler(sinter.Sampler):
             count_detection_events=self.count_detection_events,
             tmp_dir=self.folder,
         )
-        return sampler.compiled_sampler_for_task(task)
+        batched = _Batched(sampler.compiled_sampler_for_task(task), task.collection_options)
+        decoder = decoder_behind(self.entry)
+        return batched if decoder is None else _WithRevision(batched, decoder)
 
 
 class _Batched(sinter.CompiledSampler):
@@ -117,16 +110,49 @@ class _WithRevision(sinter.CompiledSampler):
         return replace(batch, custom_counts=batch.custom_counts | revision_counts(self._decoder, batch.shots))
 
 
-def sample_until(
-    sampler: sinter.CompiledSampler, shots: int, errors: float, error_key: str | None, seconds: float = math.inf
-) -> sinter.AnonTaskStats:
-    """Samples until it has `shots` shots or `errors` errors, or `seconds` have passed.
+class SampledTask:
+    """What a worker keeps of a task: its model, and from the first need on, its compiled sampler."""
 
-    With an `error_key`, that custom count stands for the errors.
-    """
-    total, deadline = sinter.AnonTaskStats(), time.monotonic() + seconds
-    while True:
-        total += sampler.sample(shots - total.shots)
-        seen = total.errors if error_key is None else total.custom_counts[error_key]
-        if total.shots >= shots or seen >= errors or time.monotonic() > deadline:
-            return total
+    def __init__(self, task: sinter.Task, sampler: TaskSampler) -> None:
+        self._task, self._sampler = as_on_a_worker(task), sampler
+        self._compiled: sinter.CompiledSampler | None = None
+
+    def strong_id(self) -> str:
+        return str(self._task.strong_id())
+
+    def compile(self) -> None:
+        """Compiles the task once, with a random stream that the operating system seeds."""
+        if self._compiled is None:
+            sampler = self._sampler
+            if sampler.folder is None:
+                self._folder = tempfile.TemporaryDirectory()  # It is deleted when this object is.
+                sampler = replace(sampler, folder=Path(self._folder.name))
+            self._compiled = sampler.compiled_sampler_for_task(self._task)
+
+    def sample(self, shots: int, errors: float, error_key: str | None, seconds: float) -> sinter.AnonTaskStats:
+        """Samples until it has `shots` shots or `errors` errors, or `seconds` have passed.
+
+        With an `error_key`, that custom count stands for the errors.
+        """
+        self.compile()
+        assert self._compiled is not None
+        total, deadline = sinter.AnonTaskStats(), time.monotonic() + seconds
+        while True:
+            total += self._compiled.sample(shots - total.shots)
+            seen = total.errors if error_key is None else total.custom_counts[error_key]
+            if total.shots >= shots or seen >= errors or time.monotonic() >= deadline:
+                return total
+
+
+@functools.cache
+def compile_kernels(name: str) -> None:
+    """Runs one of our decoders on a tiny circuit, so that Numba compiles here and not in every worker."""
+    if name.removesuffix(FUSED) not in NAMES:
+        return
+    from sweep_stim.circuits import memory_circuit  # Imported late, since every worker imports this module.
+
+    task = with_model(sinter.Task(circuit=memory_circuit("cubic", size=3, rounds=3, p=0.05), decoder=name))
+    with contextlib.suppress(ValueError):  # The name may be that of a decoder of the user's own.
+        sampler = TaskSampler(entries_for([task], {})[name], False, False).compiled_sampler_for_task(task)
+        for _ in range(_WARMING_CALLS):
+            sampler.sample(_WARMING_SHOTS)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -16,20 +16,27 @@ from sweep_stim.decoders.table import FUSED, NAMES, split_name
 from sweep_stim.dem.sources import check_derivable, read_circuit
 
 
-def with_decoders(
-    tasks: Iterable[sinter.Task], decoders: Sequence[str], limits: sinter.CollectionOptions
-) -> list[sinter.Task]:
-    """A task for each circuit and decoder. Each has the stricter of the given task's limits and the run's."""
-    expanded = []
+def distinct_names(decoders: Iterable[str] | None) -> list[str]:
+    """Each of the decoders' names once. A lone name need not be in a list."""
+    return [decoders] if isinstance(decoders, str) else list(dict.fromkeys(decoders or ()))
+
+
+def with_decoders(tasks: Iterable[sinter.Task], decoders: Iterable[str] | None) -> list[sinter.Task]:
+    """Each task that names a decoder, and each other one with each of the decoders."""
+    names, expanded = distinct_names(decoders), []
     for task in tasks:
-        if task.decoder is None and not decoders:
+        if task.decoder is None and not names:
             raise ValueError('No decoder was named. Pass decoders=["tiered-sweep"], or give each task one.')
-        options = task.collection_options.combine(limits)
-        if options.max_shots is None:
-            raise ValueError("sinter needs a limit on the shots. Give max_shots (--max_shots).")
-        names = decoders if task.decoder is None else [task.decoder]
-        expanded += [edited(task, decoder=name, collection_options=options) for name in names]
+        expanded += [edited(task, decoder=name) for name in (names if task.decoder is None else [task.decoder])]
     return expanded
+
+
+def with_limits(tasks: Iterable[sinter.Task], limits: sinter.CollectionOptions) -> list[sinter.Task]:
+    """Each task with the stricter of its own limits and those of the whole collection."""
+    limited = [edited(task, collection_options=task.collection_options.combine(limits)) for task in tasks]
+    if any(task.collection_options.max_shots is None for task in limited):
+        raise ValueError("sinter needs a limit on the shots. Give max_shots (--max_shots).")
+    return limited
 
 
 def edited(task: sinter.Task, **changes: Any) -> sinter.Task:

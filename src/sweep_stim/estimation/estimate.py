@@ -20,19 +20,20 @@ import stim
 from sweep_stim._base.files import PathLike, check_outputs
 from sweep_stim._base.interrupts import repeating_lost_interrupts, unwinding_on_sigterm
 from sweep_stim._base.progress import Progress
-from sweep_stim.collection.local import exit_if_imported_by_worker
-from sweep_stim.collection.tasks import circuit_of, edited, naming
+from sweep_stim.collection.workers import Job, WorkerDied, Workers, check_worker_choices, start_workers
+from sweep_stim.collection.tasks import circuit_of, describe, naming, with_decoders
 from sweep_stim.decoders.sinter.sinter_files import decoder_behind
 from sweep_stim.decoders.table import DECODERS, split_name
 from sweep_stim.dem.sources import from_any_stim
 from sweep_stim.estimation import MAX_SECONDS, POPULATION, PRECISION
-from sweep_stim.estimation.decoding import check_decoder
+from sweep_stim.estimation.decoding import Decoding, check_decoder
 from sweep_stim.estimation.records import Run, SplittingRun, Subject, append_run, check_storable, read_runs
 from sweep_stim.estimation.result import Evidence, FailureRateEstimate, estimate_from
 from sweep_stim.estimation.schedule import Goal, Schedule
-from sweep_stim.estimation.workers import Workers, start_workers
+from sweep_stim.estimation.runs import perform
 
 _QUIET_SECONDS = 2.0  # Shorter work shows no progress.
+_KEPT_JOBS = 4  # By each worker. Tasks are worked through in order, so older ones are finished.
 
 
 def estimate_failure_rate(
@@ -83,8 +84,9 @@ def estimate_failure_rate(
     check_decoder(decoder)
     name = decoder if isinstance(decoder, str) else type(decoder).__name__
     subject = Subject(task="", decoder=name, revision=_revision(decoder), population=goal.population, metadata=None)
-    task = _Task(subject, Schedule(goal, Evidence(), seed), contextlib.nullcontext)
-    return _run([task], Workers([(circuit, decoder)]), None, progress)[0]
+    job = Job(name, functools.partial(Decoding, circuit, decoder))
+    task = _Task(subject, job, Schedule(goal, Evidence(), seed), contextlib.nullcontext)
+    return _estimate([task], Workers(_KEPT_JOBS), None, progress)[0]
 
 
 def collect_estimates(
@@ -109,7 +111,7 @@ def collect_estimates(
         precision, population: As for `estimate_failure_rate`.
         max_seconds: For each task and decoder: the time of all its runs added up, with those in the file.
         client: A `distributed.Client` whose workers do the runs. Without one, processes on this machine do.
-        num_workers: How many processes. Defaults to one for each core.
+        num_workers: How many processes. None or 0 means one for each core. With 1, this process does the work.
         custom_decoders: Your own decoders, by name.
         print_progress: Shows a bar on a terminal or in a notebook, and a line now and then in a log.
 
@@ -120,9 +122,10 @@ def collect_estimates(
         ValueError: An argument, the file or a task is refused. The message names it.
         OSError: A run could not be written, or a worker died.
     """
-    if client is None:
-        exit_if_imported_by_worker()
-    goal, named = Goal(precision, max_seconds, population), _with_decoders(tasks, decoders)
+    check_worker_choices(client, num_workers)
+    goal, named = Goal(precision, max_seconds, population), with_decoders(tasks, decoders)
+    for task in named:
+        _check_task(task)
     entries = [_entry(task.decoder, custom_decoders or {}) for task in named]
     stored = {}
     if path is not None:
@@ -130,18 +133,21 @@ def collect_estimates(
         check_storable(path)
         stored = read_runs([path] if Path(path).exists() else [])
 
-    jobs, by_hash = [], {}
+    by_hash: dict[str, _Task] = {}
     for task, entry in zip(named, entries, strict=True):
-        jobs.append((circuit_of(task), entry))
-        subject = _subject(task, jobs[-1][0], _revision(entry), goal.population)
+        circuit = circuit_of(task)
+        subject = _subject(task, circuit, _revision(entry), goal.population)
         if subject.task in by_hash:
             with naming(task):
                 raise ValueError("It is given twice. Give it once.")
         schedule = Schedule(goal, Evidence(stored[subject.task][1] if subject.task in stored else ()))
-        by_hash[subject.task] = _Task(subject, schedule, functools.partial(naming, task))
+        job = Job(describe(task), functools.partial(Decoding, circuit, entry))
+        by_hash[subject.task] = _Task(subject, job, schedule, functools.partial(naming, task))
     _warn_of_runs_without_strata(run for task in by_hash.values() for run in task.schedule.evidence.runs)
     with unwinding_on_sigterm(), repeating_lost_interrupts():
-        return _run(list(by_hash.values()), start_workers(jobs, client, num_workers), path, print_progress)
+        jobs = [task.job for task in by_hash.values()]
+        workers = start_workers(jobs, _KEPT_JOBS, client, num_workers) if num_workers != 1 else Workers(_KEPT_JOBS)
+        return _estimate(list(by_hash.values()), workers, path, print_progress)
 
 
 def read_estimates(*paths: PathLike) -> list[FailureRateEstimate]:
@@ -172,28 +178,27 @@ class _Task:
     """One circuit and decoder to estimate. `naming` gives a context manager that adds the task's name to a refusal."""
 
     subject: Subject
+    job: Job
     schedule: Schedule
     naming: Callable[[], contextlib.AbstractContextManager[Any]]
 
 
-def _run(tasks: list[_Task], workers: Workers, path: PathLike | None, progress: bool) -> list[FailureRateEstimate]:
+def _estimate(tasks: list[_Task], workers: Workers, path: PathLike | None, progress: bool) -> list[FailureRateEstimate]:
     """Keeps the workers busy until no task wants more, and stores each run as it ends."""
-    running: dict[Future[Run], _Task] = {}
     # One task can take a hundred times as long as another, so the time left is known only for a single one.
     bar = Progress("Estimating", len(tasks), enabled=progress, delay=_QUIET_SECONDS, is_even=len(tasks) == 1)
     with contextlib.closing(workers), bar:
-        while True:
-            slots = workers.slots()
+        while any(not task.schedule.is_done for task in tasks):
+            free = workers.free()
             # Tasks that have not begun go first, so that one which is refused stops the work now and not hours later.
-            for job, task in sorted(enumerate(tasks), key=lambda each: bool(each[1].schedule.evidence.runs)):
-                while len(running) < slots and (work := task.schedule.next_work()):
-                    running[workers.submit(job, work)] = task
-            if not running:
-                break
-            for future in workers.wait(list(running)):
-                task = running.pop(future)
-                with task.naming():
-                    run = workers.result(future)
+            for task in sorted(tasks, key=lambda each: bool(each.schedule.evidence.runs)):
+                while free and (work := task.schedule.next_work()):
+                    workers.submit(free.pop(), task.job, task, perform, work)
+            if ended := workers.wait():
+                task, reply = ended
+                workers.give_warnings(name_jobs=False)
+                with contextlib.nullcontext() if isinstance(reply.error, WorkerDied) else task.naming():
+                    run = reply.result()
                 if path is not None:
                     append_run(path, task.subject, run)
                 task.schedule.record(run)
@@ -204,17 +209,11 @@ def _run(tasks: list[_Task], workers: Workers, path: PathLike | None, progress: 
     return [estimate_from(task.subject, task.schedule.evidence) for task in tasks]
 
 
-def _with_decoders(tasks: Iterable[sinter.Task], decoders: Iterable[str]) -> list[sinter.Task]:
-    names, named = [decoders] if isinstance(decoders, str) else list(dict.fromkeys(decoders)), []
-    for task in tasks:
-        if task.decoder is None and not names:
-            raise ValueError('No decoder was named. Pass decoders=["tiered-sweep"], or give each task one.')
-        masks = (task.postselection_mask, task.postselected_observables_mask)
-        if task.detector_error_model is not None or any(mask is not None and mask.any() for mask in masks):
-            with naming(task):
-                raise ValueError("An estimate uses the circuit's own model, and cannot postselect. Leave those out.")
-        named += [edited(task, decoder=name) for name in (names if task.decoder is None else [task.decoder])]
-    return named
+def _check_task(task: sinter.Task) -> None:
+    masks = (task.postselection_mask, task.postselected_observables_mask)
+    if task.detector_error_model is not None or any(mask is not None and mask.any() for mask in masks):
+        with naming(task):
+            raise ValueError("An estimate uses the circuit's own model, and cannot postselect. Leave those out.")
 
 
 def _entry(name: str, custom_decoders: Mapping[str, sinter.Decoder]) -> str | sinter.Decoder:

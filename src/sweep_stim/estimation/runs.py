@@ -41,17 +41,7 @@ class Work:
     seed: int
     seconds: float
 
-    def perform(self, decoding: Decoding) -> Run:
-        start, decodes = time.monotonic(), decoding.decodes
-        decoding.deadline = start + self.seconds
-        try:
-            run = self._perform(decoding, np.random.default_rng(self.seed))
-        except OutOfTime:
-            run = UnfinishedRun()
-        seconds = math.ceil(1000 * (time.monotonic() - start)) / 1000
-        return dataclasses.replace(run, seed=self.seed, decodes=decoding.decodes - decodes, seconds=seconds)
-
-    def _perform(self, decoding: Decoding, rng: np.random.Generator) -> Run:
+    def run(self, decoding: Decoding, rng: np.random.Generator) -> Run:
         raise NotImplementedError
 
 
@@ -62,7 +52,7 @@ class Sampling(Work):
     scale: float
     shots: int
 
-    def _perform(self, decoding: Decoding, rng: np.random.Generator) -> Run:
+    def run(self, decoding: Decoding, rng: np.random.Generator) -> Run:
         shots, failures, kept = 0, 0, []
         with contextlib.suppress(OutOfTime):
             for size, failing in failing_shots(decoding, self.scale, self.shots, rng):
@@ -82,7 +72,7 @@ class Survey(Work):
     population: int
     seconds_per_run: float
 
-    def _perform(self, decoding: Decoding, rng: np.random.Generator) -> Run:
+    def run(self, decoding: Decoding, rng: np.random.Generator) -> Run:
         sets = find_light_sets(decoding, rng)
         lightest = lightest_of_sets(decoding, sets, rng)
         try:
@@ -100,7 +90,7 @@ class Splitting(Work):
     survey: SurveyRun
     population: int
 
-    def _perform(self, decoding: Decoding, rng: np.random.Generator) -> Run:
+    def run(self, decoding: Decoding, rng: np.random.Generator) -> Run:
         sets, descents = self.survey.light_sets, split_strata(decoding, self.survey.strata, rng)
         assert sets is not None
         scales = min((each.scales for each in descents), key=max)  # Every stratum has passed through these.
@@ -114,6 +104,18 @@ class Splitting(Work):
             num_strata=len(descents),
             lightest=lightest_failing_set(decoding, Shots.stack([each.last.shots for each in descents]), rng),
         )
+
+
+def perform(decoding: Decoding, work: Work) -> Run:
+    """Runs the work within its time, and adds its seed and its cost to the record."""
+    start, decodes = time.monotonic(), decoding.decodes
+    decoding.deadline = start + work.seconds
+    try:
+        run = work.run(decoding, np.random.default_rng(work.seed))
+    except OutOfTime:
+        run = UnfinishedRun()
+    seconds = math.ceil(1000 * (time.monotonic() - start)) / 1000
+    return dataclasses.replace(run, seed=work.seed, decodes=decoding.decodes - decodes, seconds=seconds)
 
 
 def _rounded(values: list[float]) -> list[float]:

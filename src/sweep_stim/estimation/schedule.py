@@ -73,6 +73,11 @@ class Schedule:
         self._survey: SurveyRun | None = None
         self._update_status()
 
+    @property
+    def is_done(self) -> bool:
+        """Whether no run is under way, and none is wanted."""
+        return not self._running and (self._is_settled or self.evidence.seconds >= self._goal.max_seconds)
+
     def next_work(self) -> Work | None:
         """The run to start now. None if the task is done, or must wait for the runs under way."""
         left = self._goal.max_seconds - self.evidence.seconds

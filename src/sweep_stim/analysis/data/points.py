@@ -12,8 +12,8 @@ from typing import Any
 import sinter
 
 from sweep_stim.analysis.estimates import NotEnoughData
-from sweep_stim.collection.collisions import find_collisions
-from sweep_stim.collection.records import combine
+from sweep_stim.collection.ledger import find_collisions
+from sweep_stim.collection.reading import combine
 from sweep_stim.decoders.sinter.revisions import warn_of_earlier_revisions
 
 # Our own keys come first, and then the keys in sinter's examples.

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import sinter
 
 from sweep_stim.analysis.experiment import Experiment
-from sweep_stim.collection.collisions import CAUSE, find_collisions
+from sweep_stim.collection.ledger import CAUSE, find_collisions
 from sweep_stim.collection.tasks import edited, strong_id_of
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,10 +25,11 @@ from sweep_stim.analysis.threshold.crossing import (
     bracket,
     crossing_index,
 )
-from sweep_stim.collection import collect, in_process, read_stats
-from sweep_stim.collection.run import collect_in_process
-from sweep_stim.collection.tasks import edited
+from sweep_stim.collection import collect, read_stats
+from sweep_stim.collection.collecting import collect_in_process
+from sweep_stim.collection.tasks import circuit_of, edited
 from sweep_stim.decoders.sinter.revisions import warn_of_earlier_revisions, warning_once
+from sweep_stim.decoders.table import NAMES, split_name
 
 # Error rates come from one fixed grid, 3% apart from 6e-5 to 0.41, so that separate runs share their points. The search
 # bisects on indices into that grid. A probe is a short run of the smallest and the largest size at one error rate.
@@ -38,6 +39,10 @@ _FIRST_INDEX = len(_GRID) * 2 // 3  # About 2%.
 _MAX_STRIDE = 38  # This many steps of the grid are a factor of 3. A far too noisy run is slow and tells little.
 _PROBE_SHOTS = 256  # Enough to say on which side of the crossing an error rate is.
 _FINEST_GAP = 1e-3  # No error rates are added in a gap that is narrower than this fraction of p.
+
+# Detectors times shots. Near threshold, belief propagation decodes this many in the two seconds that workers need to
+# start.
+_SHORT_RUN_DETECTORS = 3e7
 
 # These rough figures serve only to estimate the time left.
 _USUAL_BISECTIONS = 7
@@ -101,9 +106,19 @@ def collect_thresholds(
 def _collect_step(tasks: list[sinter.Task], *, client: Any = None, **options: Any) -> list[sinter.TaskStats]:
     """Runs one step of the search. A short step runs in this process, unless the caller chose where or what to run."""
     choices = client, options.get("allowed_cpu_affinity_ids"), options.get("custom_decoders")
-    if all(choice is None for choice in choices) and in_process.is_short(tasks):
+    if all(choice is None for choice in choices) and is_short(tasks):
         return collect_in_process(tasks=tasks, **options)
     return collect(tasks=tasks, client=client, **options)
+
+
+def is_short(tasks: Iterable[sinter.Task]) -> bool:
+    """Whether the tasks, each with its decoder and `max_shots`, will be quick. Only our decoders' speed is known."""
+    detectors = 0
+    for task in tasks:
+        if split_name(task.decoder)[0] not in NAMES:
+            return False
+        detectors += circuit_of(task).num_detectors * task.collection_options.max_shots
+    return detectors <= _SHORT_RUN_DETECTORS
 
 
 class _Request(NamedTuple):

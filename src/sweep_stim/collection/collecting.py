@@ -1,12 +1,12 @@
-"""Collects statistics through sinter, on this machine or on a Dask cluster."""
+"""Collects sinter's statistics: checks the request, starts the workers, and saves and shows what they count."""
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
-import functools
+import tempfile
 import warnings
-from collections.abc import Callable, Generator, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +15,13 @@ import sinter
 from sweep_stim._base.files import PathLike, check_outputs, identity
 from sweep_stim._base.interrupts import repeating_lost_interrupts, unwinding_on_sigterm
 from sweep_stim._base.progress import Progress
-from sweep_stim.collection import in_process, local
 from sweep_stim.collection.appending import appending, check_readable
+from sweep_stim.collection.batches import Dispatcher, job_for
 from sweep_stim.collection.ledger import Ledger
-from sweep_stim.collection.records import combine, read_stats
-from sweep_stim.collection.sampler import TaskSampler
-from sweep_stim.collection.tasks import check_circuits, entries_for, with_decoders
+from sweep_stim.collection.reading import combine, read_stats
+from sweep_stim.collection.sampler import TaskSampler, compile_kernels
+from sweep_stim.collection.tasks import check_circuits, circuit_of, edited, entries_for, with_decoders, with_limits
+from sweep_stim.collection.workers import Workers, check_worker_choices, start_workers
 from sweep_stim.decoders.sinter.revisions import warning_once
 from sweep_stim.decoders.sinter.sinter_files import decoder_behind
 
@@ -46,10 +47,6 @@ class _Options:
         return sinter.CollectionOptions(**{name: getattr(self, name, None) for name in names})
 
 
-_Updates = Generator[sinter.Progress, None, None]
-_Runner = Callable[[Ledger, dict[str, TaskSampler], _Options], _Updates]  # Samples what the ledger still needs.
-
-
 def collect(
     *,
     tasks: Iterable[sinter.Task],
@@ -70,7 +67,7 @@ def collect(
         decoders: Names for the tasks that name none: ours, which may carry options as in "sweep:t_max=20",
             sinter's, or those of `custom_decoders`.
         client: A `distributed.Client` whose workers take the shots. Without one, processes on this machine do.
-        num_workers: How many processes. Defaults to one for each core.
+        num_workers: How many processes. None or 0 means one for each core.
         custom_decoders: Your own decoders and samplers, by name.
         save_resume_filepath: A CSV file to add the counts to. Those already in it count towards the limits.
             Other runs may add to it at the same time.
@@ -93,12 +90,10 @@ def collect(
     >>> stat.decoder, stat.shots
     ('greedy-sweep', 1000)
     """
-    if client is None:
-        local.exit_if_imported_by_worker()
-    return _collect_with(
-        functools.partial(_on_cluster, client) if client is not None else _on_local_workers,
+    return _collect(
         tasks=tasks,
         decoders=decoders,
+        client=client,
         num_workers=num_workers,
         custom_decoders=custom_decoders,
         save_resume_filepath=save_resume_filepath,
@@ -111,13 +106,13 @@ def collect(
 
 def collect_in_process(**arguments: Any) -> list[sinter.TaskStats]:
     """Collects as `collect` does with no client, but in this process, so that a short run waits for no workers."""
-    local.exit_if_imported_by_worker()
-    return _collect_with(_in_this_process, **arguments)
+    return _collect(in_process=True, **arguments)
 
 
-def _collect_with(
-    runner: _Runner,
+def _collect(
     *,
+    in_process: bool = False,
+    client: Any = None,
     tasks: Iterable[sinter.Task],
     decoders: Iterable[str] | None = None,
     custom_decoders: Mapping[str, sinter.Decoder | sinter.Sampler] | None = None,
@@ -127,11 +122,13 @@ def _collect_with(
     progress_callback: Callable[[sinter.Progress], None] | None = None,
     **options: Any,
 ) -> list[sinter.TaskStats]:
-    """Checks the request, credits what the files hold, and saves each batch that the runner yields."""
+    """Checks the request, credits what the files hold, and saves what the workers count."""
     settings = _Options(**options)
-    names = [decoders] if isinstance(decoders, str) else list(dict.fromkeys(decoders or ()))
-    tasks = with_decoders(tasks, names, settings.limits())
-    _check_options(settings, tasks)
+    check_worker_choices(client, settings.num_workers, settings.allowed_cpu_affinity_ids)
+    tasks = with_limits(with_decoders(tasks, decoders), settings.limits())
+    has_error_limit = any(task.collection_options.max_errors is not None for task in tasks)
+    if settings.custom_error_count_key is not None and not has_error_limit:
+        raise ValueError("--custom_error_count_key chooses what --max_errors counts. Give both, or neither.")
     samplers = {
         name: TaskSampler(entry, settings.count_observable_error_combos, settings.count_detection_events)
         for name, entry in entries_for(tasks, custom_decoders or {}).items()
@@ -141,22 +138,17 @@ def _collect_with(
 
     ours = {name: decoder_behind(sampler.entry) for name, sampler in samplers.items()}
     ledger = Ledger(tasks, existing, settings.custom_error_count_key, ours)
-    updates = runner(ledger, samplers, settings)
-    with unwinding_on_sigterm(), repeating_lost_interrupts(), warning_once():
-        new = _save_and_report(updates, ledger, save_resume_filepath, print_progress, progress_callback)
+    with (
+        unwinding_on_sigterm(),
+        repeating_lost_interrupts(),
+        warning_once(),
+        _dispatcher(ledger, samplers, settings, client, in_process) as dispatcher,
+    ):
+        new = _save_and_report(dispatcher, ledger, save_resume_filepath, print_progress, progress_callback)
     stats = combine([*existing, *new])
     if (key := ledger.error_key) is not None and new and not any(stat.custom_counts[key] for stat in stats):
         warnings.warn(f"No shot had the custom count {key!r}, so max_errors stopped nothing.", stacklevel=2)
     return stats
-
-
-def _check_options(settings: _Options, tasks: list[sinter.Task]) -> None:
-    """Refuses the options that could have no effect."""
-    if settings.num_workers is not None and settings.num_workers < 0:
-        raise ValueError(f"num_workers must be at least 1; got {settings.num_workers}.")
-    has_error_limit = any(task.collection_options.max_errors is not None for task in tasks)
-    if settings.custom_error_count_key is not None and not has_error_limit:
-        raise ValueError("--custom_error_count_key chooses what --max_errors counts. Give both, or neither.")
 
 
 def _read_existing(saved: PathLike | None, others: Iterable[PathLike], tasks: list[sinter.Task]) -> list[Any]:
@@ -173,51 +165,55 @@ def _read_existing(saved: PathLike | None, others: Iterable[PathLike], tasks: li
     return read_stats(*paths)
 
 
-def _in_this_process(ledger: Ledger, samplers: dict[str, TaskSampler], settings: _Options) -> _Updates:
-    return in_process.iter_collect(ledger, samplers)
-
-
-def _on_local_workers(ledger: Ledger, samplers: dict[str, TaskSampler], settings: _Options) -> _Updates:
-    workers, cores = settings.num_workers, settings.allowed_cpu_affinity_ids
-    return local.iter_collect(ledger, samplers, settings.limits(), num_workers=workers, allowed_cpu_affinity_ids=cores)
-
-
-def _on_cluster(client: Any, ledger: Ledger, samplers: dict[str, TaskSampler], settings: _Options) -> _Updates:
-    if settings.num_workers is not None or settings.allowed_cpu_affinity_ids is not None:
-        raise ValueError(
-            "The number of processes and their cores belong to the cluster. Leave out --processes and "
-            "--allowed_cpu_affinity_ids, and start the workers with dask worker --nworkers N --nthreads 1."
-        )
-    from sweep_stim.collection import cluster  # Dask is optional.
-
-    return cluster.iter_collect(client, ledger, samplers)
+@contextlib.contextmanager
+def _dispatcher(
+    ledger: Ledger, samplers: dict[str, TaskSampler], settings: _Options, client: Any, in_process: bool
+) -> Iterator[Dispatcher]:
+    """Starts the workers, and ends them after the block."""
+    tasks = [account.task for account in ledger.accounts]
+    with contextlib.ExitStack() as stack:
+        if client is None:  # A worker that is killed could not delete a folder of its own.
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            samplers = {name: dataclasses.replace(sampler, folder=folder) for name, sampler in samplers.items()}
+        else:  # The workers may not see the client's files.
+            tasks = [edited(task, circuit=circuit_of(task)) for task in tasks]
+        jobs = [job_for(task, samplers[task.decoder]) for task in tasks]
+        if in_process:
+            workers = Workers(kept=len(jobs))  # A short collection's tasks are small enough to be held together.
+        else:
+            workers = start_workers(jobs, 1, client, settings.num_workers, settings.allowed_cpu_affinity_ids)
+        stack.callback(workers.close)
+        if client is None and len(workers.names()) > 1:
+            for name in samplers:  # The workers are still importing, and will find the kernels on disk.
+                compile_kernels(name.partition(":")[0])
+        yield Dispatcher(workers, ledger, jobs, is_cluster=client is not None)
 
 
 def _save_and_report(
-    updates: _Updates,
+    dispatcher: Dispatcher,
     ledger: Ledger,
     path: PathLike | None,
     print_progress: bool,
     callback: Callable[[sinter.Progress], None] | None,
 ) -> list[sinter.TaskStats]:
-    """Saves and shows each batch as it comes, and returns them all."""
-    batches = []
-    with contextlib.ExitStack() as stack:
-        append = None if path is None else stack.enter_context(appending(path))
-        shown = stack.enter_context(Progress("Collecting", enabled=print_progress))
-        stack.enter_context(contextlib.closing(updates))
-        for progress in updates:
-            for stat in progress.new_stats:
-                if append:
-                    append(stat)
-                batches.append(stat)
-            if callback:
-                callback(progress)
-            if print_progress:
-                done, total = ledger.work()
-                shown.update(done, total=total, note=ledger.summary() if progress.new_stats else _headline(progress))
-    return batches
+    """Saves and shows each row as it comes, and returns them all."""
+    rows = []
 
+    def save(row: sinter.TaskStats) -> None:
+        append(row)
+        rows.append(row)
+        if callback:
+            callback(sinter.Progress(new_stats=(row,), status_message=dispatcher.status()))
 
-def _headline(progress: sinter.Progress) -> str:
-    return str(progress.status_message).partition("\n")[0].rstrip(":")
+    def show(is_waiting: bool) -> None:
+        if callback and is_waiting:
+            callback(sinter.Progress(new_stats=(), status_message=dispatcher.status()))
+        if print_progress:
+            done, total = ledger.work()
+            note = ledger.summary() if done else dispatcher.status().partition("\n")[0].rstrip(":")
+            bar.update(done, total=total, note=note)
+
+    no_file = contextlib.nullcontext(lambda row: None)
+    with no_file if path is None else appending(path) as append, Progress("Collecting", enabled=print_progress) as bar:
+        dispatcher.run(save, show)
+    return rows
