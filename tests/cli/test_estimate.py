@@ -26,18 +26,19 @@ def estimates():
     return json.loads(Path("out.json").read_text())["results"]["estimates"]
 
 
-def is_right(rate):
-    truth = exact_rate(
-        circuit("tetrahedral", 3, 1, 1e-5, code="colour").detector_error_model().flattened(), "greedy-sweep"
-    )
-    return rate is None or truth / 2 < rate < truth * 2  # A check can fail by chance.
+def is_right(estimate):
+    """These runs have no seed, so the check against direct sampling may fail by chance. No other may."""
+    if estimate.rate is None:
+        return [check.name for check in estimate.checks if not check.passed] == ["direct sampling"]
+    model = circuit("tetrahedral", 3, 1, 1e-5, code="colour").detector_error_model().flattened()
+    return 1 / 2 < estimate.rate / exact_rate(model, "greedy-sweep") < 2
 
 
 def test_it_resumes_and_adds_runs_for_more_precision(capsys):
     command = f"estimate {SMALL} --processes 1 --json out.json --precision".split()
     status = main([*command, "3"])
     (first,), saved, report = estimates(), RUNS.read_text(), capsys.readouterr().out
-    assert status == (first["rate"] is None) and is_right(first["rate"])
+    assert status == (first["rate"] is None) and is_right(*read_estimates(RUNS))
     assert "direct sampling: At" in report and len(stim.DetectorErrorModel(first["lightest_failing_set"])) > 1
     assert main([*command, "3"]) == status and RUNS.read_text() == saved and estimates() == [first]
     main([*command, "1.01", "--max_seconds", str(first["seconds"] + 0.5)])
@@ -61,7 +62,7 @@ def test_sigterm_keeps_the_runs_of_worker_processes():
     assert read_estimates(RUNS)[0].runs >= 3
     main([*command, "--processes", "1", "--precision", "3"])
     (resumed,) = read_estimates(RUNS)
-    assert resumed.metadata == {"L": 3} and resumed.runs >= 16 and is_right(resumed.rate)
+    assert resumed.metadata == {"L": 3} and resumed.runs >= 16 and is_right(resumed)
 
 
 def test_on_a_dask_cluster(run):
@@ -72,7 +73,7 @@ def test_on_a_dask_cluster(run):
         main(command.split())
         assert "no exact model" in run(f"{command} --erasure 0.5", 1)
     (found,) = read_estimates(RUNS)
-    assert found.runs >= 16 and is_right(found.rate)
+    assert found.runs >= 16 and is_right(found)
 
 
 def test_our_own_decoders_may_come_from_a_module_function():
@@ -89,7 +90,8 @@ def test_suppression_estimates_what_it_cannot_count():
     first = json.loads(Path("out.json").read_text())["results"]
     (rare,), (common,) = (curve["points"] for curve in first["curves"])
     assert common["method"] == "sampling" and Path("suppression.png").exists()
-    assert first["notes"] or (rare["method"] == "splitting" and is_right(rare["per_shot"]["value"]))
+    (found,) = read_estimates("suppression.jsonl")
+    assert is_right(found) and (first["notes"] if found.rate is None else rare["per_shot"]["value"] == found.rate)
     assert "splitting" not in Path("suppression.csv").read_text()
     main(["suppression", "--fit", "suppression.csv", "suppression.jsonl", "--json", "out.json"])
     assert json.loads(Path("out.json").read_text())["results"] == first

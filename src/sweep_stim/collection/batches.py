@@ -21,7 +21,7 @@ import sinter
 from sweep_stim.collection.ledger import Account, Ledger
 from sweep_stim.collection.sampler import SampledTask, TaskSampler
 from sweep_stim.collection.tasks import describe, named
-from sweep_stim.collection.workers import Job, LocalWorkers, Reply, WorkerDied, Workers
+from sweep_stim.collection.workers import Job, LocalWorkers, Reply, WorkerDiedError, Workers
 
 _BATCH_SECONDS = 2.0  # Dask's few milliseconds for each batch are then negligible, and a lost batch costs little.
 _FIRST_BATCH_SHOTS = 100  # As in sinter's command.
@@ -177,7 +177,7 @@ class Dispatcher:
 
     def _raise_unless_bearable(self, task: _TaskState, error: BaseException, *, is_batch: bool) -> None:
         """A cluster may lose a few batches with their workers. Their shots are asked for again if they are needed."""
-        if isinstance(error, WorkerDied):
+        if isinstance(error, WorkerDiedError):
             task.deaths += 1
             if self._is_cluster and is_batch and (task.deaths < _MAX_DEATHS or task.account.is_met):
                 return

@@ -14,7 +14,7 @@ import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
-from sweep_stim.collection.workers import RESUME, Job, Reply, WorkerDied, Workers, answer, check_versions, versions
+from sweep_stim.collection.workers import RESUME, Job, Reply, WorkerDiedError, Workers, answer, check_versions, versions
 
 try:
     import cloudpickle
@@ -27,7 +27,7 @@ _WORKER_LIST_SECONDS = 1.0  # How often the scheduler is asked which workers the
 _KEPT_JOBS = 8  # Dask may move a call to another worker, and other clients may share the workers.
 
 
-class LostScheduler(ConnectionError, ValueError):
+class LostSchedulerError(ConnectionError, ValueError):
     """The scheduler no longer answers. Callers may catch it as an `OSError` or as a `ValueError`."""
 
 
@@ -66,7 +66,7 @@ class ClusterWorkers(Workers):
     def wait(self) -> tuple[Any, Reply] | None:
         ended = super().wait()
         if ended is None and self._client.status != "running":
-            raise LostScheduler(f"Lost the Dask scheduler (the client is {self._client.status}). {RESUME}")
+            raise LostSchedulerError(f"Lost the Dask scheduler (the client is {self._client.status}). {RESUME}")
         return ended
 
     def close(self) -> None:
@@ -93,7 +93,9 @@ class ClusterWorkers(Workers):
             try:
                 return super()._reply_of(future, job)
             except distributed.KilledWorker:  # The call has killed every worker that Dask gave it to.
-                return Reply(error=WorkerDied(f"Workers keep dying on {job.name}. Give them more memory. {RESUME}"))
+                return Reply(
+                    error=WorkerDiedError(f"Workers keep dying on {job.name}. Give them more memory. {RESUME}")
+                )
             except ImportError as error:  # A worker that joined late could not load `answer`.
                 return Reply(error=ValueError(f"A worker lacks a module ({error}). Install it there, and restart it."))
 
@@ -105,4 +107,4 @@ class ClusterWorkers(Workers):
         except Exception as error:  # What a closed client raises depends on Dask's version.
             if self._client.status == "running" and not isinstance(error, OSError | distributed.CancelledError):
                 raise
-            raise LostScheduler(f"Lost the Dask scheduler ({error}). {RESUME}") from None
+            raise LostSchedulerError(f"Lost the Dask scheduler ({error}). {RESUME}") from None

@@ -197,10 +197,11 @@ def _save_and_report(
     callback: Callable[[sinter.Progress], None] | None,
 ) -> list[sinter.TaskStats]:
     """Saves and shows each row as it comes, and returns them all."""
-    rows = []
+    rows: list[sinter.TaskStats] = []
 
     def save(row: sinter.TaskStats) -> None:
-        append(row)
+        if append:
+            append(row)
         rows.append(row)
         if callback:
             callback(sinter.Progress(new_stats=(row,), status_message=dispatcher.status()))
@@ -213,7 +214,7 @@ def _save_and_report(
             note = ledger.summary() if done else dispatcher.status().partition("\n")[0].rstrip(":")
             bar.update(done, total=total, note=note)
 
-    no_file = contextlib.nullcontext(lambda row: None)
-    with no_file if path is None else appending(path) as append, Progress("Collecting", enabled=print_progress) as bar:
+    file = contextlib.nullcontext() if path is None else appending(path)
+    with file as append, Progress("Collecting", enabled=print_progress) as bar:
         dispatcher.run(save, show)
     return rows

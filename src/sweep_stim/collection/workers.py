@@ -41,7 +41,7 @@ _made: dict[str, Any] = {}  # In a worker: what its latest jobs made, by their k
 _lock = threading.Lock()  # A Dask worker may have several threads.
 
 
-class WorkerDied(ChildProcessError, ValueError):
+class WorkerDiedError(ChildProcessError, ValueError):
     """A worker process ended during a call. Callers may catch it as an `OSError` or as a `ValueError`."""
 
 
@@ -183,7 +183,8 @@ class LocalWorkers(Workers):
 
     def _start(self, worker: Any, job: Job, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         request = (versions(), self._kept, job.key, function, arguments, self._pickles[job])
-        return self._threads.submit(_exchange, *self._processes[worker], request, job)
+        process, connection = self._processes[worker]
+        return self._threads.submit(_exchange, process, connection, request, job)
 
 
 def check_worker_choices(client: Any, num_workers: int | None, allowed_cores: Iterable[int] | None = None) -> None:
@@ -310,11 +311,13 @@ def _exchange(process: Any, connection: Connection, request: tuple[Any, ...], jo
     except (EOFError, OSError):
         process.join()
     if process.exitcode == _UNGUARDED_STATUS:
-        return Reply(error=WorkerDied(_UNGUARDED))
+        return Reply(error=WorkerDiedError(_UNGUARDED))
     advice = "If memory ran out, use fewer processes."
     if process.exitcode == 1:  # Python's status after a traceback.
         advice = (
             "If it could not start, for the reason that it printed: it must be able to import your script, so run that "
             f'from a file, with its work under `if __name__ == "__main__":`. {_IMPORTABLE}'
         )
-    return Reply(error=WorkerDied(f"A worker died with status {process.exitcode} on {job.name}. {advice} {RESUME}"))
+    return Reply(
+        error=WorkerDiedError(f"A worker died with status {process.exitcode} on {job.name}. {advice} {RESUME}")
+    )

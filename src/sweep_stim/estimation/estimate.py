@@ -8,7 +8,6 @@ import hashlib
 import json
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import Future
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
@@ -20,8 +19,8 @@ import stim
 from sweep_stim._base.files import PathLike, check_outputs
 from sweep_stim._base.interrupts import repeating_lost_interrupts, unwinding_on_sigterm
 from sweep_stim._base.progress import Progress
-from sweep_stim.collection.workers import Job, WorkerDied, Workers, check_worker_choices, start_workers
 from sweep_stim.collection.tasks import circuit_of, describe, naming, with_decoders
+from sweep_stim.collection.workers import Job, WorkerDiedError, Workers, check_worker_choices, start_workers
 from sweep_stim.decoders.sinter.sinter_files import decoder_behind
 from sweep_stim.decoders.table import DECODERS, split_name
 from sweep_stim.dem.sources import from_any_stim
@@ -29,8 +28,8 @@ from sweep_stim.estimation import MAX_SECONDS, POPULATION, PRECISION
 from sweep_stim.estimation.decoding import Decoding, check_decoder
 from sweep_stim.estimation.records import Run, SplittingRun, Subject, append_run, check_storable, read_runs
 from sweep_stim.estimation.result import Evidence, FailureRateEstimate, estimate_from
-from sweep_stim.estimation.schedule import Goal, Schedule
 from sweep_stim.estimation.runs import perform
+from sweep_stim.estimation.schedule import Goal, Schedule
 
 _QUIET_SECONDS = 2.0  # Shorter work shows no progress.
 _KEPT_JOBS = 4  # By each worker. Tasks are worked through in order, so older ones are finished.
@@ -197,15 +196,15 @@ def _estimate(tasks: list[_Task], workers: Workers, path: PathLike | None, progr
             if ended := workers.wait():
                 task, reply = ended
                 workers.give_warnings(name_jobs=False)
-                with contextlib.nullcontext() if isinstance(reply.error, WorkerDied) else task.naming():
+                with contextlib.nullcontext() if isinstance(reply.error, WorkerDiedError) else task.naming():
                     run = reply.result()
                 if path is not None:
                     append_run(path, task.subject, run)
                 task.schedule.record(run)
             decodes = sum(task.schedule.evidence.decodes for task in tasks)
             shares = [task.schedule.share_done for task in tasks]
-            ended = f"{shares.count(1)} of {len(tasks)} estimates done, " if len(tasks) > 1 else ""
-            bar.update(sum(shares), note=f"{ended}{decodes:,} decodes")
+            count = f"{shares.count(1)} of {len(tasks)} estimates done, " if len(tasks) > 1 else ""
+            bar.update(sum(shares), note=f"{count}{decodes:,} decodes")
     return [estimate_from(task.subject, task.schedule.evidence) for task in tasks]
 
 
