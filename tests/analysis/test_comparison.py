@@ -3,8 +3,8 @@ import sinter
 import stim
 from scipy import stats
 
+from sweep_stim._base.intervals import failure_rate
 from sweep_stim.analysis import Comparison, Estimate, comparison
-from sweep_stim.analysis.estimates import failure_rate
 from sweep_stim.analysis.tables import percent_text
 
 

@@ -44,12 +44,20 @@ def results(command):
     return document["results"]
 
 
+def test_compare_gives_a_decoders_warning_once(capfd):
+    flags = "--sizes 3 --p 0 --decoders sweep --max_shots 10 --processes 1 --quiet"
+    assert main(["compare", *flags.split()]) == 0
+    (line,) = capfd.readouterr().err.splitlines()
+    assert line.startswith("sweep-stim: warning: the task")
+
+
 def test_compare(run, folder):
     table = run("compare --sizes 3 --p 0.03 0.06 --q 0.01 --max_shots 300 --processes 1 --quiet --json out.json")
     stats = sinter.read_stats_from_csv_files("compare.csv")
     assert (
         "tiered-sweep" in table and len(stats) == 10 and all(f"{stat.errors}/{stat.shots}" in table for stat in stats)
     )
+    assert table.startswith("code=toric noise=phase-flip lattice=cubic q=0.01\n")
     assert (folder / "compare.png").read_bytes().startswith(b"\x89PNG")
     arguments = json.loads((folder / "out.json").read_text())["arguments"]
     assert (arguments["lattice"], arguments["q"], arguments["max_errors"]) == ("cubic", 0.01, 200)

@@ -4,7 +4,7 @@ import stim
 from helpers import circuit
 
 from sweep_stim import Refusal
-from sweep_stim.analysis.threshold.search import is_short
+from sweep_stim.analysis.threshold_search import is_short
 from sweep_stim.collection import collect
 from sweep_stim.collection.collecting import collect_in_process
 

@@ -12,11 +12,12 @@ import sinter
 import stim
 
 from sweep_stim._base.files import PathLike
+from sweep_stim._base.intervals import Estimate, failure_rate, rate_text
 from sweep_stim._base.progress import Progress
-from sweep_stim.analysis.data.grid import collect_grid, distinct_names, grid_tasks
-from sweep_stim.analysis.estimates import Estimate, failure_rate
+from sweep_stim.analysis.curves import series_name
 from sweep_stim.analysis.experiment import Experiment
-from sweep_stim.analysis.tables import microseconds_text, rate_text, table
+from sweep_stim.analysis.grid import collect_grid, grid_tasks, required_names
+from sweep_stim.analysis.tables import heading, microseconds_text, table
 from sweep_stim.collection.tasks import edited, entries_for
 from sweep_stim.dem.sources import model_of
 
@@ -52,7 +53,17 @@ class Comparison:
             }
             for row in self.to_dict()["points"]
         ]
-        return table(list(rows[0]), [list(row.values()) for row in rows]) if rows else "No shots were taken."
+        if not rows:
+            return "No shots were taken."
+        return f"{heading(self._title())}\n{table(list(rows[0]), [list(row.values()) for row in rows])}".lstrip()
+
+    def _title(self) -> str:
+        """The code, the noise and the rest of what all the rows share. The metadata leaves out the defaults."""
+        first, *others = (stat.json_metadata for stat in self.stats)
+        keys = [key for key in first if key not in ("L", "rounds", "p")]
+        shared = {key: first[key] for key in keys if all(other.get(key) == first[key] for other in others)}
+        defaults = {"code": Experiment.code, "noise": Experiment.noise} if "lattice" in shared else {}
+        return series_name("", defaults | shared).strip()
 
     def to_dict(self) -> dict[str, Any]:
         """Every number of the table, as `results` in the JSON format."""
@@ -100,7 +111,7 @@ def compare(
     """
     tasks = grid_tasks(experiment, sizes, rates, rounds)
     stats = collect_grid(tasks, decoders, path, **options)
-    timed = _timeable(tasks[0], distinct_names(decoders), options.get("custom_decoders") or {})
+    timed = _timeable(tasks[0], required_names(decoders), options.get("custom_decoders") or {})
     seconds = {}
     progress = Progress("Timing", len(tasks), enabled=bool(options.get("print_progress")), delay=_QUIET_SECONDS)
     with progress, warnings.catch_warnings(action="ignore"):  # Collecting has given the decoders' warnings.

@@ -8,8 +8,9 @@ from typing import Any
 
 import sinter
 
-from sweep_stim.analysis.estimates import Estimate, NotEnoughData, failure_rate
-from sweep_stim.analysis.tables import rate_text, table
+from sweep_stim._base.intervals import Estimate, failure_rate, rate_text
+from sweep_stim.analysis.fitting import NotEnoughData
+from sweep_stim.analysis.tables import table
 from sweep_stim.collection.reading import combine
 from sweep_stim.decoders.sampling.postselection import read_histogram
 from sweep_stim.decoders.sinter.revisions import warn_of_earlier_revisions

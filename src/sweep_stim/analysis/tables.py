@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Sequence
 
-from sweep_stim.analysis.estimates import Estimate, Fit
+from sweep_stim._base.intervals import Estimate
+from sweep_stim.analysis.fitting import Fit
+
+_WIDTH = 100
+
+
+def heading(text: str) -> str:
+    """The text on as many lines as it needs, broken only at spaces."""
+    return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     lines = [header, ["-" * width for width in widths], *rows]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
-
-
-def rate_text(rate: Estimate | None) -> str:
-    """A failure rate and its interval, or only the upper bound where nothing failed."""
-    if rate is None:
-        return "-"
-    return f"{rate:.2e}" if rate.value else f"< {rate.high:.2e}"
 
 
 def factor_text(factor: Estimate) -> str:

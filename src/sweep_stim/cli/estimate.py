@@ -125,7 +125,7 @@ def _tasks_from_files(options: argparse.Namespace) -> list[sinter.Task]:
 
 
 def _generated_tasks(options: argparse.Namespace) -> list[sinter.Task]:
-    from sweep_stim.analysis.data.grid import grid_tasks
+    from sweep_stim.analysis.grid import grid_tasks
 
     experiment = experiment_of(options)
     if "metadata_func" in options.given:
@@ -136,7 +136,7 @@ def _generated_tasks(options: argparse.Namespace) -> list[sinter.Task]:
 
 
 def _report(estimate: FailureRateEstimate) -> str:
-    from sweep_stim.analysis.data.curves import series_name
+    from sweep_stim.analysis.curves import series_name
 
     metadata = estimate.metadata if isinstance(estimate.metadata, dict) else {"metadata": estimate.metadata}
     lines = [series_name(estimate.decoder, metadata), str(estimate)]

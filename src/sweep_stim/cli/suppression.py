@@ -74,7 +74,7 @@ def _add_fit_flags(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     studies.check_request(options)
     from sweep_stim.analysis import analyse_suppression, plot_suppression
-    from sweep_stim.analysis.suppression.factor import check_target
+    from sweep_stim.analysis.suppression import check_target
 
     check_target(options.target)
     if options.program_file is not None and not options.fit and "rounds" not in options.given:
@@ -125,7 +125,7 @@ def _check_estimating(options: argparse.Namespace) -> None:
 
 
 def _read(options: argparse.Namespace) -> _Results:
-    from sweep_stim.analysis.suppression.rare_failures import label_row
+    from sweep_stim.analysis.suppression_report import label_row
     from sweep_stim.collection import read_stats
     from sweep_stim.estimation import read_estimates
     from sweep_stim.estimation.records import holds_runs
@@ -142,7 +142,7 @@ def _read(options: argparse.Namespace) -> _Results:
 
 def _with_chosen_rounds(stats: list[sinter.TaskStats], options: argparse.Namespace) -> list[sinter.TaskStats]:
     from sweep_stim.analysis import select_stats
-    from sweep_stim.analysis.data.points import point_of
+    from sweep_stim.analysis.curves import point_of
 
     keys = studies.metadata_keys(options)
     if "rounds" not in options.given:
@@ -156,7 +156,7 @@ def _with_chosen_rounds(stats: list[sinter.TaskStats], options: argparse.Namespa
 
 def _collect(options: argparse.Namespace) -> _Results:
     from sweep_stim.analysis import collect_suppression
-    from sweep_stim.analysis.suppression.rare_failures import ENOUGH_FAILURES
+    from sweep_stim.analysis.suppression_report import ENOUGH_FAILURES
     from sweep_stim.estimation import collect_estimates
 
     experiment = experiment_of(options)

@@ -191,7 +191,7 @@ class Dispatcher:
     def _record(self, task: _TaskState, batch: sinter.AnonTaskStats) -> None:
         self._ledger.record(task.account.stats_of(batch))
         task.unsaved += batch
-        self._unsaved_since.setdefault(task, time.monotonic())
+        self._unsaved_since.setdefault(task, time.monotonic() - batch.seconds)
         if batch.seconds and batch.shots:
             task.timely_shots = batch.shots * task.seconds_up_to(_BATCH_SECONDS) / batch.seconds
 

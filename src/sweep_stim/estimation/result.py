@@ -16,6 +16,7 @@ import numpy as np
 import stim
 from scipy import special
 
+from sweep_stim._base.intervals import Estimate, exact_interval, rate_text
 from sweep_stim.estimation.records import Run, SamplingRun, SplittingRun, Subject, SurveyRun
 
 MIN_RUNS = 16  # Runs are skewed, and the spread of fewer says too little about their mean.
@@ -30,29 +31,12 @@ _SHORTER_RUNS = "A lower population makes each run shorter in proportion, but li
 _MORE_POPULATION = "Raise population, and max_seconds with it."
 
 
-class Interval(NamedTuple):
-    value: float
-    low: float
-    high: float
-
-    @property
-    def ratio(self) -> float:
-        return self.high / self.low if self.low else math.inf
-
-    def __str__(self) -> str:
-        return f"{self.value:.2e} [{self.low:.2e}, {self.high:.2e}]" if self.value else f"under {self.high:.2e}"
-
-
 class Count(NamedTuple):
     shots: int = 0
     failures: int = 0
 
-    def interval(self, tail: float = 0.025) -> Interval:
-        """Clopper and Pearson's exact interval, which misses on each side with probability at most `tail`."""
-        shots, failures = self
-        low = special.betaincinv(failures, shots - failures + 1, tail) if failures else 0
-        high = special.betaincinv(failures + 1, shots - failures, 1 - tail) if failures < shots else 1
-        return Interval(failures / max(shots, 1), float(low), float(high))
+    def interval(self, tail: float = 0.025) -> Estimate:
+        return exact_interval(self.failures, self.shots, tail)
 
 
 class Evidence:
@@ -96,7 +80,7 @@ class Evidence:
         """Whether the latest survey found no scale at which failures, or those of some stratum, are common."""
         return bool(self.surveys) and self.surveys[-1].scale is None
 
-    def by_splitting(self, scale: float = 1.0) -> Interval:
+    def by_splitting(self, scale: float = 1.0) -> Estimate:
         """The mean of the runs that passed through this scale, with a 95% interval.
 
         The rates are averaged, since a mean of their logarithms would be biased low. The interval is Student's t
@@ -108,10 +92,10 @@ class Evidence:
         known = [rate for rate, run in zip(cached, self.splits, strict=True) if run.scales[0] >= scale]
         mean = float(np.mean(known)) if known else 0.0
         if len(known) < 2 or not mean:
-            return Interval(mean, 0.0, 1.0)
+            return Estimate(mean, 0.0, 1.0)
         error = float(np.std(np.divide(known, mean), ddof=1)) / math.sqrt(len(known))
         factor = math.exp(float(special.stdtrit(len(known) - 1, 0.995)) * error)
-        return Interval(mean, mean / factor, min(mean * factor, 1.0))
+        return Estimate(mean, mean / factor, min(mean * factor, 1.0))
 
     def expected_failures(self, scale: float) -> float:
         """How many of the shots that were sampled at this scale should have failed, if splitting is right."""
@@ -177,11 +161,8 @@ def _enough_runs(evidence: Evidence) -> Check:
 
 def _disagreeing_scales(evidence: Evidence) -> list[float]:
     """The scales at which the direct count's interval misses splitting's. It is at 99%, since several are tested."""
-    intervals = {
-        scale: (count.interval(_DISAGREEMENT_TAIL), evidence.by_splitting(scale))
-        for scale, count in evidence.counts.items()
-    }
-    return [scale for scale, (one, other) in intervals.items() if one.low > other.high or one.high < other.low]
+    intervals = {scale: count.interval(_DISAGREEMENT_TAIL) for scale, count in evidence.counts.items()}
+    return [scale for scale, counted in intervals.items() if not counted.overlaps(evidence.by_splitting(scale))]
 
 
 def _agrees_with_sampling(evidence: Evidence) -> Check:
@@ -193,7 +174,7 @@ def _agrees_with_sampling(evidence: Evidence) -> Check:
     count = evidence.counts[scale]
     finding = (
         f"At {scale:g} times the noise, {count.failures:,} of {count.shots:,} shots failed, a rate of "
-        f"{count.interval()}, and splitting gives {evidence.by_splitting(scale)}."
+        f"{rate_text(count.interval())}, and splitting gives {rate_text(evidence.by_splitting(scale))}."
     )
     return _check(name, not disagreeing, finding, f"Splitting misjudges some way to fail. {_MORE_POPULATION}")
 
@@ -302,14 +283,14 @@ class FailureRateEstimate:
             headline = f"No failure rate, because a check failed. At the circuit's own noise, {count}."
         else:
             how = f"direct sampling: {count}" if self.method == "sampling" else "splitting"
-            headline = f"Failure rate per shot {Interval(self.rate, self.low, self.high)} (95%), by {how}."
+            headline = f"Failure rate per shot {Estimate(self.rate, self.low, self.high):.2e} (95%), by {how}."
         lines = [headline, *(f"  {check}" for check in self.checks)]
         if self.lightest_failing_set is not None:
             lines.append(f"The lightest failing set that was met has {len(self.lightest_failing_set)} error(s).")
         return "\n".join([*lines, f"It took {self.decodes:,} decodes and {self.seconds:,.1f} s."])
 
 
-def best_interval(evidence: Evidence) -> tuple[str, Interval | None, list[Check]]:
+def best_interval(evidence: Evidence) -> tuple[str, Estimate | None, list[Check]]:
     """The method to quote, its interval if that can be trusted, and its checks."""
     checks, direct = checks_of(evidence), evidence.direct.interval()
     split = evidence.by_splitting() if all(check.passed for check in checks) else None
@@ -320,7 +301,7 @@ def best_interval(evidence: Evidence) -> tuple[str, Interval | None, list[Check]
 
 def estimate_from(subject: Subject, evidence: Evidence) -> FailureRateEstimate:
     method, interval, checks = best_interval(evidence)
-    rate, low, high = interval or (None, None, None)
+    rate, low, high = dataclasses.astuple(interval) if interval else (None, None, None)
     sets = [stim.DetectorErrorModel(text) for text in dict.fromkeys(run.lightest for run in evidence.runs) if text]
     return FailureRateEstimate(
         rate=rate,

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.transforms import offset_copy
 
-from sweep_stim.analysis.estimates import Estimate
+from sweep_stim._base.intervals import Estimate
 
 # In inches and points. A figure is drawn at the size it is printed, so its text is as large as a caption's.
 COLUMN_WIDTH = 3.4

@@ -286,7 +286,7 @@ def test_a_poor_ansatz_widens_the_sustainable_interval():
 
 
 def test_the_stored_results_still_fit():
-    report = analyse(sinter.read_stats_from_csv_files(Path(__file__).parents[3] / "results/paper.csv"))
+    report = analyse(sinter.read_stats_from_csv_files(Path(__file__).parents[2] / "results/paper.csv"))
     assert (len(report.thresholds), len(report.sustainable), report.problems) == (24, 4, {})
     for series, fit in report.sustainable.items():
         last = [each.p for each in report.thresholds if each.curves.series == series][-1]

@@ -3,7 +3,7 @@ import pytest
 import sinter
 
 from sweep_stim.analysis import Experiment, analyse_suppression
-from sweep_stim.analysis.data.rates import rates_of, shot_rates
+from sweep_stim.analysis.suppression import rates_of, shot_rates
 
 
 def counts(per_round, *, shots=10**6, logical_qubits=1, seed=None, **metadata):
@@ -143,3 +143,11 @@ def test_what_the_metadata_lacks_is_asked_for():
 def test_the_fit_undoes_sinters_conversion(rounds, logical_qubits):
     per_round = rates_of(4, rounds, 1000, 300, logical_qubits).per_round.value
     assert shot_rates(np.array([per_round]), np.array([rounds]), logical_qubits) == pytest.approx([0.3])
+
+
+def test_the_tables_fit_in_100_columns():
+    settings = {"lattice": "open-rhombic", "noise": "circuit-no-idle", "basis": "both", "schedule": "interleaved"}
+    stats = counts(exponential(1500, (11, 13, 15)), shots=10**11, logical_qubits=12, note="long " * 20, **settings)
+    report = analyse_suppression(stats, logical_qubits=12, target=1.25e-30)
+    assert report.fits and max(map(len, str(report).split("\n\n")[0].splitlines())) <= 100
+    assert all(f"{key}={value}" in str(report) for key, value in settings.items())

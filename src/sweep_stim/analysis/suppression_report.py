@@ -1,7 +1,8 @@
-"""Finds the rates per round and the suppression factors in a set of statistics, and lays them out."""
+"""Finds the rates per round and the suppression factors in sinter's counts and in estimates, and lays them out."""
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import itertools
 from collections.abc import Iterable
@@ -10,22 +11,27 @@ from typing import Any
 
 import sinter
 
-from sweep_stim.analysis.data.curves import Curves, curves_of
-from sweep_stim.analysis.data.points import Point, points_of, refuse_strong_id_collisions
-from sweep_stim.analysis.estimates import NotEnoughData
+from sweep_stim._base.intervals import Estimate, rate_text
+from sweep_stim.analysis.curves import Curves, Point, curves_of, point_of, points_of, refuse_strong_id_collisions
 from sweep_stim.analysis.experiment import Experiment
-from sweep_stim.analysis.suppression.factor import (
+from sweep_stim.analysis.fitting import NotEnoughData
+from sweep_stim.analysis.suppression import (
     DEFAULT_TARGET,
+    Rates,
     SizeCurve,
     Suppression,
     by_parity,
     check_target,
     curve_label,
     fit_suppression,
+    rates_of,
+    rates_per_round,
 )
-from sweep_stim.analysis.suppression.rare_failures import EstimatedPoint, best_rates, estimated_points
-from sweep_stim.analysis.tables import factor_text, quality_cells, rate_text, table
-from sweep_stim.estimation.result import FailureRateEstimate
+from sweep_stim.analysis.tables import factor_text, heading, quality_cells, table
+from sweep_stim.estimation.result import Count, FailureRateEstimate
+
+ENOUGH_FAILURES = 20  # A count with fewer is worth an estimate.
+_TAIL = 0.001  # A count rules out an estimate if it would be this unlikely.
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,8 @@ class SuppressionReport:
 
     def __str__(self) -> str:
         advice = [f"{label}: {message}" for label, message in self.problems.items()]
-        return "\n\n".join(part for part in [self._rate_table(), self._fit_table(), *self.notes, *advice] if part)
+        tables = [_curve_text(curve, self.fits.get(curve.label)) for curve in self.curves if curve.rates]
+        return "\n\n".join([*tables, *self.notes, *advice])
 
     def to_dict(self) -> dict[str, Any]:
         """Every number of the report, as `results` in the JSON format."""
@@ -63,38 +70,6 @@ class SuppressionReport:
             for curve in self.curves
         ]
         return {"curves": curves, "problems": dict(self.problems), "notes": list(self.notes)}
-
-    def _rate_table(self) -> str:
-        rows = [
-            [
-                curve.label,
-                f"{rates.size:g}",
-                str(rates.rounds),
-                str(curve.logical_qubits),
-                f"{rates.errors}/{rates.shots}" if rates.method == "sampling" else "by splitting",
-                rate_text(rates.per_round),
-                rate_text(rates.per_qubit),
-            ]
-            for curve in self.curves
-            for rates in curve.rates
-        ]
-        header = ["decoder", "L", "rounds", "logical qubits", "failed", "per round [95%]", "per round and qubit [95%]"]
-        return table(header, rows) if rows else ""
-
-    def _fit_table(self) -> str:
-        rows = [
-            [
-                label,
-                factor_text(fit.factor),
-                *quality_cells(fit),
-                f"{fit.target:g}",
-                f"{fit.target_size:.1f}",
-                f"{fit.size_needed}{' (an extrapolation)' if fit.extrapolated else ''}",
-            ]
-            for label, fit in self.fits.items()
-        ]
-        header = ["decoder", "Lambda [95%]", "chi2/dof", "p-value", "target", "reached at L [95%]", "size needed"]
-        return table(header, rows) if rows else ""
 
 
 def analyse_suppression(
@@ -218,10 +193,40 @@ def _logical_qubits(family: Curves) -> int | None:
         return None
     try:
         experiment = Experiment(**{key: value for key, value in point.metadata.items() if key in fields})
-        observables = int(experiment.task(experiment.sizes[0], experiment.rounds or 1, point.p).circuit.num_observables)
+        sizes = experiment.sizes[0], int(point.size)
     except (ValueError, TypeError):  # Somebody else's lattice.
         return None
-    return observables // 2 if experiment.basis == "both" else observables
+    for size in sizes:  # The first is quick to build, but only the second shows that the experiment is not ours.
+        with contextlib.suppress(ValueError, TypeError):
+            observables = int(experiment.task(size, experiment.rounds or 1, point.p).circuit.num_observables)
+            return observables // 2 if experiment.basis == "both" else observables
+    return None
+
+
+def _curve_text(curve: SizeCurve, fit: Suppression | None) -> str:
+    """A curve's rates under its label, and its fit below them."""
+    rows = [
+        [
+            f"{rates.size:g}",
+            str(rates.rounds),
+            f"{rates.errors}/{rates.shots}" if rates.method == "sampling" else "by splitting",
+            rate_text(rates.per_round),
+            rate_text(rates.per_qubit),
+        ]
+        for rates in curve.rates
+    ]
+    lines = [
+        heading(f"{curve.label}, with {curve.logical_qubits} logical qubit{'s' * (curve.logical_qubits > 1)}"),
+        table(["L", "rounds", "failed", "per round [95%]", "per round and qubit [95%]"], rows),
+    ]
+    if fit is not None:
+        misfit, p_value = quality_cells(fit)
+        lines += [
+            f"Lambda [95%]: {factor_text(fit.factor)}, with chi2/dof {misfit} and p-value {p_value}",
+            f"Target {fit.target:g}: reached at L = {fit.target_size:.1f}, so the size needed is {fit.size_needed}"
+            f"{' (an extrapolation)' if fit.extrapolated else ''}",
+        ]
+    return "\n".join(lines)
 
 
 def _fit_record(fit: Suppression) -> dict[str, Any]:
@@ -234,3 +239,47 @@ def _fit_record(fit: Suppression) -> dict[str, Any]:
         "size_needed": fit.size_needed,
         "extrapolated": fit.extrapolated,
     }
+
+
+@dataclasses.dataclass(frozen=True)
+class EstimatedPoint(Point):
+    """A point whose `stat` has no shots, and only carries the metadata."""
+
+    estimate: FailureRateEstimate
+
+
+def label_row(estimate: FailureRateEstimate) -> sinter.TaskStats:
+    """A row with no shots, so that an estimate's metadata is read and chosen as a count's is."""
+    return sinter.TaskStats(strong_id="estimate", decoder=estimate.decoder, json_metadata=estimate.metadata)
+
+
+def estimated_points(
+    estimates: Iterable[FailureRateEstimate], size_key: str | None, p_key: str | None, rounds_key: str | None
+) -> list[Point]:
+    return [
+        EstimatedPoint(**vars(point_of(label_row(estimate), size_key, p_key, rounds_key)), estimate=estimate)
+        for estimate in estimates
+    ]
+
+
+def best_rates(points: list[Point], logical_qubits: int) -> tuple[Rates | None, str | None]:
+    """The more precise of one size's count and its estimate; and why the estimate is not used, if that needs saying."""
+    size, rounds = points[0].size, points[0].rounds or 1
+    count = next((Count(each.shots, each.errors) for each in points if not isinstance(each, EstimatedPoint)), None)
+    estimates = [each.estimate for each in points if isinstance(each, EstimatedPoint)]
+    counted = None if count is None else rates_of(size, rounds, *count, logical_qubits)
+    if not estimates:
+        return counted, None
+
+    # A larger population is the way out of a failed check, so it takes the place of a smaller one.
+    estimate = max(estimates, key=lambda each: (each.revision, each.population))
+    if estimate.rate is None or estimate.low is None or estimate.high is None:
+        return counted, f"there is no estimate. {estimate.problem}"
+    per_shot = Estimate(estimate.rate, estimate.low, estimate.high)
+    if count is not None and not count.interval(_TAIL).overlaps(per_shot):
+        return counted, f"the estimate of {estimate.rate:.2e} a shot is not used, since the count rules it out."
+    if count is not None and count.interval().ratio <= per_shot.ratio:
+        return counted, None
+    if estimate.method == "sampling":
+        return rates_of(size, rounds, estimate.shots, estimate.failures, logical_qubits), None
+    return Rates(size, rounds, 0, 0, per_shot, *rates_per_round(per_shot, rounds, logical_qubits), "splitting"), None

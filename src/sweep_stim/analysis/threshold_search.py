@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import tempfile
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,12 +13,11 @@ import sinter
 
 from sweep_stim._base.files import PathLike
 from sweep_stim._base.progress import Progress
-from sweep_stim.analysis.data.curves import Curves, group_curves
-from sweep_stim.analysis.data.grid import distinct_names
-from sweep_stim.analysis.data.stored import StoredRows, case_of
-from sweep_stim.analysis.estimates import NotEnoughData
+from sweep_stim.analysis.curves import Curves, group_curves
 from sweep_stim.analysis.experiment import Experiment
-from sweep_stim.analysis.threshold.crossing import (
+from sweep_stim.analysis.fitting import NotEnoughData
+from sweep_stim.analysis.grid import required_names, rows_of
+from sweep_stim.analysis.threshold import (
     MIN_SIZES,
     SIGNIFICANT,
     WINDOW,
@@ -27,6 +27,7 @@ from sweep_stim.analysis.threshold.crossing import (
 )
 from sweep_stim.collection import collect, read_stats
 from sweep_stim.collection.collecting import collect_in_process
+from sweep_stim.collection.ledger import CAUSE, find_collisions
 from sweep_stim.collection.tasks import circuit_of, edited
 from sweep_stim.decoders.sinter.revisions import warn_of_earlier_revisions, warning_once
 from sweep_stim.decoders.table import NAMES, split_name
@@ -77,7 +78,7 @@ def collect_thresholds(
     Returns:
         The statistics of these decoders, sizes and rounds, for `analyse`.
     """
-    names, sizes, rounds = distinct_names(decoders), sorted(set(sizes)), list(dict.fromkeys(rounds))
+    names, sizes, rounds = required_names(decoders), sorted(set(sizes)), list(dict.fromkeys(rounds))
     _check_request(experiment, sizes, rounds, shots)
     searches = [_CrossingSearch(name, n, sizes, shots) for name in names for n in rounds]
     callback = options.pop("progress_callback", None)
@@ -88,7 +89,7 @@ def collect_thresholds(
     ):
         path = Path(folder, "stats.csv") if path is None else Path(path)
         stats = read_stats(path) if path.exists() else []
-        stored = StoredRows(experiment, stats, _GRID)
+        stored = _StoredRows(experiment, stats, _GRID)
         tracker = _SearchProgress(progress, callback)
         while True:
             own = stored.without_strong_id_collisions(experiment.select(stats, names, sizes, rounds))
@@ -119,6 +120,56 @@ def is_short(tasks: Iterable[sinter.Task]) -> bool:
             return False
         detectors += circuit_of(task).num_detectors * task.collection_options.max_shots
     return detectors <= _SHORT_RUN_DETECTORS
+
+
+class _StoredRows:
+    """Checks the many rows that a threshold search resumes from.
+
+    Checking a row means deriving its circuit's model, which is slow. So a few rows are checked first, and the rest
+    only if one of those comes from another circuit.
+
+    Args:
+        experiment: The experiment that is being collected.
+        stats: The file's rows before the run. Any later rows come from this experiment.
+        usual_rates: The error rates that our own runs take.
+    """
+
+    def __init__(self, experiment: Experiment, stats: list[sinter.TaskStats], usual_rates: Sequence[float]) -> None:
+        self._experiment, self._usual_rates = experiment, usual_rates
+        self._unchecked = {stat.strong_id for stat in stats}
+        self._foreign: set[str] = set()
+
+    def without_strong_id_collisions(self, stats: list[sinter.TaskStats]) -> list[sinter.TaskStats]:
+        """Drops the rows of other circuits, and warns when it first finds some."""
+        known = len(self._foreign)
+        self._check(self._suspects(stats))
+        if len(self._foreign) > known:
+            self._check(stats)
+            warnings.warn(
+                f"{len(self._foreign)} tasks in the file have this experiment's decoder and metadata but another "
+                f"strong_id. {CAUSE} They stay in the file, and are not used.",
+                stacklevel=3,
+            )
+        return [stat for stat in stats if stat.strong_id not in self._foreign]
+
+    def _suspects(self, stats: list[sinter.TaskStats]) -> list[sinter.TaskStats]:
+        """The rows to check first: one of each curve, those that share a point, and those at unusual error rates."""
+        one_of_each = {(stat.decoder, *_case_of(stat)[:2]): stat for stat in reversed(stats)}
+        colliding = [stat for group in find_collisions(stats) for stat in group]
+        unusual = [stat for stat in stats if _case_of(stat)[2] not in self._usual_rates]
+        return [*one_of_each.values(), *colliding, *unusual]
+
+    def _check(self, stats: list[sinter.TaskStats]) -> None:
+        for stat in stats:
+            if stat.strong_id in self._unchecked:
+                self._unchecked.remove(stat.strong_id)
+                if not rows_of(self._experiment.task(*_case_of(stat)), [stat]):
+                    self._foreign.add(stat.strong_id)
+
+
+def _case_of(stat: sinter.TaskStats) -> tuple[int, int, float]:
+    """The size, the rounds and the error rate in the metadata of one of an `Experiment`'s rows."""
+    return int(stat.json_metadata["L"]), int(stat.json_metadata["rounds"]), stat.json_metadata["p"]
 
 
 class _Request(NamedTuple):
@@ -237,7 +288,7 @@ class _SearchProgress:
 
     def count(self, update: sinter.Progress) -> None:
         for stat in update.new_stats:
-            size, rounds, _ = case_of(stat)
+            size, rounds, _ = _case_of(stat)
             self._done += _work(size, rounds, stat.shots, tasks=stat.strong_id not in self._started)
             self._started.add(stat.strong_id)
         self._progress.update(self._done)

@@ -1,4 +1,4 @@
-"""Numbers with intervals, and how well a model fits."""
+"""How well a model fits, the intervals of its parameters, and the refusal of data that cannot be fitted."""
 
 from __future__ import annotations
 
@@ -10,34 +10,13 @@ import numpy as np
 from scipy import special
 
 from sweep_stim._base.arrays import Floats
+from sweep_stim._base.intervals import Z_95
 
-Z_95 = 1.96  # Standard errors on each side of a normal 95% interval.
 POOR_FIT = 0.01  # A model is rejected under this p-value, so one good fit in a hundred is rejected too.
 
 
 class NotEnoughData(ValueError):
     """The data cannot give the number. The message says what to collect next."""
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A value and its 95% interval.
-
-    >>> f"{Estimate(0.02, 0.019, 0.022):.1%}"
-    '2.0% [1.9%, 2.2%]'
-    """
-
-    value: float
-    low: float
-    high: float
-
-    @property
-    def sigma(self) -> float:
-        """The standard error of a normal interval of this width."""
-        return (self.high - self.low) / (2 * Z_95)
-
-    def __format__(self, spec: str) -> str:
-        return f"{self.value:{spec}} [{self.low:{spec}}, {self.high:{spec}}]"
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,18 +49,3 @@ def margins(jacobian: Floats) -> Floats:
     """
     out: Floats = Z_95 * np.linalg.norm(np.linalg.pinv(jacobian), axis=1)
     return out
-
-
-def failure_rate(errors: int, shots: int) -> Estimate:
-    """The share of shots that fail, with Clopper and Pearson's exact interval.
-
-    With no failures, `high` is the one-sided 95% bound, about 3 / shots.
-
-    >>> f"{failure_rate(0, 1000):.4f}"
-    '0.0000 [0.0000, 0.0030]'
-    """
-    if errors == 0:
-        return Estimate(0.0, 0.0, -math.expm1(math.log(0.05) / shots))
-    low = special.betaincinv(errors, shots - errors + 1, 0.025)
-    high = special.betaincinv(errors + 1, shots - errors, 0.975) if errors < shots else 1
-    return Estimate(float(errors / shots), float(low), float(high))

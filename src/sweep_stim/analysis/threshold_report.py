@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 import sinter
 
-from sweep_stim.analysis.data.curves import curves_of
-from sweep_stim.analysis.data.points import points_of, refuse_strong_id_collisions
-from sweep_stim.analysis.estimates import POOR_FIT, NotEnoughData
+from sweep_stim.analysis.curves import curves_of, points_of, refuse_strong_id_collisions
+from sweep_stim.analysis.fitting import POOR_FIT, NotEnoughData
+from sweep_stim.analysis.sustainable import Sustainable, fit_sustainable
 from sweep_stim.analysis.tables import percent_text, quality_cells, table
-from sweep_stim.analysis.threshold.fits import Threshold, fit_threshold
-from sweep_stim.analysis.threshold.sustainable import Sustainable, fit_sustainable
+from sweep_stim.analysis.threshold import Threshold, fit_threshold
 
 
 @dataclass(frozen=True)

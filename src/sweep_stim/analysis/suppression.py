@@ -1,4 +1,4 @@
-"""The factor Lambda by which the failure rate per round falls for each step of 2 in size."""
+"""Failure rates per round, and the factor Lambda by which they fall for each step of 2 in size."""
 
 from __future__ import annotations
 
@@ -11,16 +11,74 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from sweep_stim._base.arrays import Floats, Probabilities
-from sweep_stim.analysis.data.curves import series_name
-from sweep_stim.analysis.data.rates import Rates, any_of, shot_rates
-from sweep_stim.analysis.estimates import POOR_FIT, Z_95, Estimate, Fit, NotEnoughData
+from sweep_stim._base.arrays import Floats, Integers, Probabilities
+from sweep_stim._base.intervals import Z_95, Estimate, failure_rate
+from sweep_stim.analysis.curves import series_name
+from sweep_stim.analysis.fitting import POOR_FIT, Fit, NotEnoughData
 from sweep_stim.analysis.tables import p_value_text
 
 DEFAULT_TARGET = 1e-12  # Per round and logical qubit: one failure in a trillion.
 _STEP = 2  # Lambda is quoted for this step in size, which corrects one more error in a surface code.
 _MIN_SIZES = 3  # With failures. Any two points lie on an exponential.
 _MOSTLY_EXPLAINED = 0.1  # If two lines leave under this share of one line's misfit, parity is its main cause.
+
+
+@dataclass(frozen=True)
+class Rates:
+    """One size's failure rates. With no failures each value is 0, and each `high` is an upper bound.
+
+    Attributes:
+        shots: The shots that were not discarded. Like `errors`, it is 0 for an estimate by splitting.
+        per_round: The probability that any logical qubit fails in one round. It is None if shots fail about as
+            often as random guessing would.
+        per_qubit: The probability that one given logical qubit fails in one round, or None in the same case.
+        method: "sampling" or "splitting".
+    """
+
+    size: float
+    rounds: int
+    shots: int
+    errors: int
+    per_shot: Estimate
+    per_round: Estimate | None
+    per_qubit: Estimate | None
+    method: str = "sampling"
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether there is a rate, and not only an upper bound."""
+        return self.per_shot.value > 0
+
+
+def rates_of(size: float, rounds: int, shots: int, errors: int, logical_qubits: int) -> Rates:
+    per_shot = failure_rate(errors, shots)
+    return Rates(size, rounds, shots, errors, per_shot, *rates_per_round(per_shot, rounds, logical_qubits))
+
+
+def rates_per_round(per_shot: Estimate, rounds: int, logical_qubits: int) -> tuple[Estimate | None, Estimate | None]:
+    """The failure rates per round of any logical qubit, and of one. As in sinter, all flips are independent.
+
+    sinter's own conversion subtracts the rate from 1, which leaves nothing of a rate near 1e-16.
+    """
+    if per_shot.high >= 1 - 0.5**logical_qubits:
+        return None, None  # A memory that is already random says nothing of how soon it became so.
+    flipped = [any_of(rate, 1 / logical_qubits) for rate in (per_shot.value, per_shot.low, per_shot.high)]
+    per_qubit = [any_of(2 * rate, 1 / rounds) / 2 for rate in flipped]
+    return Estimate(*(any_of(rate, logical_qubits) for rate in per_qubit)), Estimate(*per_qubit)
+
+
+def any_of(rate: float, count: float) -> float:
+    """The chance that any of `count` independent events occurs. A count of 1 / n inverts a count of n."""
+    return -math.expm1(count * math.log1p(-rate)) + 0.0
+
+
+def shot_rates(per_round: Probabilities, rounds: Integers, logical_qubits: int) -> Probabilities:
+    """Undoes `rates_per_round`, on arrays of one shape. Rates beyond that of guessing give that of guessing."""
+    with np.errstate(divide="ignore"):
+        per_qubit = -np.expm1(np.log1p(-np.minimum(per_round, 1)) / logical_qubits)
+        odd_flips = -np.expm1(rounds * np.log1p(-np.minimum(2 * per_qubit, 1))) / 2
+    out: Probabilities = -np.expm1(logical_qubits * np.log1p(-odd_flips))
+    return out
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import stim
 from scipy.special import expit
 
 from sweep_stim.analysis import Experiment, analyse, collect_thresholds
-from sweep_stim.analysis.threshold import search
+from sweep_stim.analysis import threshold_search as search
 
 
 class Coin(Experiment):

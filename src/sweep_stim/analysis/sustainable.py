@@ -9,8 +9,9 @@ import numpy as np
 from scipy import optimize
 
 from sweep_stim._base.arrays import Floats, Integers
-from sweep_stim.analysis.estimates import POOR_FIT, Estimate, Fit, NotEnoughData, margins
-from sweep_stim.analysis.threshold.fits import Threshold
+from sweep_stim._base.intervals import Estimate
+from sweep_stim.analysis.fitting import POOR_FIT, Fit, NotEnoughData, margins
+from sweep_stim.analysis.threshold import Threshold
 
 _PAPER_GAMMA = 0.8  # The paper's value on the cubic lattice, from which the fit starts.
 _PARAMETERS = 3

@@ -9,9 +9,9 @@ from typing import Any
 import sinter
 
 from sweep_stim._base.files import PathLike
-from sweep_stim.analysis.data.stored import rows_of
 from sweep_stim.analysis.experiment import Experiment
 from sweep_stim.collection import collect
+from sweep_stim.collection.tasks import distinct_names, edited, strong_id_of
 
 
 def collect_suppression(
@@ -63,7 +63,7 @@ def collect_grid(
     tasks: list[sinter.Task], decoders: Sequence[str], path: PathLike | None, **options: Any
 ) -> list[sinter.TaskStats]:
     """The statistics of each task with each decoder, in that order."""
-    names = distinct_names(decoders)
+    names = required_names(decoders)
     collected = collect(tasks=tasks, decoders=names, save_resume_filepath=path, **options)
     stats = []
     for task in tasks:
@@ -74,8 +74,12 @@ def collect_grid(
     return stats
 
 
-def distinct_names(decoders: Sequence[str]) -> list[str]:
-    names = [decoders] if isinstance(decoders, str) else list(dict.fromkeys(decoders))
-    if not names:
+def required_names(decoders: Sequence[str]) -> list[str]:
+    if not (names := distinct_names(decoders)):
         raise ValueError('No decoder was named. Pass decoders=["greedy-sweep"].')
     return names
+
+
+def rows_of(task: sinter.Task, stats: list[sinter.TaskStats]) -> list[sinter.TaskStats]:
+    """The statistics that come from this task's own circuit, and not from another with the same metadata."""
+    return [stat for stat in stats if stat.strong_id == strong_id_of(edited(task, decoder=stat.decoder))]

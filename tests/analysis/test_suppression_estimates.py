@@ -3,7 +3,7 @@ import pytest
 import sinter
 
 from sweep_stim.analysis import analyse_suppression, plot_suppression
-from sweep_stim.analysis.data.rates import rates_of
+from sweep_stim.analysis.suppression import rates_of
 from sweep_stim.estimation import Check, FailureRateEstimate
 
 

@@ -1,1 +1,0 @@
-"""Collects sinter's statistics, and sorts them into points, rates and curves."""

@@ -1,1 +1,0 @@
-"""Finds, fits and reports thresholds."""
