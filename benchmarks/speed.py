@@ -331,9 +331,7 @@ def cluster():
     # Batches this short leave only the overhead: the client's and, in the same process, the scheduler's.
     task.collection_options = sinter.CollectionOptions(max_batch_seconds=0.001, max_batch_size=1, max_shots=1500)
     cost = on_dask(manual)[1]
-    report(
-        "two Dask workers, set up as in the manual / two local workers, shots a second", remote / local, least=0.9
-    )
+    report("two Dask workers, set up as in the manual / two local workers, shots a second", remote / local, least=0.9)
     report("  with Dask's default monitoring", default / local)
     report("  client and scheduler, milliseconds a batch", cost * 1e3)
     report("  workers that this feeds with 2-second batches", 2 / cost)
