@@ -3,7 +3,7 @@
 import argparse
 import sys
 
-from sweep_stim.cli import shared, studies
+from sweep_stim.cli import shared
 from sweep_stim.cli.experiment_flags import experiment_of
 from sweep_stim.decoders.table import DISCARDING_OPTIONS, FUSED, WITH_CONFIDENCE, split_name
 
@@ -16,13 +16,13 @@ _RATES = [0.04, 0.05, 0.06, 0.07, 0.08, 0.09]
 
 def configure(parser: argparse.ArgumentParser) -> None:
     sizes_help = f"the linear sizes L (default: {' '.join(map(str, _SIZES))}, or small ones that the lattice has)"
-    studies.add_study_flags(parser, decoders=_DECODERS, sizes_help=sizes_help)
+    shared.add_study_flags(parser, decoders=_DECODERS, sizes_help=sizes_help)
     add = parser.add_argument
     add("--rounds", type=shared.positive, help="how many rounds a shot lasts (default: the size, or a program's)")
-    add("--p", type=float, nargs="+", default=_RATES, help=f"the error rates {studies.default_of(_RATES)}")
-    studies.add_limit_flags(parser, shots=3000, errors=200)
-    studies.add_collecting_flags(parser, "compare")
-    studies.add_output_flags(parser, "compare")
+    add("--p", type=float, nargs="+", default=_RATES, help=f"the error rates {shared.default_of(_RATES)}")
+    shared.add_limit_flags(parser, shots=3000, errors=200)
+    shared.add_collecting_flags(parser, "compare")
+    shared.add_output_flags(parser, "compare")
     add(
         "--postselection",
         metavar="FIGURE",
@@ -32,7 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    studies.check_request(options)
+    shared.check_request(options)
     if options.postselection is not None:
         options.decoders = _recording_confidence(options.decoders)
     from sweep_stim.analysis import compare, plot_comparison, plot_postselection, postselection_curves
@@ -41,7 +41,7 @@ def run(options: argparse.Namespace) -> int:
     options.sizes = options.sizes or _default_sizes(experiment.sizes)
     if not options.quiet:
         print("Preparing the decoders. The first run also compiles them.", file=sys.stderr, flush=True)
-    with studies.collecting(options) as where:
+    with shared.collecting(options) as where:
         comparison = compare(
             experiment,
             decoders=options.decoders,
@@ -61,7 +61,7 @@ def run(options: argparse.Namespace) -> int:
         print(*(f"\n{curve}" for curve in curves), sep="\n", flush=True)
         results["postselection"] = [curve.to_dict() for curve in curves]
         figures[options.postselection] = lambda: plot_postselection(curves, wide=options.wide)
-    studies.write_results(options, results, figures)
+    shared.write_results(options, results, figures)
     print(f"The counts are in {options.csv}.")
     return 0
 

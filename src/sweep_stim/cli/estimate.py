@@ -9,7 +9,7 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from sweep_stim._base.files import check_outputs
-from sweep_stim.cli import shared, studies
+from sweep_stim.cli import shared
 from sweep_stim.cli.collect import custom_decoders_of, metadata_of
 from sweep_stim.cli.experiment_flags import add_experiment_flags, experiment_of, given_experiment_flags
 from sweep_stim.decoders.table import RECOMMENDED
@@ -24,7 +24,7 @@ GOAL_FLAGS = ("precision", "max_seconds", "population")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    studies.note_given_flags(parser)
+    shared.note_given_flags(parser)
     add_experiment_flags(parser)
     add = parser.add_argument
     add("--sizes", type=shared.positive, nargs="+", help="the linear sizes L (required, if the lattice has a size)")
@@ -56,7 +56,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--processes", type=shared.positive, help="how many workers do runs (default: one for each core)")
     add("--scheduler", metavar="ADDRESS", help="use this Dask scheduler's workers (default: this machine)")
     add("--quiet", action="store_true", help="show no progress (default: a bar, or in a log a line now and then)")
-    studies.add_json_flag(parser)
+    shared.add_json_flag(parser)
 
 
 def add_goal_flags(parser: argparse.ArgumentParser) -> None:
@@ -106,7 +106,7 @@ def run(options: argparse.Namespace) -> int:
             **goal_of(options),
         )
     print("\n\n".join(map(_report, estimates)), flush=True)
-    studies.write_results(options, {"estimates": [estimate.to_dict() for estimate in estimates]}, {})
+    shared.write_results(options, {"estimates": [estimate.to_dict() for estimate in estimates]}, {})
     return 1 if any(estimate.problem for estimate in estimates) else 0
 
 

@@ -5,22 +5,21 @@ import dataclasses
 import sys
 
 from sweep_stim._base.files import check_outputs
-from sweep_stim.cli import studies
-from sweep_stim.cli.shared import DECODER_HELP, decoder_of
+from sweep_stim.cli import shared
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", help="a .stim or .dem file")
-    parser.add_argument("--decoder", default="greedy-sweep", help=f"{DECODER_HELP} (default: %(default)s)")
-    studies.add_json_flag(parser)
+    parser.add_argument("--decoder", default="greedy-sweep", help=f"{shared.DECODER_HELP} (default: %(default)s)")
+    shared.add_json_flag(parser)
 
 
 def run(options: argparse.Namespace) -> int:
     check_outputs(outputs=[("--json", options.json)], inputs=[("the input", options.file)])
     from sweep_stim.decoders.explain.explanation import explain
 
-    explanation = explain(options.file, **decoder_of(options.decoder))
+    explanation = explain(options.file, **shared.decoder_of(options.decoder))
     print(explanation, file=sys.stderr if explanation.refusal else sys.stdout, flush=True)
     if options.json is not None:
-        studies.write_json(options, dataclasses.asdict(explanation))
+        shared.write_json(options, dataclasses.asdict(explanation))
     return 1 if explanation.refusal else 0

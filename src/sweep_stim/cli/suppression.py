@@ -6,7 +6,7 @@ import argparse
 from typing import TYPE_CHECKING
 
 from sweep_stim._base.files import check_outputs
-from sweep_stim.cli import estimate, shared, studies
+from sweep_stim.cli import estimate, shared
 from sweep_stim.cli.experiment_flags import experiment_of
 
 if TYPE_CHECKING:
@@ -23,13 +23,13 @@ _RATES = [0.02]
 
 def configure(parser: argparse.ArgumentParser) -> None:
     sizes = "the linear sizes L; Lambda needs three (default: 6 8 12 on the cubic lattice, and small ones on others)"
-    studies.add_study_flags(parser, decoders=_DECODERS, sizes_help=sizes)
+    shared.add_study_flags(parser, decoders=_DECODERS, sizes_help=sizes)
     _add_memory_flags(parser)
-    studies.add_limit_flags(parser, shots=1_000_000, errors=200)
-    studies.add_collecting_flags(parser, "suppression")
+    shared.add_limit_flags(parser, shots=1_000_000, errors=200)
+    shared.add_collecting_flags(parser, "suppression")
     _add_estimating_flags(parser)
     _add_fit_flags(parser)
-    studies.add_output_flags(parser, "suppression")
+    shared.add_output_flags(parser, "suppression")
 
 
 def _add_memory_flags(parser: argparse.ArgumentParser) -> None:
@@ -41,7 +41,7 @@ def _add_memory_flags(parser: argparse.ArgumentParser) -> None:
         default=16,
         help="how many rounds a shot lasts; with --fit, also of the rows that do not say (default: %(default)s)",
     )
-    add("--p", type=float, nargs="+", default=_RATES, help=f"error rates below threshold {studies.default_of(_RATES)}")
+    add("--p", type=float, nargs="+", default=_RATES, help=f"error rates below threshold {shared.default_of(_RATES)}")
     add(
         "--target",
         type=float,
@@ -63,7 +63,7 @@ def _add_estimating_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_fit_flags(parser: argparse.ArgumentParser) -> None:
-    studies.add_fit_flags(parser)
+    shared.add_fit_flags(parser)
     parser.add_argument(
         "--logical_qubits",
         type=shared.positive,
@@ -72,7 +72,7 @@ def _add_fit_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    studies.check_request(options)
+    shared.check_request(options)
     from sweep_stim.analysis import analyse_suppression, plot_suppression
     from sweep_stim.analysis.suppression import check_target
 
@@ -87,7 +87,7 @@ def run(options: argparse.Namespace) -> int:
         target=options.target,
         logical_qubits=options.logical_qubits,
         rounds=options.rounds if "rounds" in options.given else None,
-        **studies.metadata_keys(options),
+        **shared.metadata_keys(options),
     )
     print(report, flush=True)
     if estimates and options.estimate:
@@ -97,7 +97,7 @@ def run(options: argparse.Namespace) -> int:
         )
     has_rates = any(rates.per_round for curve in report.curves for rates in curve.rates)
     draw = (lambda: plot_suppression(report, wide=options.wide)) if has_rates else None
-    studies.write_results(options, report.to_dict(), {options.plot: draw})
+    shared.write_results(options, report.to_dict(), {options.plot: draw})
     return 1 if report.problems else 0
 
 
@@ -133,7 +133,7 @@ def _read(options: argparse.Namespace) -> _Results:
     of_runs = [path for path in options.fit if holds_runs(path)]
     stats, estimates = read_stats(*(path for path in options.fit if path not in of_runs)), read_estimates(*of_runs)
     labels = [label_row(each) for each in estimates]
-    chosen = set(map(id, _with_chosen_rounds(studies.chosen_stats([*stats, *labels], options), options)))
+    chosen = set(map(id, _with_chosen_rounds(shared.chosen_stats([*stats, *labels], options), options)))
     return (
         [stat for stat in stats if id(stat) in chosen],
         [each for each, label in zip(estimates, labels, strict=True) if id(label) in chosen],
@@ -144,7 +144,7 @@ def _with_chosen_rounds(stats: list[sinter.TaskStats], options: argparse.Namespa
     from sweep_stim.analysis import select_stats
     from sweep_stim.analysis.curves import point_of
 
-    keys = studies.metadata_keys(options)
+    keys = shared.metadata_keys(options)
     if "rounds" not in options.given:
         return stats
     # --rounds chooses among the rows that record their rounds, and stands for those that do not.
@@ -161,7 +161,7 @@ def _collect(options: argparse.Namespace) -> _Results:
 
     experiment = experiment_of(options)
     options.sizes = options.sizes or list(experiment.sizes)
-    with studies.collecting(options) as where:
+    with shared.collecting(options) as where:
         stats = collect_suppression(
             experiment,
             decoders=options.decoders,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING
 
-from sweep_stim.cli import shared, studies
+from sweep_stim.cli import shared
 from sweep_stim.cli.experiment_flags import experiment_of
 
 if TYPE_CHECKING:
@@ -16,7 +16,7 @@ _ROUNDS = [1, 4, 16, 64]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    studies.add_study_flags(
+    shared.add_study_flags(
         parser,
         decoders=_DECODERS,
         decoders_help=f"{shared.DECODER_HELP}; a -fused automaton is faster, and counts FAIL as a failure",
@@ -28,14 +28,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=shared.positive,
         nargs="+",
         default=_ROUNDS,
-        help=f"each number of rounds gets a threshold {studies.default_of(_ROUNDS)}",
+        help=f"each number of rounds gets a threshold {shared.default_of(_ROUNDS)}",
     )
     add(
         "--shots", type=shared.positive, default=2000, help="shots at each point near a crossing (default: %(default)s)"
     )
-    studies.add_collecting_flags(parser, "threshold")
-    studies.add_fit_flags(parser)
-    studies.add_output_flags(parser, "threshold")
+    shared.add_collecting_flags(parser, "threshold")
+    shared.add_fit_flags(parser)
+    shared.add_output_flags(parser, "threshold")
     add(
         "--inset_rounds",
         type=shared.positive,
@@ -45,15 +45,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    studies.check_request(options)
+    shared.check_request(options)
     from sweep_stim.analysis import analyse, plot_collapse, plot_thresholds
 
-    report = analyse(_read(options) if options.fit else _collect(options), **studies.metadata_keys(options))
+    report = analyse(_read(options) if options.fit else _collect(options), **shared.metadata_keys(options))
     print(report, flush=True)
     figures = {options.plot: lambda: plot_thresholds(report, inset_rounds=options.inset_rounds, wide=options.wide)}
     if options.collapse is not None:
         figures[options.collapse] = lambda: plot_collapse(report)
-    studies.write_results(options, report.to_dict(), figures if report.thresholds else dict.fromkeys(figures))
+    shared.write_results(options, report.to_dict(), figures if report.thresholds else dict.fromkeys(figures))
     return 1 if report.problems else 0
 
 
@@ -61,7 +61,7 @@ def _read(options: argparse.Namespace) -> list[sinter.TaskStats]:
     from sweep_stim.analysis import select_stats
 
     rounds = options.rounds if "rounds" in options.given else None
-    return select_stats(studies.read_chosen_stats(options), rounds=rounds, **studies.metadata_keys(options))
+    return select_stats(shared.read_chosen_stats(options), rounds=rounds, **shared.metadata_keys(options))
 
 
 def _collect(options: argparse.Namespace) -> list[sinter.TaskStats]:
@@ -73,7 +73,7 @@ def _collect(options: argparse.Namespace) -> list[sinter.TaskStats]:
     if options.inset_rounds not in (None, *options.rounds):
         raise ValueError(f"--inset_rounds {options.inset_rounds} is not among --rounds. Choose one that is.")
     options.sizes = options.sizes or list(experiment.sizes)
-    with studies.collecting(options) as where:
+    with shared.collecting(options) as where:
         return collect_thresholds(
             experiment,
             decoders=options.decoders,

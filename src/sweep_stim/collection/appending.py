@@ -1,4 +1,4 @@
-"""Adds rows to a sinter CSV file. Each row is written whole or not at all, and several runs may share the file."""
+"""Adds rows to a sinter CSV file. Each row is written whole or not at all, and processes may share the file."""
 
 from __future__ import annotations
 
@@ -56,7 +56,7 @@ class _DeviceWriter:
 
 
 class _FileWriter:
-    """Locks the file for each row, since between two rows another run or the user may have changed it."""
+    """Locks the file for each row, since between two rows another process or the user may have changed it."""
 
     def __init__(self, path: Path) -> None:
         self._path = path

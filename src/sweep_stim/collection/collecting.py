@@ -25,6 +25,8 @@ from sweep_stim.collection.workers import Workers, check_worker_choices, start_w
 from sweep_stim.decoders.sinter.revisions import warning_once
 from sweep_stim.decoders.sinter.sinter_files import decoder_behind
 
+_THIS_PROCESS = object()  # Stands in for a client.
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _Options:
@@ -70,7 +72,7 @@ def collect(
         num_workers: How many processes. None or 0 means one for each core.
         custom_decoders: Your own decoders and samplers, by name.
         save_resume_filepath: A CSV file to add the counts to. Those already in it count towards the limits.
-            Other runs may add to it at the same time.
+            Other collections may add to it at the same time.
         existing_data_filepaths: More files that count towards the limits, and are only read.
         print_progress: Shows a bar on a terminal or in a notebook, and a line now and then in a log.
         progress_callback: Called with each `sinter.Progress`.
@@ -90,40 +92,8 @@ def collect(
     >>> stat.decoder, stat.shots
     ('greedy-sweep', 1000)
     """
-    return _collect(
-        tasks=tasks,
-        decoders=decoders,
-        client=client,
-        num_workers=num_workers,
-        custom_decoders=custom_decoders,
-        save_resume_filepath=save_resume_filepath,
-        existing_data_filepaths=existing_data_filepaths,
-        print_progress=print_progress,
-        progress_callback=progress_callback,
-        **options,
-    )
-
-
-def collect_in_process(**arguments: Any) -> list[sinter.TaskStats]:
-    """Collects as `collect` does with no client, but in this process, so that a short run waits for no workers."""
-    return _collect(in_process=True, **arguments)
-
-
-def _collect(
-    *,
-    in_process: bool = False,
-    client: Any = None,
-    tasks: Iterable[sinter.Task],
-    decoders: Iterable[str] | None = None,
-    custom_decoders: Mapping[str, sinter.Decoder | sinter.Sampler] | None = None,
-    save_resume_filepath: PathLike | None = None,
-    existing_data_filepaths: Iterable[PathLike] = (),
-    print_progress: bool = False,
-    progress_callback: Callable[[sinter.Progress], None] | None = None,
-    **options: Any,
-) -> list[sinter.TaskStats]:
-    """Checks the request, credits what the files hold, and saves what the workers count."""
-    settings = _Options(**options)
+    in_process, client = client is _THIS_PROCESS, None if client is _THIS_PROCESS else client
+    settings = _Options(num_workers=num_workers, **options)
     check_worker_choices(client, settings.num_workers, settings.allowed_cpu_affinity_ids)
     tasks = with_limits(with_decoders(tasks, decoders), settings.limits())
     has_error_limit = any(task.collection_options.max_errors is not None for task in tasks)
@@ -149,6 +119,11 @@ def _collect(
     if (key := ledger.error_key) is not None and new and not any(stat.custom_counts[key] for stat in stats):
         warnings.warn(f"No shot had the custom count {key!r}, so max_errors stopped nothing.", stacklevel=2)
     return stats
+
+
+def collect_in_process(**arguments: Any) -> list[sinter.TaskStats]:
+    """Collects as `collect` does, but in this process, so that a short collection waits for no workers."""
+    return collect(client=_THIS_PROCESS, **arguments)
 
 
 def _read_existing(saved: PathLike | None, others: Iterable[PathLike], tasks: list[sinter.Task]) -> list[Any]:

@@ -26,13 +26,13 @@ CAUSE = "Either the circuit differs, or Stim wrote its model differently, as ano
 
 @dataclass(eq=False)
 class Account:
-    """One task's limits, less what the files held and what this run has taken."""
+    """One task's limits, less what the files held and what this collection has taken."""
 
     task: sinter.Task
     shots_left: int
     errors_left: float  # Infinite if there is no limit.
     strong_id: str | None = None  # Known once a worker has derived the model.
-    shots: int = 0  # These three count this run alone.
+    shots: int = 0  # These three count this collection alone.
     errors: int = 0
     seconds: float = 0.0
 
@@ -62,7 +62,7 @@ class Account:
 
 
 class Ledger:
-    """Holds an `Account` for each task of a run, and credits it with stored rows and new batches.
+    """Holds an `Account` for each task of a collection, and credits it with stored rows and new batches.
 
     Args:
         tasks: Each with its decoder and its limits.
@@ -102,7 +102,7 @@ class Ledger:
             self._warn_of_strong_id_collisions()
 
     def record(self, stat: sinter.TaskStats) -> None:
-        """Counts a batch of this run."""
+        """Counts a batch of this collection."""
         account, errors = self._by_id[stat.strong_id], self.errors_in(stat)
         account.shots += stat.shots
         account.errors += errors
@@ -134,8 +134,8 @@ class Ledger:
             more = f" and {len(tasks) - 1} more" if len(tasks) > 1 else ""
             warnings.warn(
                 f"For {describe(tasks[0])}{more}, the CSV holds rows with the same decoder and metadata but another "
-                f"strong_id, which do not count towards this run. {CAUSE} Use a new CSV or other metadata to keep "
-                "them apart.",
+                f"strong_id, which do not count towards this collection. {CAUSE} Use a new CSV or other metadata "
+                "to keep them apart.",
                 stacklevel=1,
             )
 

@@ -1,4 +1,4 @@
-"""A run's tasks: one for each circuit and decoder, checked before any worker starts, and named in messages."""
+"""A collection's tasks: one for each circuit and decoder, checked before workers start, and named in messages."""
 
 from __future__ import annotations
 

@@ -102,7 +102,7 @@ def exact_model(source: Source) -> stim.DetectorErrorModel:
         raise ValueError(
             "Stim gives this circuit no exact model of independent errors, as happens with erasures and most biased "
             "noise, and an approximate one can be far off for rare failures. Count failures directly, with "
-            f"count_failures or sweep-stim collect. Stim says: {reason}"
+            f"sweep-stim collect, or for a decoder of ours count_failures. Stim says: {reason}"
         ) from None
 
 

@@ -144,7 +144,7 @@ def _enough_runs(evidence: Evidence) -> Check:
         finding = (
             f"Failures that get {unreached} wrong are common at no scale that was tried, so splitting misses them."
         )
-        advice = "Their errors are far rarer than the rest. Estimate that observable in a circuit without the rest."
+        advice = "Their errors are far rarer than the rest. Estimate each code or basis in a circuit of its own."
         return _check("runs", False, finding, advice)
     if evidence.has_no_start:
         finding = "Failures are common at no scale of the noise, so splitting has nowhere to start."

@@ -105,7 +105,8 @@ class PoissonNoise:
         if self.probabilities.max() >= 0.5:
             raise ValueError(
                 f"An error has probability {self.probabilities.max():g}, and noise can be scaled only if every error's "
-                "is under 0.5. Count failures directly, with count_failures or sweep-stim collect."
+                "is under 0.5. Count failures directly: for a circuit with sweep-stim collect, and for a model with "
+                "the shots of its compile_sampler()."
             )
         means = -np.log1p(-2 * self.probabilities) / 2
         self.mean_strikes = float(means.sum())
