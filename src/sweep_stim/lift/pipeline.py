@@ -27,7 +27,7 @@ import numpy as np
 import stim
 
 from sweep_stim._base import limits
-from sweep_stim._base.arrays import Indices, Mask, mask_of
+from sweep_stim._base.arrays import Mask, mask_of
 from sweep_stim._base.limits import Refusal
 from sweep_stim.dem.folded import FoldedModel
 from sweep_stim.dem.model import Errors, Model, first_detectors, read_model
@@ -35,9 +35,7 @@ from sweep_stim.lift import reasons
 from sweep_stim.lift.certificate import certify
 from sweep_stim.lift.colour.restriction import colour_lattice
 from sweep_stim.lift.failure import as_refusal
-from sweep_stim.lift.gates.block_rounds import find_block_rounds
-from sweep_stim.lift.gates.continuation import put_in_order
-from sweep_stim.lift.gates.sector import sector_with_gates
+from sweep_stim.lift.gates.sector import lift_with_gates
 from sweep_stim.lift.lattice import Lattice
 from sweep_stim.lift.projection import ProjectedSector, project_sectors
 from sweep_stim.lift.qubits.bursts import as_faces, as_tetrahedra
@@ -46,7 +44,7 @@ from sweep_stim.lift.qubits.decomposition import UNMODELLED, count_kinds, decomp
 from sweep_stim.lift.repairs import Repair, record, recording
 from sweep_stim.lift.result import Lift, LoopSector, PointSector
 from sweep_stim.lift.sectors.heralds import set_aside_heralds
-from sweep_stim.lift.sectors.split import Sectors, restricted_to, spans_sectors, split_errors, split_sectors
+from sweep_stim.lift.sectors.split import Sectors, restricted_to, split_sectors
 from sweep_stim.lift.sectors.ties import untie
 from sweep_stim.lift.time.timeline import NeedsEveryRound
 from sweep_stim.lift.toric import toric_lattice
@@ -92,10 +90,6 @@ class _Found(NamedTuple):
         """Whether every error is accounted for. A sector with gates can pass for several memories, but not for that."""
         return not self.refusals and not any(sector.kinds["unmodelled"] for sector in self.loop_sectors)
 
-    @property
-    def has_gates(self) -> bool:
-        return any(sector.has_gates for sector in self.loop_sectors)
-
 
 def lift(dem: stim.DetectorErrorModel | FoldedModel, *, shorten: bool = True) -> Lift:
     """Finds the lattice in a detector error model, or raises a `Refusal` that says why there is none.
@@ -118,6 +112,7 @@ def lift_model(model: Model, *, partial: bool = False) -> Lift:
     with recording() as used:
         errors, is_herald = set_aside_heralds(model.errors, len(model.detectors))  # Stage 1.
         found = _find_sectors(model, errors, with_points=not partial)
+    is_herald &= ~found.is_needed  # Random checks can pass for flags.
     refusals = [_with_plainest_cause(model, refusal) for refusal in found.refusals]
     if refusals and not partial:
         raise refusals[0]
@@ -143,30 +138,17 @@ def _with_plainest_cause(model: Model, refusal: Refusal) -> Refusal:
 
 
 def _find_sectors(model: Model, errors: Errors, *, with_points: bool) -> _Found:
-    """Lifts the model as a memory or, failing that, sector by sector."""
-    num_detectors = len(model.detectors)
+    """Lifts the model as a memory or, if that leaves some errors unexplained, sector by sector."""
     try:
-        with recording(keep=False) as splitting:
-            sectors = split_sectors(errors, num_detectors)  # Stage 2.
-        if sectors.has_strays:  # They may be measurement errors, which gates have spread over many blocks.
-            with recording(keep=False) as used:
-                joined = split_sectors(errors, num_detectors, join_by_strays=True)
-                found = _lift_apart(model, errors, joined, None, with_points=with_points)
-            if found.has_gates:
-                record(*used)
-                return found
-        record(*splitting)
-        found = _lift_together(model, sectors, with_points=with_points)
-        if found.is_complete:
-            return found
-        apart = _lift_apart(model, errors, sectors, found, with_points=with_points)
-        return apart if found.refusals or apart.has_gates else found
+        sectors = split_sectors(errors, len(model.detectors))  # Stage 2.
+        together = _lift_together(model, sectors, with_points=with_points)
     except Refusal as refusal:
         return _refused(model, refusal)
+    return together if together.is_complete else _lift_apart(model, sectors, together, with_points=with_points)
 
 
 def _refused(model: Model, refusal: Refusal) -> _Found:
-    return _Found([], None, np.ones(len(model.detectors), np.bool_), Counter(), [refusal])
+    return _Found([], None, np.zeros(len(model.detectors), np.bool_), Counter(), [refusal])
 
 
 def _lift_together(model: Model, sectors: Sectors, *, with_points: bool) -> _Found:
@@ -182,62 +164,45 @@ def _lift_together(model: Model, sectors: Sectors, *, with_points: bool) -> _Fou
     return _Found(loop_sectors, point_sector, division.is_swept | division.is_matched, unread, [])
 
 
-def _lift_apart(
-    model: Model, errors: Errors, sectors: Sectors, together: _Found | None, *, with_points: bool
-) -> _Found:
-    """Lifts each loop sector on its own, as a memory or with gates.
-
-    Args:
-        together: The outcome of lifting them together, if that has been tried.
-    """
+def _lift_apart(model: Model, sectors: Sectors, together: _Found, *, with_points: bool) -> _Found:
+    """Lifts each loop sector on its own, as a memory or else with gates, after lifting them `together` fell short."""
     is_needed, is_point_like = _in_sectors_with_observables(sectors), sectors.is_points[sectors.of_detector]
-    swept = np.unique(sectors.of_detector[is_needed & ~is_point_like])
+    swept = np.unique(sectors.of_detector[is_needed & ~is_point_like]).tolist()
     if not 0 < len(swept) <= limits.MAX_SECTORS:
-        return together or _Found([], None, is_needed, Counter(), [])
-    # The components that the split infers are no evidence of a measurement, so gates are sought in the model's own.
-    errors = errors.take(errors.detectors.sizes > 0)
-    unmixed = errors.take(~spans_sectors(errors.detectors, sectors.of_detector))
-    components = split_errors(errors, sectors.of_detector, unmixed)
-    each = []
-    for one in swept:
-        is_member = sectors.of_detector == one
-        alone = sectors._replace(errors=sectors.errors.take(is_member[first_detectors(sectors.errors)]))
-        found = together if together and len(swept) == 1 else _lift_together(model, alone, with_points=False)
-        each.append(
-            found if found.is_complete else _lift_with_gates(model, *restricted_to(components, is_member), found)
-        )
+        return together
+    with recording(keep=False) as used:
+        alone = {each: together if len(swept) == 1 else _lift_one(model, sectors, each) for each in swept}
+        suspects = [each for each in swept if not alone[each].is_complete]
+        gated = lift_with_gates(model, sectors.of_detector, suspects, _loop_sector)
 
-    loop_sectors = [sector for found in each for sector in found.loop_sectors]
-    refusals = [refusal for found in each for refusal in found.refusals]
-    point_sector, is_matched = None, is_needed & is_point_like
-    if with_points and any(sector.has_gates for sector in loop_sectors):
-        is_left = is_needed & ~np.isin(sectors.of_detector, swept[[not found.refusals for found in each]])
-        refusals = [*filter(None, [reasons.points_with_gates(model, is_left)]), *refusals]
+    # Gates can join what stage 2 took for several sectors, and their lifts as memories then no longer count.
+    joined = set(sectors.of_detector[gated.is_lifted].tolist())
+    kept = [alone[each] for each in swept if each not in joined]
+    loop_sectors = [sector for found in kept for sector in found.loop_sectors] + gated.loop_sectors
+    failed = [each for each in swept if (each in gated.failed if each in joined else alone[each].refusals)]
+    if (
+        not together.refusals
+        and not gated.spreads_errors
+        and (failed or len(loop_sectors) >= len(together.loop_sectors))
+    ):
+        return together
+    record(*used)
+    refusals = [
+        gated.failed.get(each) or next(iter(alone[each].refusals), reasons.irregular_gates()) for each in failed
+    ]
+    is_matched, point_sector = is_needed & is_point_like & ~gated.is_lifted, None
+    if with_points and gated.spreads_errors:
+        is_left = is_matched | (np.isin(sectors.of_detector, failed) & ~gated.is_lifted)
+        refusals[:0] = filter(None, [reasons.points_with_gates(model, is_left)])
     if with_points and not refusals:
         point_sector = _point_sector(model, _Division(sectors.errors, is_needed & ~is_matched, is_matched, []))
-    unread = sum((found.unread for found in each), Counter[str]())
-    return _Found(loop_sectors, point_sector, is_needed, unread, refusals)
+    unread = sum((found.unread for found in kept), Counter[str]())
+    return _Found(loop_sectors, point_sector, is_needed | gated.is_lifted, unread, refusals)
 
 
-def _lift_with_gates(model: Model, detectors: Indices, errors: Errors, as_memory: _Found) -> _Found:
-    """Lifts one sector whose lift `as_memory` is not complete. That outcome stands unless the sector shows gates."""
-    shows_gates = False
-    try:
-        with recording():
-            block_rounds = find_block_rounds(errors, len(detectors))
-            order = block_rounds and put_in_order(block_rounds, errors.detectors)
-            if block_rounds is None or order is None:
-                return as_memory
-            shows_gates = block_rounds.num_gates > 0
-            if not shows_gates and not as_memory.refusals:
-                return as_memory
-            sector = sector_with_gates(model, detectors, errors, block_rounds, order, _loop_sector)
-    except Refusal as refusal:
-        if not (shows_gates and as_memory.refusals):
-            return as_memory
-        cause = f"The model has logical gates between its blocks. {refusal.cause}"
-        return as_memory._replace(refusals=[type(refusal)(cause, refusal.advice, refusal.detectors)])
-    return as_memory._replace(loop_sectors=[sector], unread=Counter(), refusals=[])
+def _lift_one(model: Model, sectors: Sectors, number: int) -> _Found:
+    own = sectors.errors.take(sectors.of_detector[first_detectors(sectors.errors)] == number)
+    return _lift_together(model, sectors._replace(errors=own), with_points=False)
 
 
 def _divide(model: Model, sectors: Sectors) -> _Division:

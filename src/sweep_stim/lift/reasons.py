@@ -51,6 +51,14 @@ def points_with_gates(model: Model, is_needed: Mask) -> Refusal | None:
     )
 
 
+def irregular_gates() -> Refusal:
+    """The refusal for a sector in which gates could be followed only in part."""
+    return Refusal(
+        "The model has logical gates, and the measurement errors of some block do not lead to whole rounds of checks",
+        WHAT_SWEEP_DECODES,
+    )
+
+
 def too_little_noise(model: Model) -> Refusal | None:
     """The reason to give for a model whose few errors leave most detectors alone, as injected errors do."""
     flips = model.errors.detectors

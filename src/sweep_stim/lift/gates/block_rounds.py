@@ -22,6 +22,7 @@ from sweep_stim.dem.model import Errors
 from sweep_stim.lift.sectors.split import find_parts
 from sweep_stim.lift.votes import exceeds_half
 
+_MAX_MEASUREMENTS = 8  # Whose errors touch the block round that the search starts from.
 IDENTITY = 0
 # One measurement of a block's checks: for each block round that its errors touch, a number in `Permutations`. The error
 # on check c flips check `permutation[c]` there.
@@ -73,46 +74,65 @@ class BlockRounds(NamedTuple):
         return sum(len(measurement) > 2 for measurement in self.measurements)
 
 
-class _Graph(NamedTuple):
-    """The detectors of each error, and the errors at each detector."""
+class ErrorGraph(NamedTuple):
+    """A model's errors, arranged for the search. Make it with `ErrorGraph.of`.
+
+    Attributes:
+        flips, errors_at: The detectors of each error that could be a measurement's, and those errors at each detector.
+        is_sum: Which of those are a lone detector beside another error. They only rule out heavier errors.
+        elementary: The errors that contain no other.
+        fires_alone: For each detector, whether some error flips no other.
+    """
 
     flips: Ragged
     errors_at: Ragged
+    is_sum: Mask
+    elementary: Errors
+    fires_alone: Mask
+
+    @staticmethod
+    def of(errors: Errors, num_detectors: int) -> ErrorGraph:
+        errors = errors.take(errors.detectors.sizes > 0)
+        parts, sizes = find_parts(errors, num_detectors), errors.detectors.sizes
+        is_sum = parts[:, 1] >= 0  # Two errors side by side, as Y is, are no measurement error.
+        is_kept = (sizes > 1) & (~is_sum | (sizes[parts] == 1).any(axis=1))
+        flips, elementary = errors.detectors.take(is_kept), errors.take(parts[:, 0] < 0)
+        fires_alone = mask_of(errors.detectors.take(sizes == 1).items, num_detectors)
+        return ErrorGraph(flips, flips.transposed(num_detectors), is_sum[is_kept], elementary, fires_alone)
+
+    @property
+    def starts(self) -> Indices:
+        """The first detector of each elementary error that flips an observable. A search starts from a late one."""
+        return self.elementary.detectors.first_items[self.elementary.observables.sizes > 0]
 
 
-def find_block_rounds(errors: Errors, num_detectors: int) -> BlockRounds | None:
-    """The block rounds, or None if the detectors do not fall into such sets."""
-    parts = find_parts(errors, num_detectors)
-    flips = errors.detectors.take((parts[:, 1] < 0) & (errors.detectors.sizes > 1))  # Not two errors side by side.
-    graph = _Graph(flips, flips.transposed(num_detectors))
-    seed = _last_block_round(errors.take(parts[:, 0] < 0), graph)
-    if seed is None:
+def find_block_rounds(graph: ErrorGraph, start: int) -> BlockRounds | None:
+    """The block rounds that measurements join to the last of some `graph.starts`, or None if there are no such sets."""
+    for num_measurements in range(1, _MAX_MEASUREMENTS + 1):
+        seed = _last_block_round(graph, start, num_measurements)
+        if seed is None:
+            return None
+        permutations = Permutations(len(seed))
+        if found := _spread_from(seed, graph, permutations):
+            break
+    else:
         return None
-    permutations = Permutations(len(seed))
-    found = _spread_from(seed, graph, permutations)
-    if found is None or len(found[0]) * len(seed) < num_detectors:
-        return None
-
     order = np.argsort([members.min() for members in found[0]])
     detectors, place = np.array(found[0])[order], np.argsort(order).tolist()
     measurements = [{place[each]: number for each, number in measurement.items()} for measurement in found[1]]
-    fires_alone = mask_of(errors.detectors.take(errors.detectors.sizes == 1).items, num_detectors)
-    has_lone_errors = exceeds_half(fires_alone[detectors].sum(axis=1), len(seed))
+    has_lone_errors = exceeds_half(graph.fires_alone[detectors].sum(axis=1), len(seed))
     return BlockRounds(detectors, measurements, permutations, has_lone_errors, place[0])
 
 
-def _last_block_round(elementary: Errors, graph: _Graph) -> Indices | None:
-    """The detectors of the last block round whose errors flip an observable.
+def _last_block_round(graph: ErrorGraph, start: int, num_measurements: int) -> Indices | None:
+    """The block round of detector `start`, after which no error of its sector flips an observable.
 
     They are connected by the errors on the last detectors. Ever earlier detectors are let in, until the next would
-    belong to the round before. Its measurement error would then lie inside the set, and leave a check without one.
+    belong to the round before. Its measurement error would then lie inside the set, and leave a check with fewer
+    than `num_measurements` that lead out of it.
     """
-    with_observables = elementary.detectors.take(elementary.observables.sizes > 0)
-    if not with_observables.num_rows:
-        return None
-    start = int(with_observables.first_items.max())
     # A readout with no noise has only measurement errors, which must not join it to the round before.
-    flips = elementary.detectors
+    flips = graph.elementary.detectors
     flips = flips.take(flips.reduce(np.logical_and, graph.errors_at.sizes[flips.items] > 1, True))
     flips = flips.take(np.argsort(flips.first_items, kind="stable"))
     first_detectors, num_detectors = flips.first_items, graph.errors_at.num_rows
@@ -124,7 +144,7 @@ def _last_block_round(elementary: Errors, graph: _Graph) -> Indices | None:
         return lowest + np.flatnonzero(component == component[start - lowest])
 
     def is_too_far(reach: int) -> bool:
-        return not _each_has_a_measurement_error(connected(reach), graph)
+        return not _each_has_measurement_errors(connected(reach), graph, num_measurements)
 
     bound = 1
     while bound < start and not is_too_far(bound):
@@ -133,16 +153,18 @@ def _last_block_round(elementary: Errors, graph: _Graph) -> Indices | None:
     return connected(reach) if reach >= 0 else None
 
 
-def _each_has_a_measurement_error(members: Indices, graph: _Graph) -> bool:
-    """Whether each of these detectors can be given its own error that leaves the set."""
+def _each_has_measurement_errors(members: Indices, graph: ErrorGraph, count: int) -> bool:
+    """Whether each of these detectors can be given `count` errors of its own that leave the set."""
     _, check, outside = _leaving_errors(members, graph)
     counts = np.bincount(check, minlength=len(members))
-    claimed = outside.take(counts[check] == 1).items
-    return bool(counts.min() > 0) and len(np.unique(claimed)) == len(claimed)
+    claimed = (
+        Ragged.from_pairs(check[outside.row_indices], outside.items, len(members)).distinct().take(counts == count)
+    )
+    return bool(counts.min() >= count) and len(np.unique(claimed.items)) == len(claimed.items)
 
 
 def _spread_from(
-    seed: Indices, graph: _Graph, permutations: Permutations
+    seed: Indices, graph: ErrorGraph, permutations: Permutations
 ) -> tuple[list[Indices], list[Measurement]] | None:
     """Follows the measurement errors from one block round to all the others. None if they do not lead to whole ones."""
     block_round, check = np.full((2, graph.errors_at.num_rows), -1)
@@ -170,7 +192,7 @@ def _spread_from(
     return found, measurements
 
 
-def _measurement_errors(members: Indices, graph: _Graph) -> Indices | None:
+def _measurement_errors(members: Indices, graph: ErrorGraph) -> Indices | None:
     """Shape (checks, measurements): the measurement errors that touch a block round. None if its checks differ."""
     errors, check, outside = _leaving_errors(members, graph)
     # The error of a qubit with two checks can be as light as a measurement error. But a check that has no more errors
@@ -186,7 +208,7 @@ def _measurement_errors(members: Indices, graph: _Graph) -> Indices | None:
         errors, check, outside = errors[is_kept], check[is_kept], outside.take(is_kept)
 
 
-def _leaving_errors(members: Indices, graph: _Graph) -> tuple[Indices, Indices, Ragged]:
+def _leaving_errors(members: Indices, graph: ErrorGraph) -> tuple[Indices, Indices, Ragged]:
     """The errors with exactly one of these detectors, which of them it is, and the errors' other detectors.
 
     Under circuit noise a qubit's error can leave one detector in this round and the rest in the next. It is left out,
@@ -197,7 +219,7 @@ def _leaving_errors(members: Indices, graph: _Graph) -> tuple[Indices, Indices, 
     errors, check = errors[counts == 1], touching.row_indices[first[counts == 1]]
     flips = graph.flips.take(errors)
     outside = flips.keep(flips.items != members[check][flips.row_indices])
-    is_kept = ~_is_outranked(outside, check, flips.sizes)
+    is_kept = ~_is_outranked(outside, check, flips.sizes) & ~graph.is_sum[errors]
     return errors[is_kept], check[is_kept], outside.take(is_kept)
 
 

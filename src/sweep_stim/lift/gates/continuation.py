@@ -61,16 +61,17 @@ def put_in_order(found: BlockRounds, flips: Ragged) -> Order | None:
     """Gives each block round its own measurement and its round, or returns None if they have no order in time.
 
     Args:
-        flips: The detectors of each error.
+        flips: The detectors of each error, numbered `block round * checks + check`.
     """
-    block_round_of = np.argsort(found.detectors.ravel()) // found.detectors.shape[1]
-    touched = flips.relabelled(block_round_of).distinct()
+    touched = Ragged(flips.starts, flips.items // found.detectors.shape[1]).distinct()
     sequence, own, unknown = _own_measurements(found)
     for block_round, measurement in own.items():
         back = found.permutations.inverse(measurement[block_round])
         own[block_round] = {each: found.permutations.product(number, back) for each, number in measurement.items()}
     try:
-        return Order(sequence, own, unknown, _rounds(own, touched.take(group(touched.hashes())[0]), len(sequence)))
+        return Order(
+            sequence, own, unknown, _rounds(own, unknown, touched.take(group(touched.hashes())[0]), len(sequence))
+        )
     except graphlib.CycleError:
         return None
 
@@ -107,7 +108,7 @@ def _own_measurements(found: BlockRounds) -> tuple[list[int], dict[int, Measurem
     return sequence, own, unknown
 
 
-def _rounds(own: dict[int, Measurement], touched: Ragged, size: int) -> Indices:
+def _rounds(own: dict[int, Measurement], unknown: list[Measurement], touched: Ragged, size: int) -> Indices:
     """Each block round's round. A block starts as late as it can, so that it does not wait for the others."""
     errors_at = touched.transposed(size)
     earlier, later = [], []
@@ -118,7 +119,7 @@ def _rounds(own: dict[int, Measurement], touched: Ragged, size: int) -> Indices:
             together.update(others if last not in others and measurement.keys() >= set(others) else ())
         earlier.append([block_round, *(each for each in measurement if each in together or each < block_round)])
         later.append([each for each in measurement if each not in earlier[-1]])
-    cohort = row_components(Ragged.from_lists(earlier + later), size)
+    cohort = row_components(Ragged.from_lists([*earlier, *later, *unknown]), size)
 
     following: dict[int, set[int]] = {each: set() for each in cohort.tolist()}
     for before, after in zip(cohort[[each[0] for each in earlier]], cohort[[each[0] for each in later]], strict=True):

@@ -14,27 +14,31 @@ lattice. The steps are:
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from sweep_stim._base.arrays import Indices, Mask, PackedBits, mask_of, pack, unpack
 from sweep_stim._base.gf2 import Span, members
-from sweep_stim._base.grouping import group, positions_of
+from sweep_stim._base.grouping import group, positions_of, scramble
+from sweep_stim._base.limits import Refusal
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors, Model
 from sweep_stim.lift.certificate import require_cells_match_qubits
 from sweep_stim.lift.failure import NotALattice, as_refusal
-from sweep_stim.lift.gates.block_rounds import IDENTITY, BlockRounds
-from sweep_stim.lift.gates.continuation import Order, continue_rounds
+from sweep_stim.lift.gates.block_rounds import IDENTITY, BlockRounds, ErrorGraph, find_block_rounds
+from sweep_stim.lift.gates.continuation import Order, continue_rounds, put_in_order
 from sweep_stim.lift.lattice import side_by_side, tiled
 from sweep_stim.lift.projection import DetectorGrid, ProjectedSector, project
 from sweep_stim.lift.qubits.decomposition import DATA, HOOK, MEASUREMENT, UNMODELLED, count_kinds, decompose
 from sweep_stim.lift.reasons import changing_observables
+from sweep_stim.lift.repairs import recording
 from sweep_stim.lift.result import Gates, LoopSector
 from sweep_stim.lift.time.timeline import NeedsEveryRound, Timeline, make_timeline
 from sweep_stim.lift.votes import most
+
+_LiftMemory: TypeAlias = Callable[[Model, ProjectedSector], LoopSector]
 
 
 class _Parts(NamedTuple):
@@ -52,31 +56,98 @@ class _Parts(NamedTuple):
     was_moved: Mask
 
 
-def sector_with_gates(
-    model: Model,
-    detectors: Indices,
-    errors: Errors,
-    found: BlockRounds,
-    order: Order,
-    lift_memory: Callable[[Model, ProjectedSector], LoopSector],
-) -> LoopSector:
-    """Runs steps 3 to 6.
+@dataclass
+class GatedSectors:
+    """The result of `lift_with_gates`.
+
+    Attributes:
+        is_lifted: Which detectors are in `loop_sectors`.
+        failed: The suspects that have observables left over, each with its refusal if it showed gates.
+        spreads_errors: Whether a gate in `loop_sectors` joins two blocks. Otherwise they are all memories.
+    """
+
+    is_lifted: Mask
+    loop_sectors: list[LoopSector] = field(default_factory=list)
+    failed: dict[int, Refusal | None] = field(default_factory=dict)
+    spreads_errors: bool = False
+
+
+def lift_with_gates(model: Model, sector: Indices, suspects: list[int], lift_memory: _LiftMemory) -> GatedSectors:
+    """Lifts what measurement errors join to the observables of some sectors.
+
+    The search reads the model's own errors, since gates mislead the stages that find heralds and sectors.
 
     Args:
-        detectors: The sector's, as indices into `model.detectors`. `errors` and `found` name them by their place here.
+        sector: Each detector's sector, as stage 2 found it.
+        suspects: The sectors to start from.
         lift_memory: Runs the stages of the lift from 7 on.
     """
+    gated = GatedSectors(np.zeros(len(sector), np.bool_))
+    try:
+        graph = ErrorGraph.of(model.errors, len(sector))
+    except Refusal:  # The model is too dense.
+        return gated
+    starts = graph.starts[np.isin(sector[graph.starts], suspects)]
+    while len(starts):
+        start = int(starts.max())
+        found = find_block_rounds(graph, start)
+        is_new = found is not None and not gated.is_lifted[found.detectors].any()
+        outcome = _lift_block_rounds(model, found, lift_memory) if found and is_new else None
+        if found and isinstance(outcome, LoopSector):
+            gated.loop_sectors.append(outcome)
+            gated.is_lifted[found.detectors] = True
+            gated.spreads_errors |= found.num_gates > 0 or outcome.has_gates
+            starts = starts[~gated.is_lifted[starts]]
+        else:
+            gated.failed[int(sector[start])] = outcome if isinstance(outcome, Refusal) else None
+            starts = starts[sector[starts] != sector[start]]
+    return gated
+
+
+def _lift_block_rounds(model: Model, found: BlockRounds, lift_memory: _LiftMemory) -> LoopSector | Refusal | None:
+    """Runs steps 2 to 6. If they fail, it returns their refusal only if the block rounds show gates."""
+    errors = _errors_within(model.errors, found.detectors.ravel(), len(model.detectors))
+    order = put_in_order(found, errors.detectors)
+    try:
+        with recording():
+            return None if order is None else _sector_with_gates(model, errors, found, order, lift_memory)
+    except Refusal as refusal:
+        cause = f"The model has logical gates between its blocks. {refusal.cause}"
+        return type(refusal)(cause, refusal.advice, refusal.detectors) if found.num_gates else None
+
+
+def _errors_within(errors: Errors, detectors: Indices, num_detectors: int) -> Errors:
+    """The component of each error on some detectors, which it names by their place in `detectors`.
+
+    A component flips the observables of the likeliest whole error with its detectors. If there is none, it keeps those
+    of its own that some whole error flips.
+    """
+    place = np.full(num_detectors, -1)
+    place[detectors] = np.arange(len(detectors))
+    inside = errors.relabelled(place)
+    is_whole = inside.detectors.sizes == errors.detectors.sizes
+    whole, cut = (inside.take((inside.detectors.sizes > 0) & each) for each in (is_whole, ~is_whole))
+    if not len(cut.probabilities):
+        return whole
+    likeliest_first = np.argsort(-whole.probabilities, kind="stable")
+    alike = positions_of(cut.detectors.hashes(), whole.detectors.hashes()[likeliest_first])
+    own = cut.observables.keep(np.isin(cut.observables.items, whole.observables.items))
+    row = np.where(alike < 0, np.arange(len(alike)), len(alike) + alike)
+    observables = Ragged.stack([own, whole.observables.take(likeliest_first)]).take(row)
+    return whole.followed_by(cut._replace(observables=observables)).merged()
+
+
+def _sector_with_gates(
+    model: Model, errors: Errors, found: BlockRounds, order: Order, lift_memory: _LiftMemory
+) -> LoopSector:
+    """Runs steps 3 to 6. The detectors of `errors` are numbered `block round * checks + check`."""
     size = found.detectors.shape[1]
-    place = np.argsort(found.detectors.ravel())  # Of each detector: `block round * size + check`.
-    errors = errors.relabelled(place)
-    with as_refusal(make_timeline(model.real_detectors(detectors[found.detectors]), []), rounds_are_inferred=False):
-        parts = _parts_in_one_round(errors.detectors, found, order)
-        # Where checks are random, a qubit's error during the measurement flips only some of its checks.
+    with as_refusal(make_timeline(model.real_detectors(found.detectors), []), rounds_are_inferred=False):
+        # Where checks are random, a qubit's error during their measurement flips only some of its checks.
         shows_random_checks = found.has_lone_errors | _with_unknown_measurements(order)
+        parts = _parts_in_one_round(errors.detectors, found, order, shows_random_checks)
         is_lenient = shows_random_checks[parts.block_round]
-        block = lift_memory(
-            model, _memory_of_one_block(model, detectors[found.detectors[found.last_read]], parts, is_lenient)
-        )
+        block = lift_memory(model, _memory_of_one_block(model, found.detectors[found.last_read], parts, is_lenient))
 
         kinds, qubits_of_part = _decomposed(parts.checks, block.qubits, size)
         kinds[is_lenient & (kinds == UNMODELLED)] = MEASUREMENT
@@ -106,7 +177,7 @@ def sector_with_gates(
         for layer, held in zip(continued.layers, continued.held, strict=True)
     ]
     table = np.full((len(layers), num_blocks, size), -1)
-    table[order.round, continued.block] = model.detectors[detectors[found.detectors]]
+    table[order.round, continued.block] = model.detectors[found.detectors]
     first_column = (order.round * num_blocks + continued.block) * size
     qubits = continued.block[parts.block_round[qubits_of_part.row_indices]] * num_qubits + qubits_of_part.items
     sector = LoopSector(
@@ -137,7 +208,7 @@ def _with_unknown_measurements(order: Order) -> Mask:
     return is_touched
 
 
-def _parts_in_one_round(flips: Ragged, found: BlockRounds, order: Order) -> _Parts:
+def _parts_in_one_round(flips: Ragged, found: BlockRounds, order: Order, shows_random_checks: Mask) -> _Parts:
     """Step 3. The detectors of `flips` are numbered `block round * checks + check`."""
     size, tables = found.detectors.shape[1], found.permutations.tables
     rest = []  # For each detector, the others that the error of its own measurement flips.
@@ -146,17 +217,28 @@ def _parts_in_one_round(flips: Ragged, found: BlockRounds, order: Order) -> _Par
         others = [each * size + tables[number] for each, number in own.items() if each != source]
         rest.append(Ragged.from_table(np.array(others, np.int64).reshape(-1, size).T))
     ahead = Ragged.stack(rest)
-    round_ = np.where(ahead.sizes > 0, order.round.repeat(size), order.round.max())  # A readout cannot be moved.
+    count = len(order.round)
+    following = np.array([max(order.later(each), default=-1) for each in range(count)])
     last_round = flips.reduce(np.maximum, order.round[flips.items // size], 0)
 
-    is_early = round_[flips.items] < last_round[flips.row_indices]
+    def are_early(flips: Ragged) -> Mask:
+        """A readout cannot be moved, and what is left of random checks only along with its own measurement's errors."""
+        error, block_round = flips.row_indices, flips.items // size
+        is_early: Mask = (following[block_round] >= 0) & (order.round[block_round] < last_round[error])
+        doubtful = np.flatnonzero(is_early & shows_random_checks[block_round])
+        if len(doubtful):
+            wanted, touched = (error * count + following[block_round])[doubtful], error * count + block_round
+            is_early[doubtful] = positions_of(scramble(wanted), scramble(touched)) >= 0
+        return is_early
+
+    is_early = are_early(flips)
     was_moved = flips.reduce(np.logical_or, is_early, False)
     while is_early.any():
         flips = flips.keep(~is_early).hstack(flips.keep(is_early).compose(ahead)).mod2()
-        is_early = round_[flips.items] < last_round[flips.row_indices]
+        is_early = are_early(flips)
 
     error, (block_round, check) = flips.row_indices, np.divmod(flips.items, size)
-    starts = np.flatnonzero(np.diff(error * len(order.round) + block_round, prepend=-1))
+    starts = np.flatnonzero(np.diff(error * count + block_round, prepend=-1))
     return _Parts(
         Ragged(np.r_[starts, len(check)], check), error[starts], block_round[starts], was_moved[error[starts]]
     )

@@ -39,20 +39,15 @@ class Sectors(NamedTuple):
         errors: The error components. Each lies within one sector.
         of_detector: The sector of each detector.
         is_points: For each sector, whether its syndromes are points, which can be matched.
-        has_strays: Whether unusually heavy errors would have joined some of the sectors.
     """
 
     errors: Errors
     of_detector: Indices
     is_points: Mask
-    has_strays: bool
 
 
-def split_sectors(errors: Errors, num_detectors: int, *, join_by_strays: bool = False) -> Sectors:
-    """Finds the sectors, and which of them have point-like syndromes.
-
-    With `join_by_strays`, unusually heavy errors join sectors too, as a measurement error does if gates spread it far.
-    """
+def split_sectors(errors: Errors, num_detectors: int) -> Sectors:
+    """Finds the sectors, and which of them have point-like syndromes."""
     errors = errors.take(errors.detectors.sizes > 0)
     errors, parts = _with_missing_components(errors, find_parts(errors, num_detectors), num_detectors)
     flips, is_elementary = errors.detectors, parts[:, 0] < 0
@@ -60,10 +55,8 @@ def split_sectors(errors: Errors, num_detectors: int, *, join_by_strays: bool = 
     # The elementary errors join detectors into sectors, except for those that two repairs leave out.
     is_joining = _without_single_round_point_checks(is_elementary, flips, parts, num_detectors)
     other_pairs = flips.take(~is_elementary & (flips.sizes == 2))
-    with_strays = flips.take(is_joining)
-    joining = with_strays if join_by_strays else _without_stray_errors(with_strays, other_pairs, num_detectors)
+    joining = _without_stray_errors(flips.take(is_joining), other_pairs, num_detectors)
     sector = row_components(joining, num_detectors)
-    has_strays = joining.num_rows < with_strays.num_rows and bool(spans_sectors(with_strays, sector).any())
 
     is_point_like = ~mask_of(sector[joining.take(joining.sizes > 2).items], num_detectors)[sector]
     sector = _with_matching_graphs_joined(sector, joining, flips, is_point_like)
@@ -71,7 +64,7 @@ def split_sectors(errors: Errors, num_detectors: int, *, join_by_strays: bool = 
 
     is_mixed = spans_sectors(flips, sector)
     is_points = _without_unmatchable_sectors(is_points, sector, errors, parts, is_mixed)
-    return Sectors(_as_components(errors, parts, sector, is_mixed), sector, is_points, has_strays)
+    return Sectors(_as_components(errors, parts, sector, is_mixed), sector, is_points)
 
 
 def split_errors(
