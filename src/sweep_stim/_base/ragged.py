@@ -190,6 +190,11 @@ class Ragged(NamedTuple):
         out[filled] = ufunc.reduceat(values, self.starts[:-1][filled], axis=0)
         return out
 
+    def any(self, is_picked: Mask) -> Mask:
+        """Which rows hold an item that the mask picks."""
+        found: Mask = self.reduce(np.logical_or, is_picked[self.items], False)
+        return found
+
     def hashes(self) -> Hashes:
         """64 bits for each row. The hash of a sum of rows is the XOR of their hashes."""
         out = np.empty(self.num_rows, np.int64)

@@ -58,6 +58,7 @@ class Options:
     window: int | None = None
     iterations: int | None = None
     ensemble: int | None = None
+    full_correction: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in (("tie_break", TIE_BREAKS), ("update_order", tuple(SUBLATTICES_OF_UPDATE_ORDER))):
@@ -73,6 +74,8 @@ class Options:
             not isinstance(self.ensemble, numbers.Integral) or self.ensemble not in _ENSEMBLES
         ):
             raise ValueError(f"ensemble must be one of {', '.join(map(str, _ENSEMBLES))}; got {self.ensemble!r}.")
+        if self.full_correction not in (False, True):
+            raise ValueError(f"full_correction must be True or False (1 or 0); got {self.full_correction!r}.")
         if self.direction is not None and not _are_directions(self.direction):
             raise ValueError(
                 "direction must be a non-zero vector such as (1, 1, 1), or a list of them to cycle "

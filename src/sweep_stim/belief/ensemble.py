@@ -13,6 +13,7 @@ import numpy as np
 from sweep_stim._base.arrays import Indices, Integers, Words
 from sweep_stim._base.grouping import scramble
 from sweep_stim._base.jit import jit_in_place
+from sweep_stim._base.ragged import Ragged
 from sweep_stim.belief import lanes
 from sweep_stim.belief.min_sum import (
     LANES,
@@ -70,6 +71,12 @@ class TannerGraph(NamedTuple):
     nodes: Indices
     num_variables: int
 
+    @staticmethod
+    def of(variables_of_check: Ragged, nodes: Indices, num_variables: int) -> TannerGraph:
+        """The graph of these checks, in this order, without those that have no variable."""
+        is_used = variables_of_check.sizes > 0
+        return TannerGraph(*variables_of_check.take(is_used).compact(), nodes[is_used], num_variables)
+
 
 class Members(NamedTuple):
     """What makes the members of an ensemble differ, in eighths. Make it with `members_of`.
@@ -109,7 +116,7 @@ class MinSum:
     def __init__(self, num_variables: int, num_edges: int) -> None:
         self.priors, self.beliefs, self._current, self._memory = (new_rows(num_variables) for _ in range(4))
         self._messages = new_rows(num_edges)
-        self._decision = np.zeros(num_variables + 63, np.uint64)  # `repack.by_lane` pads it to a multiple of 64.
+        self._decision = np.zeros(num_variables, np.uint64)
         self._unsatisfied, self.fewest = np.zeros((2, LANES), np.int64)
 
     @staticmethod
@@ -141,28 +148,18 @@ class MinSum:
 
         A lane is done once it leaves at most `enough` checks unsatisfied, and the run ends when all lanes are done.
         """
-        self.fewest[:] = len(graph.nodes) + 1
-        for iteration in range(1, iterations + 1):
-            is_first = iteration == 1
-            _move_priors(self._current, self._memory, self.priors, *members[:2], graph.num_variables, is_first)
-            _iterate(self._current, self._messages, *graph[:3], syndrome, int(backwards), is_first, members.scales)
-            if iteration % _DECISION_PERIOD == 0 or iteration == iterations:
-                self._keep_better_beliefs(graph, syndrome, enough)
-                if self.fewest.max() <= enough:
-                    return
+        self.fewest[:] = len(graph.nodes) + enough + 1
+        for done in range(0, iterations, _DECISION_PERIOD):
+            rows, stop = (self._current, self._memory, self.priors, self._messages), done + _DECISION_PERIOD
+            _iterate_with_memory(*rows, *graph, syndrome, *members, int(backwards), done, min(stop, iterations))
+            counts = self._unsatisfied, self.fewest
+            if _keep_better_beliefs(self._current, self.beliefs, self._decision, *graph, syndrome, *counts, enough):
+                return
 
     def hard_decision(self, num_variables: int) -> Words:
         """A word for each variable, with a bit for each lane whose belief is negative. The next run overwrites it."""
         read_signs(self.beliefs, 0, num_variables, self._decision)
         return self._decision
-
-    def _keep_better_beliefs(self, graph: TannerGraph, syndrome: Words, enough: int) -> None:
-        """Keeps the beliefs of each lane that is not done, if they leave fewer checks unsatisfied than any before."""
-        starts, edges, nodes, count = graph
-        read_signs(self._current, 0, count, self._decision)
-        count_unsatisfied(self._decision, 0, starts, edges, nodes, syndrome, 0, len(nodes), self._unsatisfied)
-        self._unsatisfied[self.fewest <= enough] = len(nodes)  # So a lane that is done cannot improve.
-        _keep_improved(self._current, self.beliefs, count, self._unsatisfied, self.fewest)
 
 
 @jit_in_place
@@ -179,6 +176,29 @@ def _iterate(
 ) -> None:
     """Updates every check. With a base of 0 and unsigned edges, the compiler drops the ring buffer's arithmetic."""
     update_checks(beliefs, 0, messages, starts, edges, nodes, syndrome, 0, len(nodes), backwards, is_first, scales)
+
+
+@jit_in_place
+def _iterate_with_memory(
+    beliefs: Words,
+    memory: Words,
+    priors: Words,
+    messages: Words,
+    starts: Indices,
+    edges: Indices,
+    nodes: Indices,
+    num_variables: int,
+    syndrome: Words,
+    strengths: Words,
+    spreads: Words,
+    scales: Words,
+    backwards: int,
+    first: int,
+    stop: int,
+) -> None:
+    for iteration in range(first, stop):
+        _move_priors(beliefs, memory, priors, strengths, spreads, num_variables, iteration == 0)
+        _iterate(beliefs, messages, starts, edges, nodes, syndrome, backwards, iteration == 0, scales)
 
 
 @jit_in_place
@@ -205,9 +225,33 @@ def _move_priors(
 
 
 @jit_in_place
-def _keep_improved(beliefs: Words, best: Words, count: int, unsatisfied: Integers, fewest: Integers) -> None:
-    """Copies `beliefs` to `best` in the lanes that leave fewer checks unsatisfied than ever, and updates `fewest`."""
+def _keep_better_beliefs(
+    beliefs: Words,
+    best: Words,
+    decision: Words,
+    starts: Indices,
+    edges: Indices,
+    nodes: Indices,
+    num_variables: int,
+    syndrome: Words,
+    unsatisfied: Integers,
+    fewest: Integers,
+    enough: int,
+) -> bool:
+    """Copies the beliefs of each lane that is not done, if they leave fewer checks unsatisfied than any before.
+
+    Returns whether every lane is now done.
+    """
+    read_signs(beliefs, 0, num_variables, decision)
+    count_unsatisfied(decision, 0, starts, edges, nodes, syndrome, 0, len(nodes), unsatisfied)
+    for lane in range(LANES):
+        if fewest[lane] <= enough:
+            unsatisfied[lane] = fewest[lane]
     improved = lanes.bits_to_bytes(improved_lanes(unsatisfied, fewest))
-    for at in range(0, count * WORDS, WORDS):
+    for at in range(0, num_variables * WORDS, WORDS):
         kept = load(best, at)
         store(best, at, kept ^ ((kept ^ load(beliefs, at)) & improved))
+    num_done = 0
+    for lane in range(LANES):
+        num_done += fewest[lane] <= enough
+    return num_done == LANES

@@ -11,7 +11,6 @@ from sweep_stim._base.grouping import positions_of
 from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.belief.min_sum import CERTAIN, LANES, LEAST_SCALE, TYPICAL_PRIOR
-from sweep_stim.dem.model import Errors
 
 _SAMPLE = 251  # This many rates of each kind set a shot's scale. A prime avoids aliasing with the lattice's period.
 _BLOCK = 256  # Variables that are filled in together, so that their rows stay in the fastest cache.
@@ -21,43 +20,41 @@ class ShotPriors(NamedTuple):
     """Each shot's own priors for the errors of a model. Make it with `of`.
 
     Attributes:
-        errors, effects: The hash of each error's detectors; and `Errors.hashes`, which also covers its observables.
+        errors: The hash of each error's detectors.
         priors: Shape (shots, errors): their log-likelihood ratios, as bytes.
-        units: Shape (shots,): the log-likelihood that 1 stands for in each shot.
     """
 
     errors: Hashes
-    effects: Hashes
     priors: Integers
-    units: Floats
 
     @staticmethod
-    def of(errors: Hashes, effects: Hashes, kinds: list[Probabilities]) -> ShotPriors:
-        """Quantises error rates of up to 1/2. `kinds` has an array of shape (shots, errors) for each kind in turn.
-
-        As for a model, the likeliest kind sets the scale. An error of rate 0 gets the largest prior.
-        """
-        with np.errstate(divide="ignore", over="ignore"):
-            odds = [np.log(1 / rates.astype(np.float32) - 1) for rates in kinds if rates.shape[1]]
-        typical = np.min([_typical(each) for each in odds], axis=0)
-        units = np.maximum(np.where(np.isfinite(typical), typical, 1), LEAST_SCALE) / TYPICAL_PRIOR
-        priors = np.minimum(np.rint(np.hstack(odds) / units[:, None]), CERTAIN).astype(np.int8)
-        return ShotPriors(errors, effects, priors, units)
+    def of(errors: Hashes, kinds: list[Probabilities]) -> ShotPriors:
+        """`kinds` is as for `quantised_by_shot`."""
+        return ShotPriors(errors, quantised_by_shot(kinds)[0])
 
     def take(self, shots: Indices | slice) -> ShotPriors:
-        return self._replace(priors=self.priors[shots], units=self.units[shots])
+        return self._replace(priors=self.priors[shots])
 
     def find(self, detectors: Ragged) -> Indices:
         """The first error that flips each set of detectors, or -1."""
         return positions_of(detectors.hashes(), self.errors)
 
-    def find_exactly(self, errors: Errors) -> Indices:
-        """The error that flips the same detectors and observables as each of these, or -1."""
-        return positions_of(errors.hashes(), self.effects)
-
     def fill(self, rows: Words, errors: Indices, shot_of_lane: Indices) -> None:
         """Gives the lanes of row i their shots' priors for `errors[i]`. Where that is -1, the row stays as it is."""
         _fill(rows.view(np.int8), errors, self.priors, shot_of_lane)
+
+
+def quantised_by_shot(kinds: list[Probabilities]) -> tuple[Integers, Floats]:
+    """Error rates of up to 1/2 as bytes, and the log-likelihood that 1 stands for in each shot.
+
+    `kinds` has an array of shape (shots, errors) for each kind of error in turn. As for a model, the likeliest kind
+    sets the scale. An error of rate 0 gets the largest prior.
+    """
+    with np.errstate(divide="ignore", over="ignore"):
+        odds = [np.log(1 / rates.astype(np.float32) - 1) for rates in kinds if rates.shape[1]]
+    typical = np.min([_typical(each) for each in odds], axis=0)
+    units = np.maximum(np.where(np.isfinite(typical), typical, 1), LEAST_SCALE) / TYPICAL_PRIOR
+    return np.minimum(np.rint(np.hstack(odds) / units[:, None]), CERTAIN).astype(np.int8), units
 
 
 def _typical(odds: Floats) -> Floats:

@@ -151,7 +151,7 @@ class BeliefRun(Run):
             shared.priors.view(np.int8)[:] = CERTAIN  # An error that a round lacks cannot occur.
         for group in range(self.groups):
             if self.own_priors is not None:
-                shots = np.arange(group * LANES, min((group + 1) * LANES, len(self.own_priors.units)))
+                shots = np.arange(group * LANES, min((group + 1) * LANES, len(self.own_priors.priors)))
                 self.own_priors.fill(shared.priors, errors, shots)
             decisions, syndromes = self.decisions[group], self.syndromes[group]
             self.solve(shared._replace(decisions=decisions, syndromes=syndromes, stored=self.stored))

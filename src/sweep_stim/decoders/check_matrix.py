@@ -28,7 +28,7 @@ from sweep_stim.decoders.matrix_blocks import (
 )
 from sweep_stim.decoders.table import DECODERS, parse_decoder, require_confidence
 from sweep_stim.dem.model import Errors
-from sweep_stim.tiered.later_tiers import confidence_of
+from sweep_stim.tiered.forward_pass import confidence_of
 
 _SHOTS_AT_ONCE = 2048  # This bounds the memory for per-shot error rates, which are copied several times.
 
@@ -118,7 +118,7 @@ def from_check_matrix(
         warnings.warn(message, stacklevel=2)
     parts: list[SweptBlock | MatchedBlocks] = [*swept]
     if len(points.qubits):
-        parts.append(MatchedBlocks(points))
+        parts.append(MatchedBlocks(points, settings))
     return CheckMatrixDecoder(matrix, logical_matrix, int(rounds), parts, settings.name, whole)
 
 

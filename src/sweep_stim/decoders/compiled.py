@@ -11,12 +11,11 @@ import numpy.typing as npt
 import sinter
 import stim
 
-from sweep_stim._base.arrays import Array, Bits, Indices, PackedBits, pack, unpack
+from sweep_stim._base.arrays import Array, Bits, Indices, PackedBits, Probabilities, pack, unpack
 from sweep_stim._base.threads import decode_in_pieces
-from sweep_stim.decoders.engines.engine import Engine
-from sweep_stim.decoders.engines.rounds import RoundByRound
+from sweep_stim.decoders.engines.engine import Engine, SoftOptions, Streamed
 from sweep_stim.decoders.qubits import CorrectionQubits, correction_qubits
-from sweep_stim.decoders.table import RECOMMENDED, parse_decoder, require_confidence
+from sweep_stim.decoders.table import DECODERS, RECOMMENDED, parse_decoder, require_confidence
 from sweep_stim.kernel.run.events import rows_of_bits
 from sweep_stim.kernel.run.outcomes import Outcomes
 
@@ -115,6 +114,7 @@ class CompiledDecoder(sinter.CompiledDecoder):
         return_tiers: bool = False,
         return_confidence: bool = False,
         return_weights: bool = False,
+        error_rates: npt.ArrayLike | None = None,
     ) -> Any: ...
 
     def decode(
@@ -126,12 +126,14 @@ class CompiledDecoder(sinter.CompiledDecoder):
         return_tiers: bool = False,
         return_confidence: bool = False,
         return_weights: bool = False,
+        error_rates: npt.ArrayLike | None = None,
     ) -> Any:
         """Decodes one shot.
 
         Args:
             detection_events: Bits of shape (detectors,).
             return_correction, return_converged, return_tiers, return_confidence, return_weights: As for `decode_batch`.
+            error_rates: Shape (errors,), and otherwise as for `decode_batch`.
 
         Returns:
             What `decode_batch` does, for that shot.
@@ -149,6 +151,7 @@ class CompiledDecoder(sinter.CompiledDecoder):
             return_tiers=return_tiers,
             return_confidence=return_confidence,
             return_weights=return_weights,
+            error_rates=error_rates,
         )
         return tuple(part[0] for part in out) if isinstance(out, tuple) else out[0]
 
@@ -175,6 +178,7 @@ class CompiledDecoder(sinter.CompiledDecoder):
         return_confidence: bool = False,
         return_weights: bool = False,
         num_threads: int = 1,
+        error_rates: npt.ArrayLike | None = None,
     ) -> Any: ...
 
     def decode_batch(
@@ -189,6 +193,7 @@ class CompiledDecoder(sinter.CompiledDecoder):
         return_confidence: bool = False,
         return_weights: bool = False,
         num_threads: int = 1,
+        error_rates: npt.ArrayLike | None = None,
     ) -> Any:
         """Predicts which observables flipped. A shot that does not converge gets its best prediction.
 
@@ -208,10 +213,13 @@ class CompiledDecoder(sinter.CompiledDecoder):
                 with other errors across the end of a decoding window, is heavier.
                 From 50 up none was found that near, and a lighter correction scores higher.
             return_weights: For "tiered-sweep", also returns the weight of the errors found in each shot: the sum of
-                their ln((1 - p) / p). Belief propagation finds those errors in a second pass, and p is taken after any
-                correlated reweighting, so this need not be the weight of the returned correction.
+                their ln((1 - p) / p), with p taken after any correlated reweighting. The automata weigh nothing, so
+                where they run this takes a second pass, and need not be the weight of the returned correction.
             num_threads: How many threads share the shots. The results are the same for any number. PyMatching holds
                 Python's global lock, so its share of the time does not shrink.
+            error_rates: For "tiered-sweep", each shot's own probabilities in place of the model's, as loss, leakage or
+                soft readout give them. Shape (shots, errors), with a column for each `error` instruction of
+                `dem.flattened()`, in order; or shape (errors,) for all the shots.
 
         Returns:
             The predictions, uint8 of shape (shots, observables); or a tuple of them and whatever else was asked
@@ -222,17 +230,36 @@ class CompiledDecoder(sinter.CompiledDecoder):
         if return_confidence or return_weights:
             require_confidence(self._engine.name)
         batch = _checked_shots(shots, self.num_detectors, bit_packed_shots)
+        rates = None if error_rates is None else self._checked_rates(error_rates, len(batch))
         with_correction = return_correction or (return_converged and self._engine.may_lack_correction)
         asked = return_correction, return_converged, return_tiers, return_confidence, return_weights
 
         def decode(some: slice) -> list[Array]:
             packed = batch[some] if bit_packed_shots else pack(_as_bits(batch[some]))
-            outcomes = self._engine.decode(packed, len(packed), by_shot=True, with_correction=with_correction)
-            if return_confidence or return_weights:
-                self._engine.assess(packed, outcomes, by_shot=True, with_confidence=return_confidence)
+            soft = SoftOptions(return_confidence, return_weights, None if rates is None else rates[some])
+            if return_confidence or return_weights or rates is not None:
+                outcomes = self._engine.decode_softly(
+                    packed, len(packed), soft, by_shot=True, with_correction=with_correction
+                )
+            else:
+                outcomes = self._engine.decode(packed, len(packed), by_shot=True, with_correction=with_correction)
             return _results(outcomes, bit_packed_predictions, *asked)
 
         return _one_or_all(decode_in_pieces(decode, len(batch), num_threads))
+
+    def _checked_rates(self, error_rates: npt.ArrayLike, shots: int) -> Probabilities:
+        """The rates, with shape (shots, errors)."""
+        if not DECODERS[self._engine.name].has_confidence:
+            raise ValueError(f"{self._engine.name} takes no error rates with a model's shots. Use {RECOMMENDED}.")
+        rates, shape = np.asarray(error_rates), (shots, self._engine.num_listed_errors())
+        if rates.shape not in (shape, shape[1:], (1, shape[1])):
+            raise ValueError(
+                f"error_rates needs a column for each error instruction of dem.flattened(), and a row for each shot or "
+                f"one for all: shape {shape}; got {rates.shape}."
+            )
+        if rates.dtype.kind not in "iuf" or not (rates.min(initial=0) >= 0 and rates.max(initial=0) <= 1):
+            raise ValueError("error_rates must be probabilities from 0 to 1 (1% is 0.01, and an erasure 0.5).")
+        return np.broadcast_to(rates.astype(float, copy=False), shape)
 
     def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: PackedBits) -> PackedBits:
         """sinter's interface: `decode_batch` with both sides bit-packed."""
@@ -280,7 +307,7 @@ class Stream:
     (10, 3)
     """
 
-    def __init__(self, batch: RoundByRound, with_correction: bool) -> None:
+    def __init__(self, batch: Streamed, with_correction: bool) -> None:
         self._batch, self._with_correction = batch, with_correction
 
     @property

@@ -16,7 +16,8 @@ from sweep_stim._base.grouping import group, positions_of, scramble
 from sweep_stim._base.limits import Refusal
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.belief.shot_priors import ShotPriors
-from sweep_stim.decoders.table import RECOMMENDED, Settings, parse_decoder
+from sweep_stim.decoders.engines.engine import SoftOptions
+from sweep_stim.decoders.table import DECODERS, RECOMMENDED, Settings, parse_decoder
 from sweep_stim.dem.model import Errors, chance_of_odd, phenomenological_model
 from sweep_stim.matching.graph import CheckMatrixGraph
 
@@ -157,18 +158,23 @@ class SweptBlock:
         self._qubits_of_column = sums.matrix(len(self.qubits)).T
 
     def correct(self, events: Bits, request: Request) -> Corrected:
-        packed = pack(events)
-        priors = self._own_priors(request, len(events)) if request.has_rates else None
-        if priors is None:
-            outcomes = self._engine.decode(packed, len(packed), by_shot=True, with_correction=True)
+        packed, shots = pack(events), len(events)
+        rates = self._own_rates(request, shots) if request.has_rates else None
+        if DECODERS[self._engine.name].has_confidence:
+            # The model lists each round's qubits and then its measurements, of which the last round has none.
+            listed = rates and np.concatenate(rates, axis=2).reshape(shots, -1)[:, : -len(self.checks)]
+            soft = SoftOptions(request.with_confidence, request.with_weights, listed)
+            outcomes = self._engine.decode_softly(packed, shots, soft, by_shot=True, with_correction=True)
+        elif rates:
+            kinds = [rates[0].reshape(shots, -1), rates[1][:, :-1].reshape(shots, -1)]
+            outcomes = self._engine.decode_with_priors(packed, ShotPriors.of(self._error_hashes, kinds))
         else:
-            outcomes = self._engine.decode_with_priors(packed, priors)
-        if request.with_confidence or request.with_weights:
-            self._engine.assess(packed, outcomes, by_shot=True, with_confidence=request.with_confidence, priors=priors)
+            outcomes = self._engine.decode(packed, shots, by_shot=True, with_correction=True)
         corrections = times(outcomes.by_shot(outcomes.correction), self._qubits_of_column)
         return Corrected(corrections, outcomes.confidence, outcomes.weights)
 
-    def _own_priors(self, request: Request, shots: int) -> ShotPriors:
+    def _own_rates(self, request: Request, shots: int) -> tuple[Probabilities, Probabilities]:
+        """The rates of this block's qubits and checks, each with axes for the shots and the rounds."""
         submatrix, (_, _, of_qubits, of_checks) = self._submatrix, request
         if of_qubits is None:
             of_qubits = np.broadcast_to(submatrix.errors.probabilities, (shots, submatrix.rounds, len(self.qubits)))
@@ -181,17 +187,15 @@ class SweptBlock:
             of_checks = np.broadcast_to(submatrix.measurement_error_rates, (shots, submatrix.rounds, len(self.checks)))
         else:
             of_checks = of_checks[:, :, self.checks]
-        return ShotPriors.of(*self._error_hashes, [of_qubits.reshape(shots, -1), of_checks[:, :-1].reshape(shots, -1)])
+        return of_qubits, of_checks
 
     @functools.cached_property
-    def _error_hashes(self) -> tuple[Hashes, Hashes]:
+    def _error_hashes(self) -> Hashes:
         """As `ShotPriors` takes them, for each qubit's error in each round, and then each check's in each noisy one."""
         count, rounds = len(self.checks), self._submatrix.rounds
         on_qubits = [self._errors.detectors.shifted(count * round_) for round_ in range(rounds)]
         misread = Ragged.from_table(np.arange(count * (rounds - 1))[:, None] + np.array([0, count]))
-        detectors = Ragged.stack([*on_qubits, misread])
-        observables = Ragged.stack([self._errors.observables] * rounds + [Ragged.from_lists([[]] * misread.num_rows)])
-        return detectors.hashes(), Errors(detectors, observables, np.zeros(detectors.num_rows)).hashes()
+        return Ragged.stack([*on_qubits, misread]).hashes()
 
 
 class MatchedBlocks:
@@ -200,7 +204,8 @@ class MatchedBlocks:
     PyMatching takes no per-shot error rates and gives no confidence, so tiered-sweep serves for those, and for weights.
     """
 
-    def __init__(self, submatrix: Submatrix) -> None:
+    def __init__(self, submatrix: Submatrix, settings: Settings) -> None:
+        self._settings = settings if settings.name == RECOMMENDED else parse_decoder(RECOMMENDED, {})
         self.checks, self.qubits, self._submatrix = submatrix.checks, submatrix.qubits, submatrix
         self.duplicates = submatrix.duplicates
         self.has_logicals = len(submatrix.errors.observables.items) > 0
@@ -227,7 +232,7 @@ class MatchedBlocks:
 
     @functools.cached_property
     def _tiered_block(self) -> SweptBlock:
-        return SweptBlock(self._submatrix, parse_decoder(RECOMMENDED, {}))
+        return SweptBlock(self._submatrix, self._settings)
 
 
 def _with_product_of_checks(errors: Errors, num_checks: int) -> Errors:

@@ -35,7 +35,7 @@ class Entry:
         rule: The rule of its automaton, from `automaton.options.RULES`. None if it has none, and so no fused form.
         options: The fields of `Options` that users may set.
         reads_probabilities: Whether it runs belief propagation, which can take each shot's own error rates.
-        has_confidence: Whether its engine has an `assess`, which gives each shot a weight and a confidence.
+        has_confidence: Whether its engine has `decode_softly`, which gives each shot a weight and a confidence.
         revision: Raise it in any release that changes the decoder's predictions, which only tiered-sweep's may.
             `sinter/revisions.py` records it in the rows that we write.
     """
@@ -64,10 +64,10 @@ DECODERS = _AUTOMATA | {
     "tiered-sweep": Entry(
         engine="sweep_stim.decoders.engines.tiered:TieredEngine",
         rule="majority-sweep",
-        options=USER_OPTIONS,
+        options=(*USER_OPTIONS, "full_correction"),
         reads_probabilities=True,
         has_confidence=True,
-        revision=2,
+        revision=3,
     ),
     "local-belief-sweep": Entry(
         engine="sweep_stim.decoders.engines.sweeping:LocalBeliefEngine",
@@ -213,4 +213,9 @@ def _number_or_text(text: str) -> Any:
     return int(number) if number.is_integer() else number
 
 
-_READERS = {"direction": _direction, "discard_on_fail": _boolean, "confidence_histogram": _boolean}
+_READERS = {
+    "direction": _direction,
+    "discard_on_fail": _boolean,
+    "confidence_histogram": _boolean,
+    "full_correction": _boolean,
+}

@@ -18,7 +18,7 @@ import numpy as np
 import scipy.sparse
 import stim
 
-from sweep_stim._base.arrays import Bits, Indices, Mask, PackedBits, Probabilities, mask_of, pack
+from sweep_stim._base.arrays import Bits, Floats, Indices, Mask, PackedBits, Probabilities, mask_of, pack
 from sweep_stim._base.ragged import Ragged
 from sweep_stim._base.threads import Workspaces
 from sweep_stim.dem.model import Errors, chance_of_odd
@@ -126,6 +126,12 @@ class MatchingGraph:
             match = functools.partial(matching.decode_batch, enable_correlations=self.correlated, bit_packed_shots=True)
             return _match_possible_shots(match, nodes, self.num_votes)
 
+    def matched_edges(self, nodes: Bits) -> list[Indices | None]:
+        """For each row of bits: the ends of its matched edges, with -1 for the boundary; None if it is impossible."""
+        with self._matchings.borrow(self._build) as matching:
+            match = functools.partial(matching.decode_to_edges_array, enable_correlations=self.correlated)
+            return [_unless_impossible(match, shot) for shot in nodes]
+
     def _build(self) -> Any:
         load = functools.partial(_pymatching().Matching.from_detector_error_model, enable_correlations=self.correlated)
         dem = stim.DetectorErrorModel(self.text)
@@ -166,6 +172,14 @@ class CheckMatrixGraph:
             timelike_weights=np.log(1 / self.measurement_error_rates - 1),
             use_virtual_boundary_node=True,
         )
+
+
+def match_with_weights(edges: Ragged, weights: Floats, events: Bits) -> Bits | None:
+    """One shot's matched edges, or None if it is impossible. The graph is built for it, which takes far longer."""
+    matrix = scipy.sparse.csc_matrix(edges.matrix(len(events)).T)
+    matching = _pymatching().Matching.from_check_matrix(matrix, weights=weights, use_virtual_boundary_node=True)
+    matched: Bits | None = _unless_impossible(matching.decode, events)
+    return matched
 
 
 def _short_of_one_half(dem: stim.DetectorErrorModel) -> stim.DetectorErrorModel:
@@ -217,10 +231,11 @@ def as_edges(errors: Errors) -> list[list[Edge]]:
     Where edges share their ends and differ in their votes, all get the likeliest votes. PyMatching merges such edges,
     and would keep the votes of the first.
     """
-    return _with_likeliest_votes(_decomposed(errors), errors.probabilities)
+    return _with_likeliest_votes(decomposed(errors), errors.probabilities)
 
 
-def _decomposed(errors: Errors) -> list[list[Edge]]:
+def decomposed(errors: Errors) -> list[list[Edge]]:
+    """Each error as edges that sum to it exactly: known ones where it can be, and otherwise new ones."""
     hyperedges = _hyperedges(errors)
     if errors.detectors.sizes.max(initial=0) <= 2:
         return [[edge] for edge in hyperedges]
@@ -242,28 +257,6 @@ def _with_likeliest_votes(edges_of_error: list[list[Edge]], probabilities: Proba
         if chance > chances[numbers[likeliest.setdefault(edge.ends, edge)]] * (1 + _TIE):
             likeliest[edge.ends] = edge
     return [[likeliest[edge.ends] for edge in edges] for edges in edges_of_error]
-
-
-def unmatchable_groups(errors: Errors, group_of_error: Indices) -> set[int]:
-    """The groups that hold an error which is no short sum of the errors on one or two detectors.
-
-    A colour code has such errors, and so does a transversal gate. Matching would mistake them for long paths.
-    """
-    unmatchable: set[int] = set()
-    heavy = np.flatnonzero(errors.detectors.sizes > 2)
-    known = _KnownEdges(errors) if len(heavy) else None
-    for hyperedge, own_group in zip(_hyperedges(errors.take(heavy)), group_of_error[heavy].tolist(), strict=True):
-        if known and own_group not in unmatchable and not _is_short_sum(known.summing_to(hyperedge), hyperedge):
-            unmatchable.add(own_group)
-    return unmatchable
-
-
-def _is_short_sum(edges: list[Edge], hyperedge: Edge) -> bool:
-    """Whether the edges decompose the error: there is at most one for each detector, and at most one boundary edge.
-
-    Near a boundary any detectors at all are a sum of boundary edges, so a sum with more of those proves nothing.
-    """
-    return 0 < len(edges) <= len(hyperedge.ends) and sum(len(edge.ends) == 1 for edge in edges) <= 1
 
 
 def _hyperedges(errors: Errors) -> list[Edge]:

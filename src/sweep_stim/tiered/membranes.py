@@ -1,20 +1,24 @@
-"""The flat logical operators of a lattice, and tier 0's test that a correction covers well under half of each.
+"""The flat logical operators of a lattice, and the tests that a correction covers well under half of each.
 
 Errors that stretch across a plane of the lattice leave the same wall as the rest of that plane would. A sweep sees only
 the wall, and may fill in the rest from every direction although it is heavier. Opposed sweeps then agree and are wrong,
 after 6 faults where the distance is 16. Such a correction gives itself away by how much of the membrane it covers.
+A few iterations of min-sum can do the same in both orders of the checks, after 15 faults where the distance is 36.
 """
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from sweep_stim._base.arrays import Floats, Indices, Words
+from sweep_stim._base.arrays import Floats, Indices, Mask, Words
 from sweep_stim._base.graphs import components
+from sweep_stim._base.grouping import group, positions_of
 from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.kernel.simd.rows import WORDS, every_byte, load, store
-from sweep_stim.kernel.simd.words import highest_bit
+from sweep_stim.kernel.simd.words import highest_bit, lowest_bit
 from sweep_stim.lift import LoopSector
 from sweep_stim.lift.geometry.embedding import generic_direction
 
@@ -50,40 +54,43 @@ def _projectors(sector: LoopSector) -> Floats:
     return projectors
 
 
-class MembraneTest:
-    """Follows one block's correction through the rounds.
+class MembraneTest(NamedTuple):
+    """The automaton's test, which follows one block's correction through the rounds. Make it with `of`.
 
-    Over many rounds, harmless flips would cover half of every membrane. So each call counts only the flips since the
-    call before last, and a wall that is removed between two calls, or across one, is seen whole. A wall that
+    Over many rounds, harmless flips would cover half of every membrane. So each count takes only the flips since the
+    count before last, and a wall that is removed between two counts, or across one, is seen whole. A wall that
     lasts longer is stuck around the lattice, and only further errors can close it.
 
-    Args:
-        membranes: The qubits of each.
+    Attributes:
+        starts, qubits, limits: The qubits of each membrane, and how many of them a shot may not flip.
         correction: A row for each qubit, which the automaton goes on changing.
-        share: How much of a membrane the flips must cover for a shot to fail.
+        earlier: Shape (2, ...): the correction at the last two counts.
+        counter: A row for each binary digit of a count.
     """
 
-    def __init__(self, membranes: Ragged, correction: Words, share: float) -> None:
-        self._membranes, self._correction = membranes, correction
-        self._limits = np.ceil(share * membranes.sizes).astype(np.int64)
-        self._earlier = list(np.zeros((2, len(correction)), np.uint64))
-        self._counter = np.empty(_MAX_DIGITS * WORDS, np.uint64)
+    starts: Indices
+    qubits: Indices
+    limits: Indices
+    correction: Words
+    earlier: Words
+    counter: Words
 
-    def mark_unsure(self, unsure: Words) -> None:
-        """Sets the bit of each shot whose recent flips cover that share of some membrane."""
-        _count_flips(*self._membranes, self._limits, self._correction, self._earlier[0], self._counter, unsure)
-        self._earlier.reverse()
+    @staticmethod
+    def of(membranes: Ragged, correction: Words, share: float) -> MembraneTest:
+        """`share` is how much of a membrane the flips must cover for a shot to fail."""
+        limits, size = np.ceil(share * membranes.sizes).astype(np.int64), len(correction) * (membranes.num_rows > 0)
+        scratch = np.zeros((2, size), np.uint64), np.empty(_MAX_DIGITS * WORDS, np.uint64)
+        return MembraneTest(*membranes, limits, correction, *scratch)
 
 
 @jit_in_place
-def _count_flips(
-    starts: Indices, qubits: Indices, limits: Indices, now: Words, earlier: Words, counter: Words, unsure: Words
-) -> None:
-    """Counts in binary, with a row for each digit, and then copies `now` to `earlier`.
+def count_recent_flips(test: MembraneTest, turn: int, unsure: Words) -> None:
+    """Sets the bit of each shot whose flips since the turn before last reach the limit of some membrane.
 
-    The count starts at minus the membrane's limit, so that it overflows on reaching the limit.
+    It counts in binary, from minus the limit, so that the count overflows on reaching it.
     """
-    overflows = load(unsure, 0)
+    starts, qubits, limits, now, _, counter = test
+    earlier, overflows = test.earlier[turn % 2], load(unsure, 0)
     for membrane, limit in enumerate(limits):
         num_digits = highest_bit(np.uint64(2 * limit - 1))
         for digit in range(num_digits):
@@ -96,5 +103,73 @@ def _count_flips(
                 carry &= digits
             overflows |= carry
     store(unsure, 0, overflows)
-    for at in range(0, len(now), WORDS):
+    for at in range(0, len(earlier), WORDS):
         store(earlier, at, load(now, at))
+
+
+class Coverage(NamedTuple):
+    """Min-sum's test: whether a solution covers half of a flat membrane within two consecutive rounds.
+
+    Attributes:
+        places: For each variable, `round * len(areas) + membrane`, once for each of its qubits on that membrane.
+        areas: How many qubits each membrane has.
+    """
+
+    places: Ragged
+    areas: Indices
+    num_rounds: int
+
+    def covers_half(self, solutions: Words, shots: Indices) -> Mask:
+        """Which of these shots fail the test. `solutions` has a bit for each shot and variable."""
+        fails = np.zeros(len(shots), np.bool_)
+        if len(self.places.items):
+            counts = np.empty((self.num_rounds + 1) * len(self.areas), np.int64)
+            _count_errors(*self.places, self.areas, solutions, shots, counts, fails)
+        return fails
+
+
+class MembranesOfErrors:
+    """The flat membranes that each error of the loop sectors lies on. An error is known by the checks that it flips."""
+
+    def __init__(self, sectors: list[LoopSector]) -> None:
+        checks, membranes = [Ragged.from_lists([])], [Ragged.from_lists([])]
+        self._areas: Indices = np.zeros(0, np.int64)
+        first_check = 0
+        for sector in sectors:
+            flat, qubits = flat_membranes(sector), sector.qubits.detectors
+            on_qubits = sector.qubits_of_error.take(group(sector.qubits_of_error.hashes())[0])
+            flipped = on_qubits.compose(qubits).mod2()
+            is_detected = flipped.sizes > 0
+            checks.append(flipped.take(is_detected).shifted(first_check))
+            on_membranes = on_qubits.take(is_detected).compose(flat.transposed(qubits.num_rows))
+            membranes.append(on_membranes.shifted(len(self._areas)))
+            self._areas = np.r_[self._areas, flat.sizes]
+            first_check += sector.num_checks
+        self._hashes = Ragged.stack(checks).hashes()
+        self._membranes = Ragged.stack([*membranes, Ragged.from_lists([[]])])  # The last row is for any other error.
+
+    def in_window(self, variables: Ragged, check_of_detector: Indices, round_of_detector: Indices) -> Coverage:
+        """`variables` has the detectors of each. One belongs to the round of its first detector."""
+        found = positions_of(variables.relabelled_mod2(check_of_detector).hashes(), self._hashes)
+        membranes = self._membranes.take(found % self._membranes.num_rows)
+        rounds = round_of_detector[variables.items[variables.starts[membranes.row_indices]]]
+        places = Ragged(membranes.starts, rounds * len(self._areas) + membranes.items)
+        return Coverage(places.compact(), self._areas, int(round_of_detector.max(initial=0)) + 1)
+
+
+@jit_in_place
+def _count_errors(
+    starts: Indices, places: Indices, areas: Indices, solutions: Words, shots: Indices, counts: Indices, fails: Mask
+) -> None:
+    for i, shot in enumerate(shots):
+        counts.fill(0)
+        for word in range(solutions.shape[1]):
+            bits = solutions[shot, word]
+            while bits:
+                variable = 64 * word + lowest_bit(bits)
+                for at in range(starts[variable], starts[variable + 1]):
+                    counts[places[at]] += 1
+                bits &= bits - np.uint64(1)
+        for first in range(0, len(counts) - len(areas), len(areas)):
+            for membrane, area in enumerate(areas):
+                fails[i] |= 2 * (counts[first + membrane] + counts[first + len(areas) + membrane]) >= area

@@ -18,27 +18,20 @@ _CUBIC_CHECKS_PER_VERTEX = 3
 _CHECKS_OF_A_HOOK = 6  # The most that one error flips on the cubic lattice under circuit noise.
 
 
-class Rung(NamedTuple):
-    """Belief propagation on the shots that are still undecided: one run forwards, and one backwards.
+class Ensemble(NamedTuple):
+    """The runs of belief propagation in one rung. Half update the checks in time order, and half in reverse order.
 
     Attributes:
-        members_per_order: How many runs update the checks in each order. With one it is plain min-sum.
+        members_per_order: How many runs have each order.
         iterations: The length of each run.
-        side_iterations: The length of the run on the sectors that give side information.
         checks_per_row: The limit on a completion's size.
+        is_plain: Whether it is one run of plain min-sum each way, with no memory term.
     """
 
     members_per_order: int
     iterations: int
-    side_iterations: int
     checks_per_row: int
-
-    @property
-    def tier(self) -> int:
-        return QUICK_BELIEF if self.members_per_order == 1 else LONG_BELIEF
-
-
-_ALTERNATIVE_SEARCH = Rung(members_per_order=4, iterations=12, side_iterations=8, checks_per_row=64)
+    is_plain: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,44 +39,62 @@ class LadderSettings:
     """Users may set the first three, which trade time for accuracy.
 
     Attributes:
-        ensemble: The members of the top rung. Half of them update the checks in time order, and half in reverse order.
-        iterations: How many each of those members runs.
-        window: About how many rounds a decoding window holds.
-        membrane_share: Tier 0 sends a shot on if the automaton's recent flips cover this much of a flat membrane. It is
-            under half, because the errors on the rest may have come over many rounds, which makes them far likelier.
+        ensemble, iterations: The members of the largest ensemble, and how long each runs.
+        window: About how many rounds a decoding window holds. None stands for 16, or more if a graph's distance needs
+            it.
+        membrane_share: The automaton is unsure if its recent flips cover this much of a flat membrane. It is under
+            half, because the errors on the rest may have come over many rounds, which makes them far likelier.
+        gap_in_edges: Plain matching is sure if its gap is this many typical edges. With more than one, it passes on
+            every shot that fails at the leading order in p.
+        dispute_in_errors: A shot goes on to whole errors if its sector's gap is under this many typical errors.
+        steps_per_edge: The search for a matching's gap may try this many edges for each that is matched.
         quick_iterations: The lengths of the runs of plain min-sum, a rung for each.
-        first_ensemble: The members of the rung below the top, which run half as long again as the top's. On a large
-            lattice, more iterations help more than more members do.
-        side_iterations: The longest run on the sectors that give side information.
-        ensemble_checks_per_row: The limit on a completion's size in an ensemble. The quick rungs take only
-            completions that are small beside the lattice, and none if there is no lattice.
+        first_ensemble: The members of the ensemble below the largest, which run half as long again. On a large lattice,
+            more iterations help more than more members do.
+        side_iterations: The length of the run on the sectors that give side information, after the first rung's.
+        ensemble_checks_per_row: The limit on a completion's size in an ensemble.
         completed_checks: In each direction, a shot's members are completed in order of their unsatisfied checks, until
             those add up to this many.
-        alternative_search: The extra rung that looks for a solution with other observables, for the confidence.
-        alternative_penalties: What its members add to the priors of the answer's errors. A typical prior is 14.
-        last_checks_per_row: The limit on a completion's size in the last solver. Its time grows as the cube of that
-            size, so larger walls are swept. Only walls can be swept, so there is no limit where belief propagation
-            decodes anything but loop sectors.
+        alternative_search: The extra runs that look for a solution with other observables, for the confidence.
+        alternative_penalties: What those add to the priors of the answer's errors. A typical prior is 14.
+        wall_checks_per_row, last_checks_per_row: The limit on a completion's size in the last solver, whose time grows
+            as the cube of that size. On a lattice, larger walls are swept. Elsewhere the shot does not converge.
         completion_steps: The pivots that any completion may make.
         edge_updates_per_step: About how many of min-sum's message updates take as long as one pivot. A completion may
             make one more pivot for each such share of the run before it, so it seldom takes longer than that run did.
             A member of an ensemble stops once a pivot for each unsatisfied check costs less than an iteration.
+        searched_errors, search_steps: The exact search takes groups of up to this many errors, for this many steps. It
+            takes twice as many errors, for 16 times the steps, where it has the model as it was given.
+        small_round: Sectors are not worth it if a round's Tanner graph of whole errors has no more edges than this.
+        most_growth: Nor are they if whole errors multiply the edges by no more than this. Depolarizing noise on the
+            qubits doubles them, and circuit noise multiplies them by 6 or more.
+        most_whole_edges: The ladder of whole errors is left out if a window would have more edges. Belief propagation
+            then takes over ten milliseconds a shot, and seldom beats the sectors.
     """
 
     ensemble: int = 64
     iterations: int = 32
-    window: int = 16
+    window: int | None = None
     membrane_share: float = 0.4
+    gap_in_edges: float = 1.3
+    dispute_in_errors: float = 0.5
+    steps_per_edge: int = 1024
     quick_iterations: tuple[int, ...] = (2, 6)
     first_ensemble: int = 8
     side_iterations: int = 8
     ensemble_checks_per_row: int = 64
     completed_checks: int = 256
-    alternative_search: Rung = _ALTERNATIVE_SEARCH
+    alternative_search: Ensemble = Ensemble(4, 12, 64)  # noqa: RUF009  # It is a tuple.
     alternative_penalties: tuple[int, ...] = (10, 14, 20, 28)
-    last_checks_per_row: int = 512
+    wall_checks_per_row: int = 512
+    last_checks_per_row: int = 4096
     completion_steps: int = 128
     edge_updates_per_step: int = 8192
+    searched_errors: int = 4
+    search_steps: int = 2**14
+    small_round: int = 4000
+    most_growth: float = 3
+    most_whole_edges: int = 2**19
 
     @staticmethod
     def of(options: Options) -> LadderSettings:
@@ -107,7 +118,7 @@ class LadderSettings:
         return round(width) // (1 + is_fast) if round(width) >= 4 else 0
 
     def rounds_per_count(self, width: float) -> int:
-        """How often tier 0's membrane test counts the automaton's flips. Each count covers twice as many rounds.
+        """How often the automaton's membrane test counts its flips. Each count covers twice as many rounds.
 
         A count must see a membrane being filled in from start to end. That is quick on the smallest lattice, where the
         harmless flips of more rounds would often fail the test.
@@ -115,23 +126,23 @@ class LadderSettings:
         return 4 if round(width) > 4 else 2
 
     def small_area(self, width: float, checks_per_vertex: float) -> int:
-        """Half the area of a membrane across the lattice, counted in checks. It limits the completions of tier 1.
+        """Half the area of a membrane across the lattice, in checks. It limits the completions of plain min-sum.
 
-        It is 0 where that is no more than one error with hooks can flip, since no completion is then small. Tier 1
-        then makes no completions, and skips its longer run and its membrane test.
+        It is 0 where that is no more than one error with hooks can flip, since no completion is then small. Plain
+        min-sum then makes no completions, and skips its longer run and its membrane test.
         """
         area = int(width**2 / 2 * checks_per_vertex / _CUBIC_CHECKS_PER_VERTEX + 1e-6)
         return area if area > _CHECKS_OF_A_HOOK else 0
 
-    def rungs(self, small: int) -> list[Rung]:
-        """The rungs of belief propagation, from the bottom. `small` is `small_area`, or 0 with no lattice."""
-        shortest, *longer = self.quick_iterations
+    def plain_runs(self, small_area: int) -> list[Ensemble]:
+        """The rungs of plain min-sum, from the shortest. `small_area` is 0 with no lattice."""
         # On a small code, two longer runs can both settle on the same wrong class, even after only two errors.
-        lengths = [shortest, *(longer if small else [])]
-        quick = [Rung(1, each, min(each, self.side_iterations), small) for each in lengths]
-        ensembles = [(self.ensemble, self.iterations)]
+        lengths = self.quick_iterations if small_area else self.quick_iterations[:1]
+        return [Ensemble(1, each, small_area, is_plain=True) for each in lengths]
+
+    def ensembles(self) -> list[Ensemble]:
+        """The rungs above those."""
+        sizes = [(self.ensemble, self.iterations)]
         if self.ensemble > self.first_ensemble:
-            ensembles.insert(0, (self.first_ensemble, 3 * self.iterations // 2))
-        return quick + [
-            Rung(runs // 2, each, self.side_iterations, self.ensemble_checks_per_row) for runs, each in ensembles
-        ]
+            sizes.insert(0, (self.first_ensemble, 3 * self.iterations // 2))
+        return [Ensemble(runs // 2, each, self.ensemble_checks_per_row) for runs, each in sizes]

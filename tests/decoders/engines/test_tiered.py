@@ -11,7 +11,6 @@ import stim
 from helpers import build_model, circuit, decoder, disguised, failure_rate, mechanisms, model, sample
 
 import sweep_stim
-from sweep_stim.tiered.model import components
 from sweep_stim.tiered.settings import LadderSettings
 
 TIERED = "tiered-sweep"

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import abc
 from collections import Counter
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
-from sweep_stim._base.arrays import Indices, PackedBits
+from sweep_stim._base.arrays import Indices, PackedBits, Probabilities
 from sweep_stim.decoders.engines.columns import Columns, detector_checks, qubit_columns
 from sweep_stim.kernel.run.outcomes import Outcomes
 from sweep_stim.lift import Lift
@@ -16,9 +16,42 @@ from sweep_stim.lift import Lift
 if TYPE_CHECKING:
     from sweep_stim.automaton.automaton import Automaton
     from sweep_stim.belief.shot_priors import ShotPriors
-    from sweep_stim.decoders.engines.rounds import RoundByRound
 
 BELIEF_COST = 64  # The `relative_cost` of belief propagation. Matching costs about as much.
+
+
+class SoftOptions(NamedTuple):
+    """What is given and wanted beside bits. `error_rates` has shape (shots, errors of the flattened model)."""
+
+    with_confidence: bool = False
+    with_weights: bool = False
+    error_rates: Probabilities | None = None
+
+
+class Streamed(Protocol):
+    """A batch whose detectors arrive in order, of which `fed` have so far. `Stream` documents the rest."""
+
+    num_detectors: int
+    shots: int
+    fed: int
+
+    @property
+    def is_finished(self) -> bool: ...
+
+    @property
+    def next_round(self) -> range: ...
+
+    def feed(self, rows: PackedBits) -> None:
+        """Takes the next detectors, of shape (detectors, ceil(shots / 8))."""
+
+    def so_far(self) -> Outcomes:
+        """What has been committed to."""
+
+    def predicted_so_far(self) -> Outcomes:
+        """The same, with any provisional predictions."""
+
+    def finish(self) -> Outcomes:
+        """Every detector must have been fed."""
 
 
 class Engine(abc.ABC):
@@ -32,6 +65,7 @@ class Engine(abc.ABC):
         warnings: What costs this decoder accuracy or speed on this model. Compiling warns of each.
         why_not_streamed: Why `start` is refused, or None if it works.
         why_no_automaton: Why a decoder with tiers skips its first, or None if it does not.
+        needs_whole_shots: Whether fused sampling must draw every detector of a batch before it is decoded.
         may_lack_correction: Whether a shot can have a syndrome that no correction on the qubits has. To tell whether a
             shot converged, its correction must then be computed.
         scratch_bytes: The memory that it needs beside that of its automata, however many shots there are.
@@ -45,6 +79,7 @@ class Engine(abc.ABC):
     why_not_streamed: str | None = None
     why_no_automaton: str | None = None
     has_tiers = False
+    needs_whole_shots = False
     may_lack_correction = False
     scratch_bytes = 0
     correlated_matching = False
@@ -62,19 +97,17 @@ class Engine(abc.ABC):
         """As `decode` with `by_shot` and `with_correction`, but with each shot's own priors in place of the model's."""
         raise NotImplementedError
 
-    def assess(
-        self,
-        packed: PackedBits,
-        outcomes: Outcomes,
-        *,
-        by_shot: bool,
-        with_confidence: bool = True,
-        priors: ShotPriors | None = None,
-    ) -> None:
-        """Fills in the `weights` of decoded shots and, if asked, their `confidence`. See `Entry.has_confidence`."""
+    def decode_softly(
+        self, packed: PackedBits, shots: int, soft: SoftOptions, *, by_shot: bool, with_correction: bool = False
+    ) -> Outcomes:
+        """As `decode`, with soft input or output. See `Entry.has_confidence`."""
         raise NotImplementedError
 
-    def start(self, shots: int, *, with_correction: bool = False) -> RoundByRound:
+    def num_listed_errors(self) -> int:
+        """How many columns the error rates of `decode_softly` have."""
+        raise NotImplementedError
+
+    def start(self, shots: int, *, with_correction: bool = False) -> Streamed:
         """Starts a batch whose detectors will arrive in order."""
         raise ValueError(self.why_not_streamed)
 
@@ -86,10 +119,14 @@ class Engine(abc.ABC):
         """How many errors flip an observable and no detector that this decoder reads."""
         return self.lift.undetectable
 
-    def matched(self) -> tuple[Indices, Indices]:
-        """The detectors with point-like syndromes that go to PyMatching, and the observables that depend on them."""
+    def matched(self) -> tuple[int, Indices]:
+        """How many detectors have point-like syndromes and are matched, and the observables that depend on them."""
         points, none = self.lift.point_sector, np.zeros(0, np.int64)
-        return (points.detectors, np.unique(points.errors.observables.items)) if points else (none, none)
+        return (len(points.detectors), np.unique(points.errors.observables.items)) if points else (0, none)
+
+    def ladders(self) -> tuple[str, ...]:
+        """For a decoder with tiers, lines that say which rungs decode which detectors."""
+        return ()
 
     def columns(self) -> Columns:
         """What each column of a correction flips."""

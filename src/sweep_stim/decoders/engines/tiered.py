@@ -1,26 +1,24 @@
-"""`tiered-sweep`: each shot passes through tiers of ever slower decoders, until two different runs agree.
+"""`tiered-sweep` as an engine: it makes the plan, and feeds batches and streams to the forward pass.
 
-`_decode` has the steps. `tiered.opposed_sweeps` is tier 0, `tiered.ladder` has the tiers above it, and
-`tiered.settings` has their main settings.
+`tiered.plan` reads the model, `tiered.forward_pass` has the control, and `tiered.settings` has the main settings.
 """
 
 from __future__ import annotations
 
 import functools
 from collections import Counter
-from collections.abc import Iterator
 
 import numpy as np
 
-from sweep_stim._base.arrays import Indices, Mask, PackedBits, Words, unpack
-from sweep_stim._base.limits import OverBudget, Refusal
-from sweep_stim._base.threads import Lock
+from sweep_stim._base.arrays import Indices, PackedBits, Words
+from sweep_stim._base.limits import OverBudget
+from sweep_stim._base.threads import Workspaces
 from sweep_stim.automaton.automaton import Automaton
+from sweep_stim.belief.ensemble import MinSum
 from sweep_stim.belief.graph import syndromes_off_the_lattice
-from sweep_stim.belief.shot_priors import ShotPriors
+from sweep_stim.belief.min_sum import LANES
 from sweep_stim.decoders.engines.columns import Columns
-from sweep_stim.decoders.engines.engine import Engine
-from sweep_stim.decoders.engines.leftover_walls import LeftoverWalls
+from sweep_stim.decoders.engines.engine import Engine, SoftOptions
 from sweep_stim.decoders.engines.model_warnings import (
     about_missing_noise,
     about_undetectable_errors,
@@ -28,287 +26,337 @@ from sweep_stim.decoders.engines.model_warnings import (
 )
 from sweep_stim.decoders.table import Settings
 from sweep_stim.dem.folded import FoldedModel
-from sweep_stim.dem.model import Model, read_model
-from sweep_stim.kernel.run.events import block_of, by_detector
+from sweep_stim.dem.model import listed_errors, read_model
 from sweep_stim.kernel.run.outcomes import Outcomes
-from sweep_stim.kernel.simd.repack import as_words, picked_columns
+from sweep_stim.kernel.simd.repack import as_words, bits_between, transposed
 from sweep_stim.kernel.simd.rows import SHOTS
-from sweep_stim.lift import Lift, lift_model
+from sweep_stim.lift import lift_model
 from sweep_stim.lift.time.timeline import NeedsEveryRound
-from sweep_stim.tiered.corrections import Corrections
-from sweep_stim.tiered.later_tiers import Group, LaterTiers, load_kernels
-from sweep_stim.tiered.opposed_sweeps import OpposedSweeps, why_untrusted, width
-from sweep_stim.tiered.settings import AUTOMATON, LAST_SOLVER, TIERS, LadderSettings
+from sweep_stim.tiered.corrections import Corrections, SectorColumns
+from sweep_stim.tiered.forward_pass import ForwardPass, Wanted, confidence_of
+from sweep_stim.tiered.ladder import Workspace
+from sweep_stim.tiered.plan import USUAL_WINDOW, Plan, Purpose, make_plan
+from sweep_stim.tiered.sectors import Role
+from sweep_stim.tiered.settings import TIERS, LadderSettings
+from sweep_stim.tiered.shot_rates import RateColumns, with_every_error_possible
 
 _COPIES_OF_SHOTS = 4
 _LEAST_WINDOW = 4
+_GROUP_BITS, _LARGEST_GROUP = 2**27, 2048  # The bits of one array for a group of shots, and the shots in a group.
+_RATES_AT_ONCE = 2**23
+_ARRAYS_PER_GROUP = 3
+_BYTES_PER_EDGE, _BYTES_PER_PAIR = 36, 16  # In a window's tables, with their share of what each variable holds.
+_SOLVER_BYTES_PER_DETECTOR, _SOLVER_BYTES_PER_VARIABLE = 180, 52
 
 
 class TieredEngine(Engine):
-    """It takes any model. Without a lattice that its automaton can be trusted on, a shot starts at tier 1."""
+    """It takes any model.
 
-    has_tiers = correlated_matching = True
+    Attributes:
+        plan: What it found in the model, and which rungs decode each part.
+    """
 
-    def __init__(self, dem: FoldedModel, settings: Settings) -> None:
+    has_tiers = correlated_matching = needs_whole_shots = True
+
+    def __init__(self, folded: FoldedModel, settings: Settings) -> None:
         assert settings.options is not None
-        self.name, self._dem, self._settings, self._options = settings.name, dem, settings, settings.options
-        self.why_not_streamed = (
-            f"{self.name} cannot stream: only after the last round does it know which shots to decode again. "
-            "Use decode_batch, or stream belief-sweep or local-belief-sweep."
+        self.name, self._folded, self._settings, self._options = settings.name, folded, settings, settings.options
+        self._workspaces = Workspaces[Workspace]()
+        self.plan = self._plan_of(folded, shorten=True)
+        self.lift, self.why_no_automaton = self.plan.lift, self.plan.why_no_automaton
+        # A correction is on the qubits only where every loop sector has a lattice, and gates do not mix its qubits.
+        lattices = self.lift.loop_sectors
+        self._on_lattices = not (
+            self.lift.refusals or settings.has_equal_columns or any(each.has_gates for each in lattices)
         )
-        self._lock = Lock()  # Every call uses the ladder's one set of arrays.
-        self._ladder_settings = LadderSettings.of(self._options)
-        self._sweeps: dict[bool, list[OpposedSweeps]] = {}
-        self._width, self._has_lattice = 0.0, False
-        model = read_model(dem, shorten=True)
-        try:
-            model = self._start_on_lattice(model)
-        except Refusal as refusal:
-            model = self._start_without_lattice(model, refusal.cause)
-        self._undetectable = int(np.count_nonzero(model.errors.detectors.sizes == 0))
-        self.warnings += about_undetectable_errors(self._undetectable)
-        del model
-        self._fit_in_memory(settings.memory_budget)
-        self._later.windows  # noqa: B018  # Built now, so that no batch has to wait for them.
-        if self._later.uses_ladder:
-            load_kernels()
-
-    def _start_on_lattice(self, model: Model) -> Model:
-        """Returns the model, in full if it could not stay shortened. Raises a `Refusal` if there is no lattice."""
-        if self._settings.has_equal_columns:
-            raise Refusal("Some columns have the same checks and different logicals", "")
-        try:
-            self.lift = lift_model(model)
-        except NeedsEveryRound:
-            model = read_model(self._dem, shorten=False)
-            self.lift = lift_model(model)
-        sectors = self.lift.loop_sectors
-        if any(sector.has_gates for sector in sectors):
-            raise Refusal("The model has logical gates", "")
-        self._width = min(map(width, sectors), default=0.0)
-        self._opposed_sweeps(with_correction=False)  # Compiled now, since an automaton may refuse the lattice.
-        self._has_lattice = True
-        self._later = self._later_tiers(model)
-        self.why_no_automaton = self._why_no_automaton()
-        off_the_lattice = sum(int(np.count_nonzero(syndromes_off_the_lattice(sector).sizes)) for sector in sectors)
-        self.may_lack_correction = off_the_lattice > 0
-        self.warnings = about_missing_noise(self.lift) + about_unmodelled_errors(off_the_lattice)
-        return model
-
-    def _start_without_lattice(self, model: Model, cause: str) -> Model:
-        self._width, self._has_lattice = 0.0, False
-        self.lift = Lift(
-            model.num_detectors, model.num_observables, loop_sectors=[], point_sector=None, unread={}, undetectable=0
+        off_the_lattice = sum(
+            np.count_nonzero(syndromes_off_the_lattice(each).sizes) for each in lattices if self._on_lattices
         )
-        try:
-            self._later = self._later_tiers(model)
-        except NeedsEveryRound:  # Matching needs every round.
-            model = read_model(self._dem, shorten=False)
-            self._later = self._later_tiers(model)
-        # The ladder does not read a detector that no error flips, but a correction must account for it.
-        self.may_lack_correction = int(model.multiplicity(np.arange(len(model.detectors))).sum()) < model.num_detectors
-        self.warnings = []
-        if self._later.uses_ladder:
-            self.why_no_automaton = cause
+        self.may_lack_correction = bool(off_the_lattice)
+        self.warnings = [
+            *(about_missing_noise(self.lift) if not self.plan.ladders else []),
+            *about_unmodelled_errors(int(off_the_lattice)),
+            *about_undetectable_errors(self.undetectable_errors()),
+        ]
+        if self.lift.refusals and Role.HYPERGRAPH in self.plan.ladders and not self.plan.sweeps:
             self.warnings.append(
-                f"{self.name} skips its automaton on this model, which makes it slower but no less accurate. {cause}."
+                f"{self.name} skips its automaton on this model, and starts with belief propagation, which is slower. "
+                f"{self.lift.refusals[0]}."
             )
-        return model
+        self._fit_in_memory(settings.memory_budget)
+        self.plan.prepare()
 
-    def _later_tiers(self, model: Model, *, may_match: bool = True) -> LaterTiers:
-        return LaterTiers(
-            model,
-            self.lift if self._has_lattice else None,
-            self._width,
-            self._ladder_settings,
-            as_one_sector=self._settings.is_check_matrix,
-            may_match=may_match,
-            has_logicals=self._settings.has_logicals,
-        )
-
-    def _why_no_automaton(self) -> str | None:
-        sectors = self.lift.loop_sectors
-        if not sectors:
-            return None
-        if not self._settings.has_logicals:
-            return "With no logical operators, it cannot tell when two corrections differ"
-        if self._later.has_heralds:
-            return "It cannot read the model's heralds or flags"
-        if self.lift.undetectable:
-            return "Some errors flip an observable and no check"
-        if self.lift.point_sector is not None and self._later.matcher is None:
-            return "Some observables depend on point-like syndromes that are no matching problem"
-        steps = [sweeps.steps for sweeps in self._opposed_sweeps(with_correction=False)]
-        return next(filter(None, map(why_untrusted, sectors, [self._width] * len(sectors), steps)), None)
+    def _plan_of(self, folded: FoldedModel, *, shorten: bool) -> Plan:
+        try:
+            lifted = lift_model(model := read_model(folded, shorten=shorten), partial=True)
+        except NeedsEveryRound:
+            lifted = lift_model(model := read_model(folded, shorten=False), partial=True)
+        purpose = Purpose(self._settings.is_check_matrix, self._settings.has_logicals, self._options.full_correction)
+        return make_plan(model, lifted, self._options, LadderSettings.of(self._options), purpose)
 
     def _fit_in_memory(self, budget: float) -> None:
         """Shortens the windows if it must, unless the user chose their length. Refuses what still does not fit."""
-        later = self._later
         # Fused sampling holds a few copies of at least one block of shots, and a block for each automaton.
         block = _COPIES_OF_SHOTS * self.lift.num_detectors * SHOTS // 8
         beside = block + _COPIES_OF_SHOTS * sum(automaton.bytes_per_block for automaton in self.automata())
-        usual, needed = later.rounds_per_window, later.bytes_needed + beside
-        if self._options.window is None:
-            # The windows get half the budget at least. If the shots then do not fit, the sampler refuses.
-            later.shrink_windows(max(budget - beside, budget / 2), _LEAST_WINDOW)
-        self.scratch_bytes = later.bytes_needed
+        needed, window = self._bytes_needed() + beside, USUAL_WINDOW
+        # The windows get half the budget at least. If the shots then do not fit, the sampler refuses.
+        while (
+            not self._options.window
+            and window > _LEAST_WINDOW
+            and self._bytes_needed() > max(budget - beside, budget / 2)
+        ):
+            window -= 1
+            self.plan = self.plan.with_window(window)
+        self.scratch_bytes = self._bytes_needed()
         if self.scratch_bytes > budget:
             raise OverBudget.of(needed, budget)
-        if later.rounds_per_window < usual:
+        if window < USUAL_WINDOW:
             self.warnings.append(
-                f"To fit the memory budget, {self.name} decodes {later.rounds_per_window} rounds at a time in "
-                f"place of {usual}, and so may fail more often near threshold. Raise memory_budget to {needed:,.0f} "
-                "bytes for the usual windows."
+                f"To fit the memory budget, {self.name} decodes {window} rounds at a time in place of {USUAL_WINDOW}, "
+                f"and so may fail more often near threshold. Raise memory_budget to {needed:,.0f} bytes for the usual "
+                "windows."
             )
 
+    def _bytes_needed(self) -> int:
+        """An estimate, made before any window is built, of the tables, the messages and one group of shots."""
+        plan, windows = self.plan, self.plan.windows
+        flips = plan.model.errors.detectors if plan.top else plan.split.components.effects.detectors
+        share = windows.longest / max(windows.rounds.num_stored, 1)
+        variables, edges = (
+            int(share * flips.num_rows),
+            int(share * len(flips.items) * (1.5 if self.lift.loop_sectors else 1)),
+        )
+        solvers = _SOLVER_BYTES_PER_DETECTOR * windows.longest + _SOLVER_BYTES_PER_VARIABLE * variables
+        tables = _BYTES_PER_EDGE * len(flips.items) + _BYTES_PER_PAIR * len(plan.split.correlations.probabilities)
+        copies = 1 + sum(window.size for window in windows.distinct()) / max(windows.rounds.num_stored, 1)
+        shots = _ARRAYS_PER_GROUP * self._shots_at_once * max(windows.longest, variables) // 8
+        return MinSum.bytes_needed(variables, edges) + solvers + int(tables * copies) + shots
+
+    @property
+    def _shots_at_once(self) -> int:
+        """The more shots there are in a group, the fuller are the lanes of the upper rungs."""
+        windows, least = self.plan.windows, SHOTS if self.plan.sweeps else LANES
+        variables = len(self.plan.split.components.role) * windows.longest // max(windows.rounds.num_stored, 1)
+        return min(max(_GROUP_BITS // max(windows.longest, variables, 1) // least, 1) * least, _LARGEST_GROUP)
+
     def decode(self, packed: PackedBits, shots: int, *, by_shot: bool, with_correction: bool = False) -> Outcomes:
-        with self._lock:
-            return self._decode(packed, shots, by_shot, with_correction, None)
+        return self.decode_softly(packed, shots, SoftOptions(), by_shot=by_shot, with_correction=with_correction)
 
-    def decode_with_priors(self, packed: PackedBits, priors: ShotPriors) -> Outcomes:
-        with self._lock:
-            return self._decode(packed, len(packed), True, True, priors)
-
-    def _decode(
-        self, packed: PackedBits, shots: int, by_shot: bool, with_correction: bool, priors: ShotPriors | None
+    def decode_softly(
+        self, packed: PackedBits, shots: int, soft: SoftOptions, *, by_shot: bool, with_correction: bool = False
     ) -> Outcomes:
-        """Takes a batch through the tiers.
-
-        1. Tier 0 sweeps every shot, unless it is skipped.
-        2. The shots that it is unsure of start again from their detection events, on the ladder.
-        3. PyMatching adds the flips of the sectors that are graphs, for every shot.
-        4. If a correction was asked for, it is completed in each shot that tier 0 did not decide.
-        """
-        later, corrections = self._later, self._corrections if with_correction else None
-        outcomes = Outcomes(shots, self.lift.num_observables, corrections.size if corrections else 0)
-        # Matching has no tier of its own, so a model that needs nothing else reports the last.
-        outcomes.tiers = np.full(shots, LAST_SOLVER if later.matcher and not later.uses_ladder else AUTOMATON, np.uint8)
-        groups = functools.partial(self._groups, packed, by_shot)
-        everyone: Indices = np.arange(shots)
-        unsure = everyone
-
-        if later.uses_ladder:
-            if self.why_no_automaton is None and priors is None:
-                unsure = self._sweep(packed, outcomes, by_shot, with_correction)
-            for group in groups(unsure, priors):
-                later.decode(group, outcomes, corrections, self._remove_walls if later.leaves_walls else None)
-        if later.matcher and shots:
-            flips, impossible = zip(*(later.match(group.events) for group in groups(everyone)), strict=True)
-            outcomes.add_predictions(later.matcher.observables, np.vstack(flips), np.concatenate(impossible))
-        if corrections:
-            for group in groups(unsure):
-                self._complete_corrections(group, outcomes)
+        outcomes, at_once = self.new_outcomes(shots, soft, with_correction), self._shots_at_once
+        if soft.error_rates is not None:
+            at_once = min(max(_RATES_AT_ONCE // max(soft.error_rates.shape[1], 1) // LANES, 1) * LANES, at_once)
+        for start in range(0, shots, at_once):
+            count = min(at_once, shots - start)
+            rates = None if soft.error_rates is None else soft.error_rates[start : start + count]
+            group = Group(self, count, soft._replace(error_rates=rates), with_correction)
+            if by_shot:
+                group.read(as_words(packed[start : start + count], self.lift.num_detectors), 0, self.lift.num_detectors)
+            else:
+                group.read_rows(packed[: self.lift.num_detectors, start // 8 : (start + count + 7) // 8], 0)
+            group.write(outcomes, start)
         return outcomes
 
-    def assess(
-        self,
-        packed: PackedBits,
-        outcomes: Outcomes,
-        *,
-        by_shot: bool,
-        with_confidence: bool = True,
-        priors: ShotPriors | None = None,
-    ) -> None:
-        """The automaton and PyMatching give no second-best solution, so the ladder decodes every sector once more."""
-        weights, confidence = np.zeros((2, outcomes.shots))
-        predictions = as_words(outcomes.by_shot(outcomes.predictions, True), self.lift.num_observables)
-        for group in self._groups(packed, by_shot, np.arange(outcomes.shots), priors):
-            with self._lock:
-                weights[group.shots], confidence[group.shots] = self._assessor.assess(
-                    group, predictions[group.shots], with_alternatives=with_confidence
-                )
-        outcomes.weights = weights
-        if with_confidence:
-            outcomes.confidence = confidence * (unpack(outcomes.failed, outcomes.shots) == 0)
+    def new_outcomes(self, shots: int, soft: SoftOptions, with_correction: bool) -> Outcomes:
+        outcomes = Outcomes(shots, self.lift.num_observables, self.corrections.size if with_correction else 0)
+        outcomes.tiers = np.zeros(shots, np.uint8)
+        outcomes.confidence = np.zeros(shots) if soft.with_confidence else None
+        outcomes.weights = np.zeros(shots) if soft.with_weights else None
+        return outcomes
+
+    def start(self, shots: int, *, with_correction: bool = False) -> WindowByWindow:
+        return WindowByWindow(self, shots, self._shots_at_once, with_correction)
+
+    def num_listed_errors(self) -> int:
+        return self.rate_columns.count
 
     @functools.cached_property
-    def _assessor(self) -> LaterTiers:
-        if self._later.matcher is None:
-            return self._later
-        return self._later_tiers(read_model(self._dem, shorten=not self._has_lattice), may_match=False)
-
-    def _sweep(self, packed: PackedBits, outcomes: Outcomes, by_shot: bool, with_correction: bool) -> Indices:
-        """Tier 0. Returns the shots that fail its test."""
-        unsure, first_qubit = np.zeros(outcomes.shots, np.bool_), 0
-        for sweeps in self._opposed_sweeps(with_correction=with_correction):
-            for start in range(0, outcomes.shots, SHOTS):
-                events = block_of(packed, start, min(SHOTS, outcomes.shots - start), by_shot=by_shot)
-                if by_shot and sweeps.first.has_spread_rounds:
-                    events = by_detector(events, self.lift.num_detectors)
-                answer, fails_a_test = sweeps.run(events)
-                outcomes.add_block(start, answer, sweeps.first.observables, first_qubit, None)
-                unsure[start : start + SHOTS] |= unpack(fails_a_test, events.shots) == 1
-            first_qubit += sweeps.num_qubits
-        return np.flatnonzero(unsure)
-
-    def _groups(
-        self, packed: PackedBits, by_shot: bool, shots: Indices, priors: ShotPriors | None = None
-    ) -> Iterator[Group]:
-        """These shots, as many at a time as fit in memory. Only the ladder needs their own priors."""
-        num_detectors, at_once = self.lift.num_detectors, self._later.shots_at_once
-        for start in range(0, len(shots), at_once):
-            picked = shots[start : start + at_once]
-            events = packed[picked] if by_shot else picked_columns(packed[:num_detectors], picked)
-            yield Group(picked, as_words(events, num_detectors), priors and priors.take(picked))
-
-    def _remove_walls(self, events: Words) -> tuple[Words, Words, Mask]:
-        """Few runs ever leave a wall, so what removes one is compiled only here."""
-        return self._leftover_walls.remove(events)
+    def rate_columns(self) -> RateColumns:
+        """Each error needs a place of its own, so a model with loops is planned again, unrolled."""
+        possible = with_every_error_possible(self._folded)
+        is_same = possible is self._folded and not self.plan.model.repeats and not len(self.plan.expected.detectors)
+        plan = self.plan if is_same else self._plan_of(possible, shorten=False)
+        return RateColumns(listed_errors(possible, possible.unroll(shorten=False)[0]), plan)
 
     @functools.cached_property
-    def _leftover_walls(self) -> LeftoverWalls:
-        return LeftoverWalls(self.lift, self._options)
-
-    def _complete_corrections(self, group: Group, outcomes: Outcomes) -> None:
-        """A shot whose syndrome no columns can have does not count as converged."""
-        correction, predictions, failed = (
-            as_words(picked_columns(rows, group.shots), len(rows))
-            for rows in (outcomes.correction, outcomes.predictions, outcomes.failed[None])
+    def corrections(self) -> Corrections:
+        model, components, none = self.plan.model, self.plan.split.components, np.zeros(0, np.int64)
+        if not self.has_qubit_columns:
+            return Corrections(
+                [SectorColumns.of_errors(read_model(self._folded, shorten=False))], model.num_detectors, none
+            )
+        sectors = [SectorColumns.of_lattice(each, model.num_detectors) for each in self.lift.loop_sectors]
+        on_lattices = np.concatenate([none, *(each.timeline.detectors.ravel() for each in self.lift.loop_sectors)])
+        is_elsewhere = ~np.isin(components.effects.detectors.first_items, on_lattices) & (
+            components.role != Role.HERALD
         )
-        is_impossible = self._corrections.complete(correction, group.events, predictions)
-        outcomes.set_shots(group.shots, predictions, correction, is_impossible | (failed[:, 0] == 1))
+        others = components.effects.take(is_elsewhere)
+        if not self._options.full_correction:
+            return Corrections(sectors, model.num_detectors, others.observables.items)
+        for sector in np.unique(components.sector[is_elsewhere]).tolist():
+            sectors.append(SectorColumns.of_components(others.take(components.sector[is_elsewhere] == sector), model))
+        return Corrections(sectors, model.num_detectors, none)
 
-    def _opposed_sweeps(self, *, with_correction: bool) -> list[OpposedSweeps]:
-        # Tracking the correction takes a row for each qubit, so it is compiled only when it is asked for.
-        if with_correction not in self._sweeps:
-            self._sweeps[with_correction] = [
-                OpposedSweeps(
-                    sector, self._options, self._ladder_settings, self._width, with_correction=with_correction
-                )
-                for sector in self.lift.loop_sectors
-            ]
-        return self._sweeps[with_correction]
-
-    @functools.cached_property
-    def _corrections(self) -> Corrections:
-        if self._has_lattice:
-            return Corrections.on_lattice(self.lift, super().detector_checks())
-        return Corrections.without_lattice(read_model(self._dem, shorten=False))
+    @property
+    def has_qubit_columns(self) -> bool:
+        """Whether the columns of a correction are qubits, and not the model's errors."""
+        has_gates = any(each.has_gates for each in self.lift.loop_sectors)
+        return self._on_lattices or (
+            self._options.full_correction and not has_gates and not self._settings.is_check_matrix
+        )
 
     def automata(self, with_correction: bool = False) -> list[Automaton]:
-        return (
-            [sweeps.first for sweeps in self._opposed_sweeps(with_correction=with_correction)]
-            if self._has_lattice
-            else []
-        )
+        return [sweeps.first for sweeps in self.plan.sweeps.sectors] if self.plan.sweeps else []
 
     def columns(self) -> Columns:
-        if self._has_lattice:
-            return super().columns()
-        errors = self._corrections.columns
-        return Columns(errors.detectors, errors.observables, self.lift.num_detectors)
+        columns = self.corrections.columns
+        return Columns(columns.detectors, columns.observables, self.corrections.num_checks)
 
     def detector_checks(self) -> Indices:
-        return super().detector_checks() if self._has_lattice else np.arange(self.lift.num_detectors)
+        return self.corrections.check_of_detector
 
     def undetectable_errors(self) -> int:
-        return self._undetectable
+        return int(np.count_nonzero(self.plan.model.errors.detectors.sizes == 0))
 
-    def matched(self) -> tuple[Indices, Indices]:
-        matcher, none = self._later.matcher, np.zeros(0, np.int64)
-        return (matcher.detectors, matcher.observables) if matcher else (none, none)
+    def matched(self) -> tuple[int, Indices]:
+        components = self.plan.split.components
+        edges = components.effects.take(components.role == Role.GRAPH)
+        return self.plan.count_detectors(Role.GRAPH), np.unique(edges.observables.items)
+
+    def ladders(self) -> tuple[str, ...]:
+        return self.plan.describe()
 
     def custom_counts(self, outcomes: Outcomes) -> Counter[str]:
         assert outcomes.tiers is not None
         counts = np.bincount(outcomes.tiers, minlength=len(TIERS)).tolist()
         return Counter({f"tier_{name}": count for name, count in zip(TIERS, counts, strict=True)})
+
+
+class Group:
+    """As many shots as fit in memory at once, on their way through the windows.
+
+    The automata name no errors. So where the weights are wanted, or a correction whose columns are errors, a second
+    pass finds those without the automata. The predictions stay those of the first.
+    """
+
+    def __init__(self, engine: TieredEngine, shots: int, soft: SoftOptions, with_correction: bool) -> None:
+        self._engine, self._shots, plan, rates, self._given = engine, shots, engine.plan, None, None
+        if soft.error_rates is not None:
+            plan, (rates, self._given) = engine.rate_columns.plan, engine.rate_columns.read(soft.error_rates)
+        corrections = engine.corrections if with_correction else None
+        wanted = Wanted(corrections, soft.with_confidence, soft.with_weights, errors=rates is not None)
+        needs_errors = soft.with_weights or (with_correction and not engine.has_qubit_columns)
+        if plan.sweeps and rates is None and needs_errors:
+            on_qubits = engine.has_qubit_columns
+            first = Wanted(corrections if on_qubits else None, soft.with_confidence)
+            second = Wanted(None if on_qubits else corrections, False, soft.with_weights, errors=True)
+            self._passes = [ForwardPass(plan, shots, first), ForwardPass(plan, shots, second)]
+        else:
+            self._passes = [
+                ForwardPass(
+                    plan,
+                    shots,
+                    wanted._replace(errors=wanted.errors or (not engine.has_qubit_columns and with_correction)),
+                    rates,
+                )
+            ]
+        self._corrections = corrections
+
+    @property
+    def needed(self) -> range | None:
+        """The detectors that the next window reads, or None after the last."""
+        return self._passes[0].needed if self._passes[0].window else None
+
+    def read(self, events: Words, first: int, stop: int) -> None:
+        """Decodes every window that the detectors from `first` to `stop` complete."""
+        if self._given:
+            events ^= self._given.events
+        with self._engine._workspaces.borrow(Workspace) as workspace:
+            while (needed := self.needed) is not None and needed.stop <= stop:
+                is_all = (needed.start, needed.stop) == (first, stop)
+                for each in self._passes:
+                    copy = (
+                        events
+                        if is_all and each is self._passes[-1]
+                        else bits_between(events, needed.start - first, needed.stop - first)
+                    )
+                    each.decode_window(copy, workspace)
+
+    def read_rows(self, rows: PackedBits, first: int) -> None:
+        """As `read`, from shape (detectors, ceil(shots / 8)). It lays out one window at a time by shot."""
+        while (needed := self.needed) is not None and needed.stop <= first + len(rows):
+            events = transposed(rows[needed.start - first : needed.stop - first], self._shots)
+            self.read(as_words(events, len(needed)), needed.start, needed.stop)
+
+    def write(self, outcomes: Outcomes, start: int) -> None:
+        """Writes what is committed so far into the outcomes of a batch, in which these shots begin at `start`."""
+        first, given, shots = self._passes[0], self._given, slice(start, start + self._shots)
+        observables, failed = first.observables ^ given.observables if given else first.observables, first.failed
+        correction = max(self._passes, key=lambda each: each.correction.size)
+        if outcomes.confidence is not None:
+            gaps = first.gaps if given is None else np.minimum(first.gaps, given.gaps)
+            outcomes.confidence[shots] = confidence_of(gaps, first.weights) * ~failed
+        if outcomes.weights is not None:
+            outcomes.weights[shots] = self._passes[-1].weights + (given.weights if given else 0)
+        if self._corrections and first.window is None:
+            if given:
+                self._corrections.add_events(correction.syndromes, given.events, 0, self._engine.lift.num_detectors)
+            failed = failed | self._corrections.complete(correction.correction, correction.syndromes, observables)
+        assert outcomes.tiers is not None
+        outcomes.tiers[shots] = first.tiers
+        outcomes.set_shots(start, observables, correction.correction, failed)
+        outcomes.warn_if_impossible(first.impossible)
+
+
+class WindowByWindow:
+    """A batch whose detectors arrive in order. Each window is decoded as soon as it is complete.
+
+    Attributes:
+        fed: How many detectors have arrived.
+    """
+
+    def __init__(self, engine: TieredEngine, shots: int, at_once: int, with_correction: bool) -> None:
+        self.num_detectors, self.shots, self.fed = engine.lift.num_detectors, shots, 0
+        self._engine, self._with_correction = engine, with_correction
+        starts = range(0, shots, at_once)
+        self._groups = {at: Group(engine, min(at_once, shots - at), SoftOptions(), with_correction) for at in starts}
+        self._held: list[PackedBits] = [np.zeros((0, (shots + 7) // 8), np.uint8)]  # The latest detectors, up to `fed`.
+        self._at_once, self._needed = at_once, self._groups[0].needed if shots else None
+        self._so_far: Outcomes | None = None
+        self.is_finished = False
+
+    @property
+    def next_round(self) -> range:
+        return range(self.fed, max(self._engine.plan.windows.rounds.end_after(self.fed), self.fed))
+
+    def feed(self, rows: PackedBits) -> None:
+        """Takes the next detectors, of shape (detectors, ceil(shots / 8))."""
+        self._held.append(rows)
+        self.fed += len(rows)
+        if self._needed is None or self._needed.stop > self.fed:
+            return
+        held = np.concatenate(self._held)
+        for at, group in self._groups.items():
+            group.read_rows(held[:, at // 8 : (at + self._at_once) // 8], self.fed - len(held))
+        self._needed, self._so_far = self._groups[0].needed, None
+        self._held = [held[len(held) - (self.fed - self._needed.start if self._needed else 0) :].copy()]
+
+    def so_far(self) -> Outcomes:
+        """What the windows that are complete have committed to."""
+        if self._so_far is None:
+            outcomes = self._engine.new_outcomes(self.shots, SoftOptions(), self._with_correction)
+            for at, group in self._groups.items():
+                group.write(outcomes, at)
+            self._so_far = outcomes
+        return self._so_far
+
+    predicted_so_far = so_far
+
+    def finish(self) -> Outcomes:
+        """Every detector must have been fed."""
+        self.feed(self._held[0][:0])  # A model with no detectors has had nothing to feed.
+        self.is_finished = True
+        return self.so_far()

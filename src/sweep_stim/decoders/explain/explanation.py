@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -110,6 +109,7 @@ class Explanation:
         undetectable_errors: How many errors flip an observable and no detector that is read.
         rounds_apart: Whether no error joins the rounds, so that the automaton decodes each on its own.
         why_no_automaton: Why "tiered-sweep" skips its automaton; None if it does not.
+        ladders: For "tiered-sweep", lines that give its windows, and the rungs that decode each kind of sector.
         single_faults: How many distinct errors the model has; 0 if it is too long to try any.
         single_faults_tried: How many of them were decoded alone: all, or on a large model an even spread.
         single_faults_wrong: How many of those got a wrong prediction.
@@ -134,6 +134,7 @@ class Explanation:
     single_faults_wrong: int = 0
     suggested_decoder: str | None = None
     matching_is_correlated: bool = False
+    ladders: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         if self.refusal is not None:
@@ -142,15 +143,15 @@ class Explanation:
             return f"Cannot be decoded by {self.decoder}. {self.refusal}{another}"
         lines = [f"{self.num_detectors:,} detectors, {self.num_observables} observables", *map(str, self.sectors)]
         if self.why_no_automaton:
-            lines.append(
-                f"The automaton is skipped, and belief propagation decodes every shot. {self.why_no_automaton}."
-            )
-        elif not self.sectors and not self.matched_detectors:
+            lines.append(f"The automaton is skipped where belief propagation comes first. {self.why_no_automaton}.")
+        elif not self.sectors and not self.matched_detectors and not self.ladders:
             lines.append("No error flips an observable, so every prediction is zero.")
         if self.matched_detectors:
             matching = "correlated PyMatching" if self.matching_is_correlated else "PyMatching"
-            lines.append(f"{self.matched_detectors:,} detectors with point-like syndromes -> {matching}")
+            first = "plain matching, then " * any("plain matching" in line for line in self.ladders)
+            lines.append(f"{self.matched_detectors:,} detectors with point-like syndromes -> {first}{matching}")
             lines.append(f"  observables: {_listed(self.matched_observables)}")
+        lines += self.ladders
         lines += [f"Not read: {n:,} detectors ({reason})" for reason, n in self.unread_detectors.items()]
         if self.ignored_heralds:
             lines.append(f"  {RECOMMENDED} reads heralds and flags, and fails less with them.")
@@ -195,13 +196,13 @@ def explain(
         return _refused(decoder, refusal, settings.alternative_after(refusal))
     lifted, faults = engine.lift, decode_single_faults(engine, dem)
     matched_detectors, matched_observables = engine.matched()
-    automata = itertools.zip_longest(lifted.loop_sectors, engine.automata())
+    automata = {automaton.timeline: automaton for automaton in engine.automata()}
     return Explanation(
         decoder=decoder,
         num_detectors=lifted.num_detectors,
         num_observables=lifted.num_observables,
-        sectors=tuple(_report(sector, settings.name, automaton) for sector, automaton in automata),
-        matched_detectors=len(matched_detectors),
+        sectors=tuple(_report(sector, settings.name, automata.get(sector.timeline)) for sector in lifted.loop_sectors),
+        matched_detectors=matched_detectors,
         matched_observables=tuple(matched_observables.tolist()),
         matching_is_correlated=engine.correlated_matching,
         unread_detectors={} if engine.has_tiers else lifted.unread,
@@ -209,6 +210,7 @@ def explain(
         repairs={repair.name.lower(): repair.value for repair in lifted.repairs},
         undetectable_errors=engine.undetectable_errors(),
         rounds_apart=lifted.rounds_apart and not engine.has_tiers,
+        ladders=engine.ladders(),
         why_no_automaton=engine.why_no_automaton,
         single_faults=faults.total,
         single_faults_tried=faults.tried,

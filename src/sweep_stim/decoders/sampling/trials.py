@@ -13,8 +13,8 @@ import stim
 
 from sweep_stim._base.arrays import PackedBits, unpack
 from sweep_stim._base.limits import OverBudget
-from sweep_stim.decoders.engines.engine import Engine
-from sweep_stim.decoders.engines.rounds import may_be_read
+from sweep_stim.decoders.engines.engine import Engine, SoftOptions
+from sweep_stim.decoders.engines.rounds import RoundByRound, may_be_read
 from sweep_stim.decoders.sampling.postselection import Postselection, histogram_counts
 from sweep_stim.decoders.sampling.simulation import PiecewiseSimulator, lookback_of
 from sweep_stim.decoders.table import Settings
@@ -103,10 +103,9 @@ class Trials(abc.ABC):
         return Counts(outcomes.shots, mispredicted, unconverged, either, outcomes.shots - marked.shape[1], custom)
 
     def _decode(self, events: PackedBits, shots: int) -> Outcomes:
-        outcomes = self.engine.decode(events, shots, by_shot=False)
         if self.postselection.needs_confidence:
-            self.engine.assess(events, outcomes, by_shot=False)
-        return outcomes
+            return self.engine.decode_softly(events, shots, SoftOptions(with_confidence=True), by_shot=False)
+        return self.engine.decode(events, shots, by_shot=False)
 
 
 def plan_trials(
@@ -152,14 +151,14 @@ def _check_sizes_agree(circuit: stim.Circuit, engine: Engine) -> None:
 
 def _needs_whole_shots(engine: Engine) -> bool:
     """Whether all detectors are held to the end: for the decoder, for PyMatching, or because they are out of order."""
-    if engine.why_not_streamed is not None or engine.lift.point_sector is not None:
+    if engine.needs_whole_shots or engine.why_not_streamed is not None or engine.lift.point_sector is not None:
         return True
     return any(automaton.has_spread_rounds for automaton in engine.automata())
 
 
 def _fastest_batch(engine: Engine) -> int:
     """The number of shots in a batch that runs fastest if memory allows. It is a power of two."""
-    least = SHOTS if engine.why_not_streamed is None else _WHOLE_SHOTS_BATCH
+    least = _WHOLE_SHOTS_BATCH if engine.needs_whole_shots or engine.why_not_streamed else SHOTS
     shots = min(max(_BATCH_BITS // max(engine.lift.num_detectors, 1), least), _MAX_BATCH)
     return 1 << shots.bit_length() - 1
 
@@ -191,6 +190,7 @@ class _StreamedModelTrials(Trials):
         source, counts = NoiseSource(rng), Counts()
         for start in range(0, shots, SHOTS):
             block = self.engine.start(min(SHOTS, shots - start))
+            assert isinstance(block, RoundByRound)
             flips = self._model.sample(source, block.read)
             counts.add(self._counts(block.finish(), flips[:, : (block.shots + 7) // 8]))
         return counts

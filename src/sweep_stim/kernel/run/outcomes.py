@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 
 from sweep_stim._base.arrays import Bits, Floats, Indices, Mask, PackedBits, Words, pack, unpack
+from sweep_stim.kernel.simd.repack import transposed
 
 
 class Outcomes:
@@ -17,7 +18,7 @@ class Outcomes:
         correction: Shape (qubits, ceil(shots / 8)). It has no rows unless it was asked for.
         failed: Shape (ceil(shots / 8),): the shots whose syndrome was not removed.
         tiers: Shape (shots,), not packed: the tier that decided each shot, or None if the decoder has no tiers.
-        confidence, weights: Shape (shots,), not packed. They are None until `Engine.assess` fills them in.
+        confidence, weights: Shape (shots,), not packed. They are None unless they were asked for.
     """
 
     def __init__(self, shots: int, num_observables: int, num_qubits: int = 0) -> None:
@@ -49,6 +50,10 @@ class Outcomes:
         """Adds a matching's bits of shape (shots, len(observables)), and the shots that it could not match."""
         self.predictions[observables] ^= pack(flips.T)
         self.failed |= pack(impossible)
+        self.warn_if_impossible(impossible)
+
+    @staticmethod
+    def warn_if_impossible(impossible: Mask) -> None:
         if impossible.any():
             warnings.warn(
                 "Matching found shots that no errors of this model can produce, and counts them as not converged. "
@@ -56,17 +61,13 @@ class Outcomes:
                 stacklevel=2,
             )
 
-    def set_shots(self, shots: Indices, predictions: Words, correction: Words, failed: Mask) -> None:
-        """Overwrites the results of some shots, from arrays with a row for each of those shots."""
-        bytes_used, place = np.unique(shots // 8, return_inverse=True)
-        for rows, bits in (
-            (self.predictions, predictions),
-            (self.correction, correction),
-            (self.failed[None], failed[:, None]),
-        ):
-            unpacked = unpack(rows[:, bytes_used], 8 * len(bytes_used))
-            unpacked[:, 8 * place + shots % 8] = unpack(bits.view(np.uint8), len(rows)).T
-            rows[:, bytes_used] = pack(unpacked)
+    def set_shots(self, start: int, predictions: Words, correction: Words, failed: Mask) -> None:
+        """Sets the results of the shots from `start`, a multiple of 8, on. Each array has a row for each of them."""
+        columns = slice(start // 8, (start + len(failed) + 7) // 8)
+        self.failed[columns] = pack(failed)
+        for rows, bits in ((self.predictions, predictions), (self.correction, correction)):
+            if len(rows):
+                rows[:, columns] = transposed(bits.view(np.uint8), len(rows))
 
     def by_shot(self, rows: PackedBits, bit_packed: bool = False) -> PackedBits:
         """`predictions` or `correction` with a row for each shot: a byte for each bit, unless `bit_packed`."""

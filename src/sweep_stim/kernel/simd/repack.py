@@ -35,18 +35,21 @@ def transposed(packed: PackedBits, bits: int) -> PackedBits:
     return out.view(np.uint8)[:bits, : (len(words) + 7) // 8]
 
 
-def add_product(target: Words, to: int, matrix: Ragged, source: Words, start: int = 0) -> None:
+def add_product(target: Words, to: int, matrix: Ragged, source: Words, *, rows: Indices | None = None) -> None:
     """Adds a matrix product over GF(2) to `target`, shot by shot.
 
-    For each bit `start + i` that is set in `source`, it toggles the bits `to + matrix.row(i)` of `target`.
+    For each bit i that is set in `source`, it toggles the bits `to + matrix.row(i)` of `target`.
+
+    Args:
+        rows: The row of `target` for each shot of `source`, if they differ.
     """
-    _add_product(target, to, matrix.starts, matrix.items, source, start)
+    _add_product(target, to, matrix.starts, matrix.items, source, np.arange(len(source)) if rows is None else rows)
 
 
 def bits_between(shots: Words, start: int, stop: int) -> Words:
     """A copy of each shot's bits from `start` to `stop`."""
     (word, shift), out = divmod(start, 64), new_shots(len(shots), stop - start)
-    out[:] = shots[:, word : word + out.shape[1]] >> np.uint64(shift)
+    np.right_shift(shots[:, word : word + out.shape[1]], np.uint64(shift), out=out)
     if shift:
         following = shots[:, word + 1 : word + 1 + out.shape[1]]
         out[:, : following.shape[1]] |= following << np.uint64(64 - shift)
@@ -55,23 +58,29 @@ def bits_between(shots: Words, start: int, stop: int) -> Words:
     return out
 
 
-def by_bit(shots: Words, picked: Indices) -> Words:
-    """Transposes up to 64 picked shots. Word i of the result holds bit i of each of them."""
-    out = np.empty(64 * shots.shape[1], np.uint64)
-    transpose_group(shots[picked], out)
-    return out
+@jit_in_place
+def into_lanes(shots: Words, picked: Indices, copies: int, words: Words) -> None:
+    """Gives each picked shot `copies` neighbouring bits of a word: word i receives bit i of each of the shots."""
+    for i in range(len(words)):
+        words[i] = 0
+    for place, shot in enumerate(picked):
+        own_bits = ~np.uint64(0) >> np.uint64(64 - copies) << np.uint64(place * copies)
+        for word in range(shots.shape[1]):
+            bits = shots[shot, word]
+            while bits:
+                words[64 * word + lowest_bit(bits)] |= own_bits
+                bits &= bits - np.uint64(1)
 
 
 @jit_in_place
-def by_lane(words: Words, count: int, shots: Words) -> None:
-    """The reverse of `by_bit`: fills up to 64 shots from the first `count` words, and overwrites those words."""
-    for i in range(count, 64 * shots.shape[1]):
-        words[i] = 0
-    for word in range(shots.shape[1]):
-        block = words[64 * word : 64 * word + 64]
-        transpose_block(block)
-        for shot in range(len(shots)):
-            shots[shot, word] = block[shot]
+def out_of_lanes(words: Words, shots: Words) -> None:
+    """The reverse of `into_lanes`, with a shot for each lane. The shots must start as zeros."""
+    used = ~np.uint64(0) >> np.uint64(64 - len(shots))
+    for i in range(len(words)):
+        bits = words[i] & used
+        while bits:
+            shots[lowest_bit(bits), i >> 6] |= np.uint64(1) << np.uint64(i & 63)
+            bits &= bits - np.uint64(1)
 
 
 @jit_in_place
@@ -100,22 +109,15 @@ def transpose_block(block: Words) -> None:
 
 
 @jit_in_place
-def _add_product(target: Words, to: int, starts: Indices, items: Indices, source: Words, start: int) -> None:
-    stop, one = start + len(starts) - 1, np.uint64(1)
+def _add_product(target: Words, to: int, starts: Indices, items: Indices, source: Words, rows: Indices) -> None:
+    stop, one = len(starts) - 1, np.uint64(1)
     for shot in range(len(source)):
-        for word in range(start >> 6, (stop + 63) >> 6):
-            bits = source[shot, word]
+        for word in range((stop + 63) >> 6):
+            bits = source[shot, word] if starts[64 * word] < starts[min(64 * word + 64, stop)] else np.uint64(0)
             while bits:
-                row = 64 * word + lowest_bit(bits) - start
-                bits &= bits - one
-                if 0 <= row < stop - start:
-                    for i in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-                        place = np.uint64(to + items[i])
-                        target[shot, place >> np.uint64(6)] ^= one << (place & np.uint64(63))
-
-
-def picked_columns(rows: PackedBits, shots: Indices) -> PackedBits:
-    """Picks shots out of shape (detectors, ceil(all shots / 8)), and gives shape (len(shots), ceil(detectors / 8))."""
-    bytes_used, place = np.unique(shots // 8, return_inverse=True)
-    with_neighbours = transposed(rows.take(bytes_used, axis=1), 8 * len(bytes_used))
-    return with_neighbours.take(8 * place + shots % 8, axis=0)
+                row, bits = 64 * word + lowest_bit(bits), bits & bits - one
+                if row >= stop:
+                    break
+                for i in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+                    place = np.uint64(to + items[i])
+                    target[rows[shot], place >> np.uint64(6)] ^= one << (place & np.uint64(63))

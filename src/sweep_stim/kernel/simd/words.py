@@ -51,3 +51,5 @@ def highest_bit(builder: Any, word: Any) -> Any:
 
 
 count_bits: Callable[[int], int] = operation(types.int64)(lambda builder, word: builder.ctpop(word))
+# Any integer as a signed word. Numba would make a float of the sum of a signed and an unsigned one.
+signed: Callable[[Any], int] = operation(types.int64)(lambda builder, value: value)

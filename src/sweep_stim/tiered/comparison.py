@@ -11,13 +11,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep_stim._base.arrays import Indices, Integers, Words
+from sweep_stim._base.arrays import Floats, Hashes, Indices, Integers, Mask, Words
 from sweep_stim._base.jit import jit_in_place, jit_inline
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.kernel.simd.words import lowest_bit
-from sweep_stim.tiered.model.windows import Variables
 
-_TIE = 1e-6  # Weights that are this close are equal, whatever the order in which they were summed.
+TIE = 1e-6  # Weights that are this close are equal, whatever the order in which they were summed.
+
+
+class Variables(NamedTuple):
+    """The errors of one window. The first ones are those that the window commits to.
+
+    Attributes:
+        checks: The detectors of each that lie in the window.
+        weights, priors: Each one's log-likelihood ratio in message units: exactly, and as a byte.
+        effects: A hash of the observables that each flips. That of a set of them is the XOR of their hashes.
+        is_open: Which ones also flip detectors beyond the window.
+        open_or_logical: A bit for each one that is open or flips an observable. A difference without any is harmless.
+    """
+
+    checks: Ragged
+    weights: Floats
+    priors: Integers
+    effects: Hashes
+    is_open: Mask
+    open_or_logical: Words
+    num_committed: int
 
 
 class Clusters(NamedTuple):
@@ -78,7 +97,7 @@ def keep_lighter(
                 effect ^= variables.effects[variable]
                 is_open |= variables.is_open[variable]
                 is_committed |= variable < variables.num_committed
-            if gain > _TIE:
+            if gain > TIE:
                 for variable in clusters.cluster[:size]:
                     best[variable >> 6] ^= _bit(variable)
             if is_committed and (effect != 0 or is_open or size > largest_cluster):

@@ -18,6 +18,7 @@ import numpy as np
 from sweep_stim._base.arrays import Indices, Integers, Words
 from sweep_stim._base.jit import jit_in_place, jit_inline
 from sweep_stim._base.ragged import Ragged
+from sweep_stim._base.threads import Workspaces
 from sweep_stim.kernel.simd.words import highest_bit, lowest_bit
 
 SOLVED, TOO_LARGE, IMPOSSIBLE, OUT_OF_MEMORY = range(4)
@@ -62,8 +63,8 @@ class Elimination(NamedTuple):
     grown: Indices
 
     @staticmethod
-    def empty(num_checks: int, num_variables: int, num_entries: int | None = None) -> Elimination:
-        num_entries = num_entries or _ENTRIES_PER_CHECK * (num_checks + 1)
+    def empty(num_checks: int, num_variables: int, num_entries: int = 0) -> Elimination:
+        num_entries = max(num_entries, _ENTRIES_PER_CHECK * (num_checks + 1))
 
         def filled(size: int, value: int = 0) -> Indices:
             return np.full(size + 1, value, np.int32 if value else np.uint32)
@@ -90,10 +91,6 @@ class Elimination(NamedTuple):
             grown=filled(num_variables),
         )
 
-    def doubled(self) -> Elimination:
-        """The same with twice the room for entries, for a completion that ran out of it."""
-        return Elimination.empty(len(self.rows) - 1, len(self.growth) - 1, 2 * len(self.entries))
-
 
 class Solver:
     """`complete` for one matrix and fixed reliabilities."""
@@ -102,17 +99,15 @@ class Solver:
         self._matrix = checks_of_variable.compact(), checks_of_variable.transposed(num_checks).compact()
         # With a stride, as a lane of beliefs has, it needs no kernel of its own.
         self._reliability = reliability.repeat(2)[::2]
-        self._work = Elimination.empty(num_checks, len(reliability))
+        self._sizes, self._eliminations = (num_checks, len(reliability)), Workspaces[Elimination]()
 
     def solve(self, unsatisfied: Words, solution: Words, checks_per_row: int = NO_LIMIT) -> bool:
         """Returns whether it found a solution. With no limit, it does if there is one."""
-        while True:
-            status = complete(
-                *self._matrix, self._reliability, unsatisfied, solution, checks_per_row, NO_LIMIT, self._work
-            )
-            if status != OUT_OF_MEMORY:
-                return status == SOLVED
-            self._work = self._work.doubled()
+        arguments = *self._matrix, self._reliability, unsatisfied, solution, checks_per_row, NO_LIMIT
+        with self._eliminations.borrow(lambda: Elimination.empty(*self._sizes)) as work:
+            while (status := complete(*arguments, work)) == OUT_OF_MEMORY:
+                work = Elimination.empty(*self._sizes, 2 * len(work.entries))
+        return status == SOLVED
 
 
 @jit_in_place

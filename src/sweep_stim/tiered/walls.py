@@ -1,20 +1,81 @@
-"""Finds some solution of a syndrome by peeling, which on a lattice takes time in proportion to its size.
+"""Removes the domain walls that are too large for ordered statistics, in time linear in the lattice.
 
-A check with one variable left fixes that variable. When there is no such check, a variable beside those that are fixed
-already is set to zero. On a lattice that only chooses a gauge, so the order serves every syndrome.
+Only a large lattice near its threshold or above leaves such walls, and the shot is then likely to be lost. They are
+swept by an automaton. What that cannot remove winds around the torus, and is solved by peeling: a check with one
+variable left fixes that variable, and when there is no such check, a variable beside those that are fixed already is
+set to zero. On a lattice that only chooses a gauge, so the order serves every syndrome.
 """
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
-from sweep_stim._base.arrays import Indices, Integers, Words, pack, unpack
+from sweep_stim._base.arrays import Indices, Integers, Mask, Words, pack, unpack
 from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.kernel.simd.repack import as_words
-from sweep_stim.tiered.solvers.ordered_statistics import Solver
+from sweep_stim.automaton.automaton import Automaton
+from sweep_stim.automaton.options import Options
+from sweep_stim.kernel.simd.repack import add_product, as_words, new_shots, transposed
+from sweep_stim.kernel.simd.rows import ROW_BYTES, SHOTS
+from sweep_stim.lift import LoopSector
+from sweep_stim.tiered.metachecks import locate
+from sweep_stim.tiered.ordered_statistics import Solver
+from sweep_stim.tiered.windows import Window
 
 _LARGEST_ROW = 256  # A wall that ordered statistics can fill within this limit gets the smaller filling that it finds.
+
+
+class LeftoverWalls:
+    """The walls of one sector of a memory."""
+
+    def __init__(self, sector: LoopSector, options: Options) -> None:
+        self.sector, self._options = sector, options
+
+    @functools.cached_property
+    def _solvers(self) -> tuple[Automaton, Peeling]:
+        """Few runs ever leave a wall, so these are built only then. A colour code's own qubits would not peel."""
+        automaton = Automaton(self.sector, self._options, with_correction=True)
+        return automaton, Peeling(self.sector.rows_of_cell, len(self.sector.check_of_row))
+
+    def postponement(self, window: Window) -> Ragged:
+        """The map that moves each event of the committed detectors to the same check's first detector after them.
+
+        A row has both detectors. The next window then sees any wall that this one has left.
+        """
+        check, size = locate([self.sector], window.start, window.size)[0], window.committed_size
+        later = np.full(self.sector.num_checks + 1, -1)
+        later[check[: size - 1 : -1]] = np.arange(window.size - 1, size - 1, -1)
+        target = np.where(check[:size] >= 0, later[check[:size]], -1)
+        return Ragged.from_table(np.column_stack([np.where(target >= 0, np.arange(size), -1), target]))
+
+    def remove(self, window: Window, events: Words) -> tuple[Words, Mask]:
+        """The qubits to flip for the events that each shot has left in the last window, and whether any remain."""
+        sector, (automaton, peeling), count = self.sector, self._solvers, len(events)
+        walls, num_qubits = new_shots(count, sector.num_checks), sector.qubits.detectors.num_rows
+        add_product(walls, 0, Ragged.from_table(locate([sector], window.start, window.size)[0][:, None]), events)
+        qubits = new_shots(count, num_qubits)
+        for start in range(0, count, SHOTS):
+            run, rows = automaton.start(), self._on_rows(walls[start : start + SHOTS])
+            by_row = transposed(rows.view(np.uint8), automaton.num_checks)
+            run.state.view(np.uint8).reshape(-1, ROW_BYTES)[: len(by_row), : by_row.shape[1]] = by_row
+            run.finish()
+            qubits[start : start + SHOTS] = as_words(transposed(run.outputs()[-num_qubits:], len(rows)), num_qubits)
+        add_product(walls, 0, sector.qubits.detectors, qubits)
+
+        cells, filled = new_shots(count, sector.qubits_of_cell.num_rows), np.zeros_like(qubits)
+        for shot in np.flatnonzero(walls.any(axis=1)).tolist():
+            peeling.solve(self._on_rows(walls[shot : shot + 1])[0], cells[shot])
+        add_product(filled, 0, sector.qubits_of_cell, cells)
+        add_product(walls, 0, sector.qubits.detectors, filled)
+        qubits ^= filled
+        return qubits, np.asarray(walls.any(axis=1))
+
+    def _on_rows(self, walls: Words) -> Words:
+        rows = new_shots(len(walls), len(self.sector.check_of_row))
+        add_product(rows, 0, self.sector.rows_of_check, walls)
+        return rows
 
 
 class Peeling:

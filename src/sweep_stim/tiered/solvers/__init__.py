@@ -1,1 +1,0 @@
-"""What turns a hard decision into an exact solution, and compares solutions."""
