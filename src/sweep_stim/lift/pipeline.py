@@ -21,6 +21,7 @@ that have the same syndrome.
 from __future__ import annotations
 
 from collections import Counter
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,8 @@ from sweep_stim.lift import reasons
 from sweep_stim.lift.certificate import certify
 from sweep_stim.lift.colour.restriction import colour_lattice
 from sweep_stim.lift.failure import as_refusal
-from sweep_stim.lift.gates.sector import lift_with_gates
+from sweep_stim.lift.gates.block_rounds import has_sign_of_gates
+from sweep_stim.lift.gates.sector import GatedSectors, lift_with_gates
 from sweep_stim.lift.lattice import Lattice
 from sweep_stim.lift.projection import ProjectedSector, project_sectors
 from sweep_stim.lift.qubits.bursts import as_faces, as_tetrahedra
@@ -44,6 +46,7 @@ from sweep_stim.lift.qubits.decomposition import UNMODELLED, count_kinds, decomp
 from sweep_stim.lift.repairs import Repair, record, recording
 from sweep_stim.lift.result import Lift, LoopSector, PointSector
 from sweep_stim.lift.sectors.heralds import set_aside_heralds
+from sweep_stim.lift.sectors.odd_errors import find_odd_errors
 from sweep_stim.lift.sectors.split import Sectors, restricted_to, split_sectors
 from sweep_stim.lift.sectors.ties import untie
 from sweep_stim.lift.time.timeline import NeedsEveryRound
@@ -107,11 +110,18 @@ def lift_model(model: Model, *, partial: bool = False) -> Lift:
     """Lifts a model that has been read already. It raises `NeedsEveryRound` if a shortened one must be read in full.
 
     With `partial` it refuses nothing, and builds no point sector. It returns the loop sectors that lift, and
-    `Lift.refusals` has the cause for each that does not.
+    `Lift.refusals` has the cause for each that does not. It also leaves out a few odd errors, if that helps.
     """
     with recording() as used:
         errors, is_herald = set_aside_heralds(model.errors, len(model.detectors))  # Stage 1.
         found = _find_sectors(model, errors, with_points=not partial)
+    is_past_limit = any(isinstance(refusal, limits.PastLimit) for refusal in found.refusals)
+    if partial and not is_past_limit and (is_odd := find_odd_errors(model.errors, len(model.detectors))).any():
+        with recording() as used_without:
+            record(Repair.ODD_ERRORS)
+            without = _without_odd_errors(model, is_odd)
+        if len(without.refusals) <= len(found.refusals) and len(without.loop_sectors) >= len(found.loop_sectors):
+            found, used = without, used_without
     is_herald &= ~found.is_needed  # Random checks can pass for flags.
     refusals = [_with_plainest_cause(model, refusal) for refusal in found.refusals]
     if refusals and not partial:
@@ -138,13 +148,50 @@ def _with_plainest_cause(model: Model, refusal: Refusal) -> Refusal:
 
 
 def _find_sectors(model: Model, errors: Errors, *, with_points: bool) -> _Found:
-    """Lifts the model as a memory or, if that leaves some errors unexplained, sector by sector."""
+    """Lifts the model as a memory or, if that leaves some errors unexplained, sector by sector and with gates."""
     try:
         sectors = split_sectors(errors, len(model.detectors))  # Stage 2.
-        together = _lift_together(model, sectors, with_points=with_points)
     except Refusal as refusal:
         return _refused(model, refusal)
-    return together if together.is_complete else _lift_apart(model, sectors, together, with_points=with_points)
+    is_swept = _in_sectors_with_observables(sectors) & ~sectors.is_points[sectors.of_detector]
+    swept = np.unique(sectors.of_detector[is_swept]).tolist()
+    is_divisible = 0 < len(swept) <= limits.MAX_SECTORS
+
+    # It takes long to find that a model with gates is no memory, so one with a sign of them is tried for gates first.
+    if is_divisible and has_sign_of_gates(model.errors, is_swept):
+        with recording(keep=False) as used:
+            gated = lift_with_gates(model, sectors.of_detector, swept, _loop_sector)
+        if gated.spreads_errors:
+            record(*used)
+            left = [each for each in swept if each in gated.failed]
+            alone = {each: _lift_one(model, sectors, each) for each in left}
+            return _combined(model, sectors, alone, gated, with_points=with_points)
+
+    together = _lift_together(model, sectors, with_points=with_points)
+    if together.is_complete or not is_divisible:
+        return together
+    with recording(keep=False) as used:
+        alone = {each: together if len(swept) == 1 else _lift_one(model, sectors, each) for each in swept}
+        suspects = [each for each in swept if not alone[each].is_complete]
+        gated = lift_with_gates(model, sectors.of_detector, suspects, _loop_sector)
+    if not together.refusals and not gated.spreads_errors:
+        num_joined = len(np.unique(sectors.of_detector[gated.is_lifted & is_swept]))
+        num_sectors = len(swept) - num_joined + len(gated.loop_sectors)
+        if gated.failed or num_sectors >= len(together.loop_sectors):  # No permutation had cut a block's rounds apart.
+            return together
+    record(*used)
+    return _combined(model, sectors, alone, gated, with_points=with_points)
+
+
+def _without_odd_errors(model: Model, is_odd: Mask) -> _Found:
+    """Lifts the rest of the model, and counts each odd error as not modelled in the loop sectors that it touches."""
+    rest = replace(model, errors=model.errors.take(~is_odd))
+    found = _find_sectors(rest, set_aside_heralds(rest.errors, len(model.detectors))[0], with_points=False)
+    odd = model.errors.detectors.take(is_odd).relabelled(model.detectors)
+    for sector in found.loop_sectors:
+        touches = odd.reduce(np.logical_or, np.isin(odd.items, sector.timeline.detectors), False)
+        sector.kinds["unmodelled"] += int(np.count_nonzero(touches))
+    return found
 
 
 def _refused(model: Model, refusal: Refusal) -> _Found:
@@ -164,38 +211,28 @@ def _lift_together(model: Model, sectors: Sectors, *, with_points: bool) -> _Fou
     return _Found(loop_sectors, point_sector, division.is_swept | division.is_matched, unread, [])
 
 
-def _lift_apart(model: Model, sectors: Sectors, together: _Found, *, with_points: bool) -> _Found:
-    """Lifts each loop sector on its own, as a memory or else with gates, after lifting them `together` fell short."""
-    is_needed, is_point_like = _in_sectors_with_observables(sectors), sectors.is_points[sectors.of_detector]
-    swept = np.unique(sectors.of_detector[is_needed & ~is_point_like]).tolist()
-    if not 0 < len(swept) <= limits.MAX_SECTORS:
-        return together
-    with recording(keep=False) as used:
-        alone = {each: together if len(swept) == 1 else _lift_one(model, sectors, each) for each in swept}
-        suspects = [each for each in swept if not alone[each].is_complete]
-        gated = lift_with_gates(model, sectors.of_detector, suspects, _loop_sector)
-
+def _combined(
+    model: Model, sectors: Sectors, alone: dict[int, _Found], gated: GatedSectors, *, with_points: bool
+) -> _Found:
+    """Puts the sectors with gates together with those that were lifted `alone`, as memories."""
+    if gated.loop_sectors and model.repeats:
+        raise NeedsEveryRound
     # Gates can join what stage 2 took for several sectors, and their lifts as memories then no longer count.
     joined = set(sectors.of_detector[gated.is_lifted].tolist())
-    kept = [alone[each] for each in swept if each not in joined]
-    loop_sectors = [sector for found in kept for sector in found.loop_sectors] + gated.loop_sectors
-    failed = [each for each in swept if (each in gated.failed if each in joined else alone[each].refusals)]
-    if (
-        not together.refusals
-        and not gated.spreads_errors
-        and (failed or len(loop_sectors) >= len(together.loop_sectors))
-    ):
-        return together
-    record(*used)
+    kept = [found for each, found in alone.items() if each not in joined]
+    failed = [each for each, found in alone.items() if (each in gated.failed if each in joined else found.refusals)]
     refusals = [
         gated.failed.get(each) or next(iter(alone[each].refusals), reasons.irregular_gates()) for each in failed
     ]
-    is_matched, point_sector = is_needed & is_point_like & ~gated.is_lifted, None
+
+    is_needed, point_sector = _in_sectors_with_observables(sectors), None
+    is_matched = is_needed & sectors.is_points[sectors.of_detector] & ~gated.is_lifted
     if with_points and gated.spreads_errors:
         is_left = is_matched | (np.isin(sectors.of_detector, failed) & ~gated.is_lifted)
         refusals[:0] = filter(None, [reasons.points_with_gates(model, is_left)])
     if with_points and not refusals:
         point_sector = _point_sector(model, _Division(sectors.errors, is_needed & ~is_matched, is_matched, []))
+    loop_sectors = [sector for found in kept for sector in found.loop_sectors] + gated.loop_sectors
     unread = sum((found.unread for found in kept), Counter[str]())
     return _Found(loop_sectors, point_sector, is_needed | gated.is_lifted, unread, refusals)
 

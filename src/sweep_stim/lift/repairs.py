@@ -26,6 +26,7 @@ class Repair(enum.Enum):
     MISSING_COMPONENTS = "Error components that the model lacks were inferred, as X is from Y and Z."
     SINGLE_ROUND_POINT_CHECKS = "Point checks with a single round were separated from the loop-like checks."
     STRAY_ERRORS = "Unusually heavy errors were not allowed to join sectors."
+    ODD_ERRORS = "A few rare errors, whose detectors lie far apart, were left out of the search for a lattice."
     UNMATCHABLE_POINTS = "A sector that seemed point-like was not matched, since its heavy errors do not decompose."
     # Rounds.
     TWO_CHECK_QUBITS = "Measurement errors were told apart from other errors on two detectors by their neighbours."

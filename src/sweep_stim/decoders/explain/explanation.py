@@ -44,6 +44,9 @@ class SectorReport:
         errors: How many error mechanisms are "data", "measurement", "hook" and "unmodelled".
         undefined_vertices: At how many vertices a defect leaves the rule with only some of its moves.
         merged_vertices: How many vertices are several, joined by checks that have no detector.
+        blocks: How many code blocks logical gates join, counting one that takes a measured block's place only once.
+            The qubits, checks and vertices are those of all of them.
+        gates: How many times a transversal gate spreads one block's errors to other blocks between two rounds.
     """
 
     decoder: str
@@ -62,6 +65,8 @@ class SectorReport:
     errors: dict[str, int]
     undefined_vertices: int = 0
     merged_vertices: int = 0
+    blocks: int = 1
+    gates: int = 0
 
     def __str__(self) -> str:
         kind = "colour code, swept as 3 toric codes" if self.code == "colour" else f"toric code of type k={self.k}"
@@ -72,6 +77,9 @@ class SectorReport:
             f"  observables: {_listed(self.observables)}",
             "  errors: " + ", ".join(f"{n:,} {_ERRORS[kind]}" for kind, n in self.errors.items()),
         ]
+        if self.blocks > 1:
+            gates = f"{self.gates:,} transversal gate{'s' * (self.gates != 1)}"
+            lines.insert(2, f"  blocks: {self.blocks:,}, joined by {gates}")
         if self.t_max is not None:
             first = (
                 f"({', '.join(f'{x:g}' for x in self.directions[0])})"
@@ -240,6 +248,8 @@ def _report(sector: LoopSector, decoder: str, automaton: Automaton | None) -> Se
         t_max=int(automaton.t_max) if automaton else None,
         observables=tuple(np.unique(sector.errors.observables.items).tolist()),
         errors=sector.kinds,
+        blocks=sector.gates.num_blocks if sector.gates else 1,
+        gates=sector.gates.num_gates if sector.gates else 0,
         merged_vertices=sector.num_merged_vertices,
         undefined_vertices=len(automaton.undefined_vertices) if automaton else 0,
     )

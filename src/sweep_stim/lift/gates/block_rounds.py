@@ -23,6 +23,7 @@ from sweep_stim.lift.sectors.split import find_parts
 from sweep_stim.lift.votes import exceeds_half
 
 _MAX_MEASUREMENTS = 8  # Whose errors touch the block round that the search starts from.
+_FEWEST_CHECKS = 8  # No block with a lattice has fewer.
 IDENTITY = 0
 # One measurement of a block's checks: for each block round that its errors touch, a number in `Permutations`. The error
 # on check c flips check `permutation[c]` there.
@@ -104,6 +105,20 @@ class ErrorGraph(NamedTuple):
     def starts(self) -> Indices:
         """The first detector of each elementary error that flips an observable. A search starts from a late one."""
         return self.elementary.detectors.first_items[self.elementary.observables.sizes > 0]
+
+
+def has_sign_of_gates(errors: Errors, is_loop_like: Mask) -> bool:
+    """A quick test: whether some errors on the marked detectors join the end of a chain of pairs to another's start.
+
+    In a memory, measurement errors are pairs of detectors, and their chains run from the first round to the last.
+    """
+    flips = errors.detectors.take(errors.observables.sizes == 0)
+    flips = flips.take(flips.reduce(np.logical_and, is_loop_like[flips.items], False))
+    earlier, later = flips.take(flips.sizes == 2).items.reshape(-1, 2).T
+    heavy = flips.take(flips.sizes > 2)
+    has_end = heavy.reduce(np.logical_or, ~mask_of(earlier, len(is_loop_like))[heavy.items], False)
+    has_start = ~mask_of(later, len(is_loop_like))[heavy.items[heavy.starts[1:] - 1]]
+    return len(earlier) > 0 and int(np.count_nonzero(has_end & has_start)) >= _FEWEST_CHECKS
 
 
 def find_block_rounds(graph: ErrorGraph, start: int) -> BlockRounds | None:

@@ -35,7 +35,7 @@ from sweep_stim.lift.qubits.decomposition import DATA, HOOK, MEASUREMENT, UNMODE
 from sweep_stim.lift.reasons import changing_observables
 from sweep_stim.lift.repairs import recording
 from sweep_stim.lift.result import Gates, LoopSector
-from sweep_stim.lift.time.timeline import NeedsEveryRound, Timeline, make_timeline
+from sweep_stim.lift.time.timeline import Timeline, make_timeline
 from sweep_stim.lift.votes import most
 
 _LiftMemory: TypeAlias = Callable[[Model, ProjectedSector], LoopSector]
@@ -165,8 +165,6 @@ def _sector_with_gates(
         require_cells_match_qubits(block)
         if block.is_colour_code and len(found.permutations.tables) > 1:
             raise NotALattice("the gates permute one block of a colour code relative to another")
-    if model.repeats:
-        raise NeedsEveryRound
 
     num_blocks, num_qubits = int(continued.block.max()) + 1, logicals.num_rows
     unused = Ragged.from_lists([[]] * (int(logicals.items.max(initial=-1)) + 1))
@@ -191,7 +189,12 @@ def _sector_with_gates(
             np.tile(block.qubits.probabilities, num_blocks),
         ),
         kinds=count_kinds(kinds, np.ones(len(kinds), np.int64)),
-        gates=Gates(num_blocks, found.num_gates, np.array(found.permutations.tables), layers),
+        gates=Gates(
+            num_blocks,
+            found.num_gates + sum(len(each) == 2 for each in order.unknown),
+            np.array(found.permutations.tables),
+            layers,
+        ),
     )
     if num_blocks > 1:
         return sector
