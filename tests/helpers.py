@@ -34,6 +34,11 @@ def lifted_and_compiled(dem, name):
     return engine.lift.loop_sectors, sweep_stim.CompiledDecoder(engine)
 
 
+def plan_of(source, **options):
+    """What tiered-sweep finds in a model."""
+    return parse_decoder("tiered-sweep", options).compile(model(source)).plan
+
+
 def sample(source, shots, seed=1):
     """The detection events and the observable flips. Stim is much quicker at giving them packed."""
     if isinstance(source, stim.DetectorErrorModel):
@@ -94,6 +99,14 @@ def single_faults(source):
     for i, (_, detectors, observables) in enumerate(errors):
         events[i, detectors], flips[i, observables] = True, True
     return events, flips
+
+
+def has_syndromes(compiled, events, corrections):
+    """Whether each correction flips the checks that its shot's events add up to."""
+    read = compiled.detector_checks >= 0
+    syndromes = np.zeros((compiled.check_matrix.shape[0], len(events)), int)
+    np.add.at(syndromes, compiled.detector_checks[read], events[:, read].T)
+    return ~((compiled.check_matrix @ corrections.T + syndromes) % 2).any(axis=0)
 
 
 def build_model(errors, coordinates=()):

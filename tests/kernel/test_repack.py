@@ -7,10 +7,9 @@ from sweep_stim.kernel.simd.repack import (
     add_product,
     as_words,
     bits_between,
-    by_bit,
-    by_lane,
+    into_lanes,
     new_shots,
-    picked_columns,
+    out_of_lanes,
     transposed,
 )
 
@@ -29,12 +28,10 @@ def test_repacking_is_numpys_transpose_and_product(shape):
     random = np.random.default_rng(1)
     table, matrix = random.integers(0, 2, shape, np.uint8), random.integers(0, 2, (shape[1] // 2, 9))
     assert np.array_equal(transposed(pack(table), shape[1]), pack(table.T))
-    picked = np.flatnonzero(random.random(shape[1]) < 0.6)
-    assert np.array_equal(picked_columns(pack(table), picked), pack(table.T[picked]))
-    product = new_shots(shape[0], 70)
-    add_product(product, 61, Ragged.from_lists(map(np.flatnonzero, matrix)), words(table), shape[1] // 3)
-    expected = table[:, shape[1] // 3 :][:, : len(matrix)] @ matrix % 2
-    assert bits(product, 70) == np.pad(expected, ((0, 0), (61, 0))).tolist()
+    product, rows = new_shots(shape[0], 70), random.permutation(shape[0])
+    add_product(product, 61, Ragged.from_lists(map(np.flatnonzero, matrix)), words(table), rows=rows)
+    expected = table[:, : len(matrix)] @ matrix % 2
+    assert bits(product[rows], 70) == np.pad(expected, ((0, 0), (61, 0))).tolist()
 
 
 @pytest.mark.parametrize(("start", "stop"), [(0, 0), (0, 200), (3, 64), (64, 128), (70, 199), (129, 200)])
@@ -43,7 +40,10 @@ def test_a_range_of_bits_and_its_lanes(start, stop):
     between = bits_between(words(table), start, stop)
     assert np.array_equal(between, words(table[:, start:stop]))
     picked, back = np.array([69, 3, 3, 0]), new_shots(4, stop - start)
-    lanes = by_bit(between, picked)
-    assert bits(lanes[: stop - start, None], 4) == table[picked, start:stop].T.tolist()
-    by_lane(lanes, stop - start, back)
+    lanes = np.ones(stop - start, np.uint64)
+    into_lanes(between, picked, 1, lanes)
+    assert bits(lanes[:, None], 4) == table[picked, start:stop].T.tolist()
+    out_of_lanes(lanes, back)
     assert np.array_equal(back, between[picked])
+    into_lanes(between, picked, 16, lanes)
+    assert bits(lanes[:, None], 64) == table[picked.repeat(16), start:stop].T.tolist()

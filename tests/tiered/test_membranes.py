@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
-from helpers import circuit, disguised, model
+from helpers import circuit, disguised, model, plan_of
 
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.lift import lift
-from sweep_stim.tiered.membranes import MembraneTest, flat_membranes
+from sweep_stim.tiered.membranes import MembranesOfErrors, MembraneTest, count_recent_flips, flat_membranes
+from sweep_stim.tiered.metachecks import locate
+from sweep_stim.tiered.sectors import Role
 
 
 @pytest.mark.parametrize(
@@ -41,13 +43,42 @@ def test_it_flags_the_shots_whose_flips_since_the_call_before_last_cover_the_sha
     membranes = [rng.choice(200, size, replace=False).tolist() for size in (1, 2, 7, 16, 25, 130)]
     for picked in [[each] for each in membranes] + [membranes[2:]]:
         rows, history = np.zeros(200 * 8, np.uint64), [np.zeros((200, 512), np.bool_)] * 2
-        test = MembraneTest(Ragged.from_lists(picked), rows, fifths / 5)
-        for _ in range(5):
+        test = MembraneTest.of(Ragged.from_lists(picked), rows, fifths / 5)
+        for turn in range(5):
             history.append(history[-1] ^ (rng.random((200, 512)) < rng.uniform(0, 0.6, 512)))
             rows[:] = np.packbits(history[-1], bitorder="little").view(np.uint64)
             unsure = np.zeros(8, np.uint64)
-            test.mark_unsure(unsure)
+            count_recent_flips(test, turn, unsure)
             recent = history[-1] ^ history[-3]
             expected = np.any([5 * recent[qubits].sum(axis=0) >= fifths * len(qubits) for qubits in picked], axis=0)
             assert 0 < expected.sum() < 512
             assert np.array_equal(np.unpackbits(unsure.view(np.uint8), bitorder="little"), expected)
+
+
+def plane_and_round(places):
+    """Those of a face's error, from its detectors' coordinates. A measurement error has none."""
+    (axis,) = np.flatnonzero(np.ptp(places[:, :3], axis=0) == 0) if len(places) == 4 else [None]
+    return None if axis is None else (axis, int(places[0, axis]), int(places[0, 3]))
+
+
+@pytest.mark.parametrize("size", [4, 5])
+def test_it_flags_the_solutions_that_cover_half_of_a_plane_in_two_consecutive_rounds(size):
+    dem, rng = model(circuit("cubic", size, 20)), np.random.default_rng(size)
+    plan = plan_of(dem, window=8)
+    places = np.array(list(dem.get_detector_coordinates().values()))
+    windows, lattices = list(plan.windows), plan.lift.loop_sectors
+    assert len(windows) > 1
+    for start, window in windows:
+        checks = plan.split.problem(window, Role.LATTICE, 1.0).variables.checks
+        coverage = MembranesOfErrors(lattices).in_window(checks, *locate(lattices, window.start, window.size))
+        variables = checks.lists()
+        solutions = rng.random((200, len(variables))) < rng.uniform(0.05, 0.2, (200, 1))
+        counts = np.zeros((3, size, 20, 200), int)
+        for variable, detectors in enumerate(variables):
+            if where := plane_and_round(places[start + np.array(detectors)]):
+                counts[where] += solutions[:, variable]
+        expected = (2 * (counts[:, :, 1:] + counts[:, :, :-1]) >= size**2).any(axis=(0, 1, 2))
+        padded = np.pad(solutions, [(0, 0), (0, -len(variables) % 64)])
+        words, shots = np.packbits(padded, axis=1, bitorder="little").view(np.uint64), np.arange(1, 200, 2)
+        assert 0 < expected[shots].sum() < len(shots)
+        assert np.array_equal(coverage.covers_half(words, shots), expected[shots])

@@ -12,10 +12,9 @@ from sweep_stim._base.gf2 import Span
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.kernel.simd.repack import as_words
 from sweep_stim.lift import lift
-from sweep_stim.tiered.model.windows import Variables
-from sweep_stim.tiered.solvers.comparison import Clusters, keep_lighter
-from sweep_stim.tiered.solvers.ordered_statistics import NO_LIMIT, SOLVED, TOO_LARGE, Elimination, Solver, complete
-from sweep_stim.tiered.solvers.peeling import Peeling
+from sweep_stim.tiered.comparison import Clusters, Variables, keep_lighter
+from sweep_stim.tiered.ordered_statistics import NO_LIMIT, SOLVED, TOO_LARGE, Elimination, Solver, complete
+from sweep_stim.tiered.walls import Peeling
 
 
 def words(bits):

@@ -2,26 +2,20 @@ import functools
 import itertools
 import pickle
 import re
+import tracemalloc
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pytest
 import stim
-from helpers import build_model, circuit, decoder, disguised, failure_rate, mechanisms, model, sample
+from helpers import build_model, circuit, decoder, disguised, failure_rate, has_syndromes, mechanisms, model, sample
 
 import sweep_stim
 from sweep_stim.tiered.settings import LadderSettings
 
 TIERED = "tiered-sweep"
 NO_LATTICE = "ignore:.*skips its automaton"
-
-
-def syndromes_match(compiled, events, corrections):
-    read = compiled.detector_checks >= 0
-    syndromes = np.zeros((compiled.check_matrix.shape[0], len(events)), int)
-    np.add.at(syndromes, compiled.detector_checks[read], events[:, read].T)
-    return ~((compiled.check_matrix @ corrections.T + syndromes) % 2).any(axis=0)
+GATE_NOISE = dict.fromkeys(["after_clifford_depolarization", "before_measure_flip_probability"], 0.005)
 
 
 def failures(source, names, shots):
@@ -50,7 +44,7 @@ def test_every_tier_gives_the_right_syndrome_whatever_the_batch(memory, tiers):
     asked = {"return_correction": True, "return_converged": True, "return_tiers": True}
     predictions, corrections, converged, found = together = compiled.decode_batch(events, **asked)
     assert tiers <= set(found.tolist()) and converged.all()
-    assert syndromes_match(compiled, events, corrections).all()
+    assert has_syndromes(compiled, events, corrections).all()
     assert np.array_equal(predictions.T, compiled.observable_matrix @ corrections.T % 2)
     assert np.array_equal(pickle.loads(pickle.dumps(compiled)).decode_batch(events[::-3]), predictions[::-3])
     for whole, alone in zip(together, compiled.decode(events[77], **asked), strict=True):
@@ -124,23 +118,40 @@ def test_the_automaton_is_not_trusted_where_most_of_a_membrane_flips_easily(kind
     assert failure_rate(memory, "majority-sweep", 3000) > 0.01 > 3 * failure_rate(memory, TIERED, 3000)
 
 
-def test_memory_does_not_grow_with_the_rounds():
-    sizes = []
-    for rounds in (100, 1000):
-        memory = circuit("cubic", 3, rounds, 0.03)
-        compiled = decoder(memory, TIERED)
-        compiled.decode_batch(sample(memory, 1)[0])
-        sizes.append(len(pickle.dumps(compiled)))
-    assert sizes[1] < 1.05 * sizes[0]
+@pytest.mark.parametrize("arguments", [{}, {"noise": "depolarizing", "basis": "both"}], ids=["loops", "both bases"])
+def test_memory_does_not_grow_with_the_rounds(arguments):
+    """The peak covers compiling, the windows' tables and a stream. The first run loads the kernels."""
+    peaks = []
+    for rounds in (58, 58, 418):  # The last windows are then of one length.
+        dem = model(circuit("cubic", 4, rounds, 0.002, **arguments))
+        events = sample(dem, 8)[0]
+        tracemalloc.start()
+        stream = decoder(dem, TIERED).stream(8)
+        while part := stream.next_round:
+            stream.feed(events[:, part.start : part.stop])
+            stream.predictions()
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 1.05 * peaks[1]
 
 
-def test_a_loop_decodes_as_its_unrolled_form_does():
-    dem = model(circuit("cubic", 3, 50, 0.008, noise="circuit"))
-    events, flips = sample(dem, 128)
+@pytest.mark.parametrize(
+    "memory",
+    [
+        circuit("cubic", 3, 40, 0.007, noise="circuit"),
+        circuit("cubic", 4, 40, 0.015, noise="depolarizing", basis="both"),
+        stim.Circuit.generated("surface_code:rotated_memory_z", distance=3, rounds=80, **GATE_NOISE),
+    ],
+    ids=["circuit noise", "both bases", "surface code"],
+)
+def test_a_loop_decodes_as_its_unrolled_form_does(memory):
+    dem = model(memory)
+    events, flips = sample(dem, 40)
     looped, flat = (
-        (decoder(each, TIERED).decode_batch(events) != flips).any(axis=1) for each in (dem, dem.flattened())
+        decoder(each, TIERED, window=8).decode_batch(events, return_tiers=True) for each in (dem, dem.flattened())
     )
-    assert looped.mean() < 0.4 and abs(looped.mean() - flat.mean()) < 0.08
+    assert flips.any()
+    np.testing.assert_equal(looped, flat)
 
 
 def without_redundancy():
@@ -163,7 +174,7 @@ def test_it_needs_no_lattice_and_says_so_once(source):
         events, flips = sample(source, 500)
         predictions, corrections, tiers = compiled.decode_batch(events, return_correction=True, return_tiers=True)
     assert sum("skips" in str(each.message) for each in caught) == 1
-    assert tiers.min() > 0 and syndromes_match(compiled, events, corrections).all()
+    assert tiers.min() > 0 and has_syndromes(compiled, events, corrections).all()
     assert (predictions != flips).any(axis=1).mean() < flips.any(axis=1).mean() / 3
     assert "The automaton is skipped" in str(sweep_stim.explain(source, TIERED))
 
@@ -175,7 +186,7 @@ def test_a_correction_has_the_syndrome_of_the_sectors_that_no_observable_depends
     compiled = sweep_stim.compile_decoder_for_dem(dem, TIERED)
     events = np.array(list(itertools.product([0, 1], repeat=dem.num_detectors)), np.uint8)
     _, corrections, converged = compiled.decode_batch(events, return_correction=True, return_converged=True)
-    assert converged.all() and syndromes_match(compiled, events, corrections).all()
+    assert converged.all() and has_syndromes(compiled, events, corrections).all()
 
 
 def test_a_syndrome_that_no_errors_make_is_not_converged():
@@ -213,15 +224,15 @@ def test_explain_counts_the_single_faults_that_a_decoder_gets_wrong():
     assert idle.single_faults_wrong == sum(bool(flips) for _, _, flips in mechanisms(model(memory))) > 0
 
 
-def test_the_other_basis_reweights_the_errors(monkeypatch):
+def test_the_other_basis_reweights_the_errors():
     memory = sweep_stim.memory_circuit("hadamard-4d", rounds=4, p=0.005, noise="circuit")
-    (reweighted,) = failures(memory, [TIERED], 3000)
-    correlations = components.Components.correlations
-    monkeypatch.setattr(
-        components.Components, "correlations", lambda self: correlations(replace(self, role=self.role | 2))
-    )
-    (plain,) = failures(memory, [TIERED], 3000)
-    assert plain > 50 and reweighted < 0.85 * plain
+    compiled, (events, flips) = decoder(memory, TIERED), sample(memory, 2000)
+    is_own = compiled.detector_checks >= 0
+    one_basis = build_model((p, [d for d in ds if is_own[d]], obs) for p, ds, obs in mechanisms(model(memory)))
+    one_basis.append("detector", [], [stim.target_relative_detector_id(memory.num_detectors - 1)])
+    reweighted = (compiled.decode_batch(events) != flips).any(axis=1).sum()
+    plain = (decoder(one_basis, TIERED).decode_batch(events & is_own) != flips).any(axis=1).sum()
+    assert plain > 30 and reweighted < 0.85 * plain
 
 
 @pytest.mark.filterwarnings(NO_LATTICE)
@@ -268,7 +279,7 @@ def test_without_a_lattice_windows_decode_as_well_as_the_whole_model(looped):
     events, flips = sample(dem, 400)
     windowed, whole = decoder(dem if looped else dem.flattened(), TIERED, window=8), decoder(dem, TIERED, window=256)
     predictions, corrections, converged = windowed.decode_batch(events, return_correction=True, return_converged=True)
-    assert converged.all() and syndromes_match(windowed, events, corrections).all()
+    assert converged.all() and has_syndromes(windowed, events, corrections).all()
     assert np.array_equal(predictions.T, windowed.observable_matrix @ corrections.T % 2)
     assert (predictions != flips).sum() <= 1.3 * (whole.decode_batch(events) != flips).sum() + 8 < flips.sum()
 
@@ -289,7 +300,7 @@ def test_a_correction_that_misses_its_syndrome_is_not_converged(name):
         compiled = decoder(dem, name)
     events, flips = sample(dem, 500)
     predictions, corrections, converged = compiled.decode_batch(events, return_correction=True, return_converged=True)
-    assert np.array_equal(converged, syndromes_match(compiled, events, corrections)) and 50 < (~converged).sum() < 150
+    assert np.array_equal(converged, has_syndromes(compiled, events, corrections)) and 50 < (~converged).sum() < 150
     assert np.array_equal(converged, compiled.decode_batch(events, return_converged=True)[1])
     assert (predictions != flips).any(axis=1).sum() <= 2
 
@@ -313,8 +324,6 @@ def test_the_options_trade_time_for_accuracy():
 
 
 def test_what_it_refuses():
-    with pytest.raises(ValueError, match=r"cannot stream.*belief-sweep"):
-        decoder(circuit(), TIERED).stream(1)
     with pytest.raises(ValueError, match="t_max is an option of sweep"):
         decoder(circuit(), TIERED, t_max=3)
     with pytest.raises(ValueError, match="ensemble must be one of 4, 8"):
@@ -349,7 +358,7 @@ def test_walls_too_large_for_the_last_solver_are_swept_and_filled_in(memory, mon
     compiled, events = decoder(memory, TIERED), sample(memory, 40)[0]
     asked = {"return_correction": True, "return_converged": True, "return_tiers": True}
     predictions, corrections, converged, tiers = compiled.decode_batch(events, **asked)
-    assert (tiers == 3).sum() > 30 and converged.all() and syndromes_match(compiled, events, corrections).all()
+    assert (tiers == 3).sum() > 30 and converged.all() and has_syndromes(compiled, events, corrections).all()
     assert np.array_equal(predictions.T, compiled.observable_matrix @ corrections.T % 2)
     assert np.array_equal(compiled.decode_batch(events[::-7]), predictions[::-7])
 

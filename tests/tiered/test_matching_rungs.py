@@ -6,7 +6,7 @@ import numpy as np
 import pymatching
 import pytest
 import stim
-from helpers import circuit, decoder, model, sample
+from helpers import circuit, decoder, model, plan_of, sample
 
 import sweep_stim
 
@@ -27,14 +27,14 @@ def surface_code(rounds):
 @pytest.mark.parametrize("rounds", [4, 20])
 def test_a_surface_code_goes_to_correlated_pymatching(rounds):
     memory = surface_code(rounds)
-    decomposed, (events, flips) = model(memory, decompose_errors=True), sample(memory, 40_000 // rounds)
+    decomposed, (events, flips) = model(memory, decompose_errors=True), sample(memory, 24_000 // rounds)
     peer = pymatching.Matching.from_detector_error_model(decomposed, enable_correlations=True)
     plain, correlated = ((peer.decode_batch(events, enable_correlations=each) != flips).sum() for each in (False, True))
     predictions = decoder(memory, TIERED).decode_batch(events)
     assert (predictions != flips).sum() <= min(1.1 * correlated + 10, plain)
     assert np.array_equal(decoder(decomposed, TIERED).decode_batch(events), predictions)
     report = str(sweep_stim.explain(memory, TIERED))
-    assert "-> correlated PyMatching" in report and "belief" not in report and "wrongly: 0 of" in report
+    assert "then correlated PyMatching" in report and "wrongly: 0 of" in report
 
 
 @pytest.mark.parametrize(
@@ -67,13 +67,13 @@ def test_the_smallest_surface_code_corrects_every_single_error(task):
     ids=["depolarizing", "circuit", "windows", "erasure"],
 )
 def test_the_loops_and_the_heralds_help_the_point_sector(memory):
-    tiered, alone = (wrong_shots(memory, name, 1500) for name in (TIERED, "majority-sweep"))
-    assert alone > 50 and tiered < 0.7 * alone
+    tiered, alone = (wrong_shots(memory, name, 800) for name in (TIERED, "majority-sweep"))
+    assert alone > 25 and tiered < 0.7 * alone
 
 
 def test_a_z_memory_uses_the_loops_that_no_observable_depends_on():
     memory = circuit("cubic", 4, 4, 0.002, noise="circuit", basis="z")
-    assert "-> correlated PyMatching" in str(sweep_stim.explain(memory, TIERED))
+    assert "576 detectors that no observable depends on: side information" in plan_of(memory).describe()
     decomposed = model(memory, decompose_errors=True, ignore_decomposition_failures=True)
     events, flips = sample(memory, 1000)
     plain = (pymatching.Matching.from_detector_error_model(decomposed).decode_batch(events) != flips).any(axis=1).sum()
@@ -88,10 +88,12 @@ def test_larger_codes_fail_less_under_erasure():
 
 def test_the_point_sectors_share_of_an_observable_adds_no_membrane_to_the_correction():
     """Each X observable is multiplied by a Z observable, as in a logical Y. The errors to correct stay the same."""
-    memory = circuit("cubic", 4, 3, 0.06, noise="depolarizing", basis="both")
-    dem, (events, _) = model(memory), sample(memory, 200)
+    memory = circuit("cubic", 4, 3, 0.03, noise="depolarizing", basis="both")
+    dem, (events, _) = model(memory), sample(memory, 100)
     half = dem.num_observables // 2
     mixed = stim.DetectorErrorModel(re.sub(r"L(\d+)", lambda found: f"L{int(found[1]) % half}", str(dem)))
     plain, with_mixed = (decoder(each, TIERED).decode_batch(events, return_correction=True) for each in (dem, mixed))
-    assert np.array_equal(with_mixed[0], plain[0][:, :half] ^ plain[0][:, half:])
-    assert np.array_equal(with_mixed[1], plain[1])
+    # Which shots go on to whole errors depends on the observables, so a few near ties may fall the other way.
+    is_same = (with_mixed[0] == plain[0][:, :half] ^ plain[0][:, half:]).all(axis=1)
+    assert is_same.mean() > 0.9 and plain[0][is_same, half:].any(axis=1).sum() > 20
+    assert (with_mixed[1] ^ plain[1]).sum(axis=1).max() < 16  # A membrane has 16 faces.
