@@ -8,7 +8,18 @@ import warnings
 import numpy as np
 import pytest
 import stim
-from helpers import build_model, circuit, decoder, disguised, failure_rate, has_syndromes, mechanisms, model, sample
+from helpers import (
+    build_model,
+    circuit,
+    decoder,
+    disguised,
+    failure_rate,
+    has_syndromes,
+    mechanisms,
+    model,
+    plan_of,
+    sample,
+)
 
 import sweep_stim
 from sweep_stim.tiered.settings import LadderSettings
@@ -118,21 +129,30 @@ def test_the_automaton_is_not_trusted_where_most_of_a_membrane_flips_easily(kind
     assert failure_rate(memory, "majority-sweep", 3000) > 0.01 > 3 * failure_rate(memory, TIERED, 3000)
 
 
+def peak_bytes(function, *arguments):
+    """The most memory that a call holds at once. A first call loads the kernels, and builds what is kept for later."""
+    function(*arguments)
+    tracemalloc.start()
+    try:
+        function(*arguments)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
 @pytest.mark.parametrize("arguments", [{}, {"noise": "depolarizing", "basis": "both"}], ids=["loops", "both bases"])
 def test_memory_does_not_grow_with_the_rounds(arguments):
-    """The peak covers compiling, the windows' tables and a stream. The first run loads the kernels."""
-    peaks = []
-    for rounds in (58, 58, 418):  # The last windows are then of one length.
-        dem = model(circuit("cubic", 4, rounds, 0.002, **arguments))
-        events = sample(dem, 8)[0]
-        tracemalloc.start()
-        stream = decoder(dem, TIERED).stream(8)
+    def stream_all(compiled, events):
+        stream = compiled.stream(len(events))
         while part := stream.next_round:
             stream.feed(events[:, part.start : part.stop])
             stream.predictions()
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    assert peaks[2] < 1.05 * peaks[1]
+
+    # Compiling builds the tables of every distinct window. With these lengths, the last windows are alike.
+    short, long = (model(circuit("cubic", 4, rounds, 0.0005, **arguments)) for rounds in (70, 430))
+    assert peak_bytes(decoder, long, TIERED) < 1.05 * peak_bytes(decoder, short, TIERED)
+    first, second = (peak_bytes(stream_all, decoder(dem, TIERED), sample(dem, 128)[0]) for dem in (short, long))
+    assert second - first < (long.num_detectors - short.num_detectors) * 128 / 8 / 4  # A quarter of the added bits.
 
 
 @pytest.mark.parametrize(
@@ -145,11 +165,15 @@ def test_memory_does_not_grow_with_the_rounds(arguments):
     ids=["circuit noise", "both bases", "surface code"],
 )
 def test_a_loop_decodes_as_its_unrolled_form_does(memory):
-    dem = model(memory)
-    events, flips = sample(dem, 40)
-    looped, flat = (
-        decoder(each, TIERED, window=8).decode_batch(events, return_tiers=True) for each in (dem, dem.flattened())
-    )
+    """Windows advance by whole iterations of a loop, which may be two rounds. Only then can the two forms differ."""
+    forms, (events, flips) = (model(memory), model(memory).flattened()), sample(memory, 40)
+
+    def are_cut_alike(window):
+        looped, flat = ([(at, each.size) for at, each in plan_of(dem, window=window).windows] for dem in forms)
+        return looped == flat and len(flat) > 3
+
+    window = next(filter(are_cut_alike, [8, 9, 10]))
+    looped, flat = (decoder(dem, TIERED, window=window).decode_batch(events, return_tiers=True) for dem in forms)
     assert flips.any()
     np.testing.assert_equal(looped, flat)
 
