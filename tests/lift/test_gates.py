@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import build_model, circuit, decoder, mechanisms, model, sample, single_faults, stripped
+from helpers import build_model, circuit, decoder, disguised, mechanisms, model, sample, single_faults, stripped
 
 import sweep_stim
 from sweep_stim import explain, logical_circuit
@@ -135,6 +135,18 @@ def test_the_syndrome_of_a_fault_continues_as_the_gates_say_and_in_both_frames_a
 def test_blocks_that_come_and_go(name, noise):
     dem = model(logical_circuit(PROGRAMS[name], "cubic", size=4, p=0.001, noise=noise))
     assert_corrects_every_fault(dem if noise == "circuit" else stripped(dem))
+
+
+@pytest.mark.filterwarnings("error:.*model")
+@pytest.mark.parametrize(("name", "size"), [("open-cubic", 3), ("rotated-cubic", 5)])
+def test_boundaries_under_circuit_noise(name, size):
+    program = f"RX 0 1; TICK; CX 0 1; TICK; CX 1 0; TICK; MX 0 1; {BOTH}"
+    (report,) = explain(logical_circuit(program, name, size=size, p=0.001, noise="circuit")).sectors
+    assert (report.blocks, report.gates, report.errors["unmodelled"]) == (2, 2, 0)
+
+
+def test_gates_that_cannot_be_followed_are_named_as_the_cause():
+    assert "logical gates" in explain(disguised(computation("every round"), shuffle=True)).refusal
 
 
 def test_a_block_that_is_measured_makes_room_for_the_next():

@@ -221,9 +221,15 @@ def _combined(
     joined = set(sectors.of_detector[gated.is_lifted].tolist())
     kept = [found for each, found in alone.items() if each not in joined]
     failed = [each for each, found in alone.items() if (each in gated.failed if each in joined else found.refusals)]
-    refusals = [
-        gated.failed.get(each) or next(iter(alone[each].refusals), reasons.irregular_gates()) for each in failed
-    ]
+    refusals = []
+    for each in failed:
+        is_member = sectors.of_detector == each
+        if refusal := gated.failed.get(each):
+            refusals.append(refusal)
+        elif each in joined or has_sign_of_gates(model.errors, is_member):
+            refusals.append(reasons.irregular_gates(model, np.flatnonzero(is_member)))
+        else:
+            refusals += alone[each].refusals
 
     is_needed, point_sector = _in_sectors_with_observables(sectors), None
     is_matched = is_needed & sectors.is_points[sectors.of_detector] & ~gated.is_lifted

@@ -51,11 +51,14 @@ def points_with_gates(model: Model, is_needed: Mask) -> Refusal | None:
     )
 
 
-def irregular_gates() -> Refusal:
-    """The refusal for a sector in which gates could be followed only in part."""
+def irregular_gates(model: Model, detectors: Indices) -> Refusal:
+    """The refusal for a sector, with these detectors, whose gates could not be followed."""
     return Refusal(
-        "The model has logical gates, and the measurement errors of some block do not lead to whole rounds of checks",
-        WHAT_SWEEP_DECODES,
+        "Found no lattice to sweep: the model seems to have logical gates, and its measurement errors do not lead "
+        "from each round of a block's checks to whole rounds of the next",
+        "Sweep follows transversal gates between equal blocks of a toric or 3D colour code, if every measurement is "
+        "noisy and the detectors are declared in order of time.",
+        model.real_detectors(detectors[:NUM_EXAMPLES]),
     )
 
 
@@ -111,7 +114,7 @@ def changing_observables(checks: Indices) -> NotALattice:
     """The failure for a qubit with these checks."""
     return NotALattice(
         "the same qubit's error flips different observables in different rounds, as when an observable takes in a "
-        "check's measurement, or after a logical gate that is not transversal",
+        "check's measurement, or after a logical gate that the lift cannot follow",
         checks,
         advice="Sweep needs observables that are read from the qubits of a block when it is measured.",
     )

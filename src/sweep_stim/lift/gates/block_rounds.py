@@ -17,6 +17,7 @@ import numpy as np
 
 from sweep_stim._base.arrays import Indices, Integers, Mask, mask_of
 from sweep_stim._base.graphs import row_components
+from sweep_stim._base.grouping import group
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors
 from sweep_stim.lift.sectors.split import find_parts
@@ -210,14 +211,17 @@ def _spread_from(
 def _measurement_errors(members: Indices, graph: ErrorGraph) -> Indices | None:
     """Shape (checks, measurements): the measurement errors that touch a block round. None if its checks differ."""
     errors, check, outside = _leaving_errors(members, graph)
-    # The error of a qubit with two checks can be as light as a measurement error. But a check that has no more errors
-    # than usual needs them all, and their detectors are then not another check's.
+    # The error of a qubit with two checks can be as light as a measurement error. But a check with the fewest errors
+    # needs them all, and their detectors are then not another check's.
     while True:
         counts = np.bincount(check, minlength=len(members))
         if counts.min() == counts.max():
             order = np.lexsort((*graph.flips.take(errors).table().T[::-1], check))
             return errors[order].reshape(len(members), -1)
-        is_kept = ~_is_outranked(outside, check, (counts[check] > np.median(counts)) * 1)
+        is_kept = ~_is_outranked(outside, check, (counts[check] > counts.min()) * 1)
+        if is_kept.all():  # Most circuits number each round alike, so a measurement error has the usual gaps.
+            gaps = group(Ragged(outside.starts, outside.items - members[check][outside.row_indices]).hashes())[1]
+            is_kept = exceeds_half(np.bincount(gaps)[gaps], len(members)) | (counts[check] == counts.min())
         if is_kept.all():
             return None
         errors, check, outside = errors[is_kept], check[is_kept], outside.take(is_kept)
