@@ -13,9 +13,8 @@ lattice. The steps are:
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +29,7 @@ from sweep_stim.lift.failure import NotALattice, as_refusal
 from sweep_stim.lift.gates.block_rounds import IDENTITY, BlockRounds, ErrorGraph, find_block_rounds
 from sweep_stim.lift.gates.continuation import Order, continue_rounds, put_in_order
 from sweep_stim.lift.lattice import side_by_side, tiled
+from sweep_stim.lift.memory import lift_projected
 from sweep_stim.lift.projection import DetectorGrid, ProjectedSector, project
 from sweep_stim.lift.qubits.decomposition import DATA, HOOK, MEASUREMENT, UNMODELLED, count_kinds, decompose
 from sweep_stim.lift.reasons import changing_observables
@@ -37,8 +37,6 @@ from sweep_stim.lift.repairs import recording
 from sweep_stim.lift.result import Gates, LoopSector
 from sweep_stim.lift.time.timeline import Timeline, make_timeline
 from sweep_stim.lift.votes import most
-
-_LiftMemory: TypeAlias = Callable[[Model, ProjectedSector], LoopSector]
 
 
 class _Parts(NamedTuple):
@@ -72,7 +70,7 @@ class GatedSectors:
     spreads_errors: bool = False
 
 
-def lift_with_gates(model: Model, sector: Indices, suspects: list[int], lift_memory: _LiftMemory) -> GatedSectors:
+def lift_with_gates(model: Model, sector: Indices, suspects: list[int]) -> GatedSectors:
     """Lifts what measurement errors join to the observables of some sectors.
 
     The search reads the model's own errors, since gates mislead the stages that find heralds and sectors.
@@ -80,7 +78,6 @@ def lift_with_gates(model: Model, sector: Indices, suspects: list[int], lift_mem
     Args:
         sector: Each detector's sector, as stage 2 found it.
         suspects: The sectors to start from.
-        lift_memory: Runs the stages of the lift from 7 on.
     """
     gated = GatedSectors(np.zeros(len(sector), np.bool_))
     try:
@@ -92,7 +89,7 @@ def lift_with_gates(model: Model, sector: Indices, suspects: list[int], lift_mem
         start = int(starts.max())
         found = find_block_rounds(graph, start)
         is_new = found is not None and not gated.is_lifted[found.detectors].any()
-        outcome = _lift_block_rounds(model, found, lift_memory) if found and is_new else None
+        outcome = _lift_block_rounds(model, found) if found and is_new else None
         if found and isinstance(outcome, LoopSector):
             gated.loop_sectors.append(outcome)
             gated.is_lifted[found.detectors] = True
@@ -104,13 +101,13 @@ def lift_with_gates(model: Model, sector: Indices, suspects: list[int], lift_mem
     return gated
 
 
-def _lift_block_rounds(model: Model, found: BlockRounds, lift_memory: _LiftMemory) -> LoopSector | Refusal | None:
+def _lift_block_rounds(model: Model, found: BlockRounds) -> LoopSector | Refusal | None:
     """Runs steps 2 to 6. If they fail, it returns their refusal only if the block rounds show gates."""
     errors = _errors_within(model.errors, found.detectors.ravel(), len(model.detectors))
     order = put_in_order(found, errors.detectors)
     try:
         with recording():
-            return None if order is None else _sector_with_gates(model, errors, found, order, lift_memory)
+            return None if order is None else _sector_with_gates(model, errors, found, order)
     except Refusal as refusal:
         cause = f"The model has logical gates between its blocks. {refusal.cause}"
         return type(refusal)(cause, refusal.advice, refusal.detectors) if found.num_gates else None
@@ -137,9 +134,7 @@ def _errors_within(errors: Errors, detectors: Indices, num_detectors: int) -> Er
     return whole.followed_by(cut._replace(observables=observables)).merged()
 
 
-def _sector_with_gates(
-    model: Model, errors: Errors, found: BlockRounds, order: Order, lift_memory: _LiftMemory
-) -> LoopSector:
+def _sector_with_gates(model: Model, errors: Errors, found: BlockRounds, order: Order) -> LoopSector:
     """Runs steps 3 to 6. The detectors of `errors` are numbered `block round * checks + check`."""
     size = found.detectors.shape[1]
     with as_refusal(make_timeline(model.real_detectors(found.detectors), []), rounds_are_inferred=False):
@@ -147,7 +142,7 @@ def _sector_with_gates(
         shows_random_checks = found.has_lone_errors | _with_unknown_measurements(order)
         parts = _parts_in_one_round(errors.detectors, found, order, shows_random_checks)
         is_lenient = shows_random_checks[parts.block_round]
-        block = lift_memory(model, _memory_of_one_block(model, found.detectors[found.last_read], parts, is_lenient))
+        block = lift_projected(model, _memory_of_one_block(model, found.detectors[found.last_read], parts, is_lenient))
 
         kinds, qubits_of_part = _decomposed(parts.checks, block.qubits, size)
         kinds[is_lenient & (kinds == UNMODELLED)] = MEASUREMENT
@@ -166,6 +161,7 @@ def _sector_with_gates(
         if block.is_colour_code and len(found.permutations.tables) > 1:
             raise NotALattice("the gates permute one block of a colour code relative to another")
 
+    # The block is laid down once for each that is in use at a time.
     num_blocks, num_qubits = int(continued.block.max()) + 1, logicals.num_rows
     unused = Ragged.from_lists([[]] * (int(logicals.items.max(initial=-1)) + 1))
     layers = [
@@ -191,7 +187,7 @@ def _sector_with_gates(
         kinds=count_kinds(kinds, np.ones(len(kinds), np.int64)),
         gates=Gates(
             num_blocks,
-            found.num_gates + sum(len(each) == 2 for each in order.unknown),
+            found.num_gates + sum(len(each) == 2 for each in order.unknown),  # Those have no round before the gate.
             np.array(found.permutations.tables),
             layers,
         ),
