@@ -76,7 +76,8 @@ def lift_model(model: Model, *, partial: bool = False) -> Lift:
         with recording() as used_without:
             record(Repair.ODD_ERRORS)
             without = _without_odd_errors(model, is_odd)
-        if len(without.loop_sectors) - len(without.refusals) > len(found.loop_sectors) - len(found.refusals):
+        gain = len(without.loop_sectors) - len(without.refusals) - (len(found.loop_sectors) - len(found.refusals))
+        if gain > 0 or (gain == 0 and not found.is_complete):
             found, used = without, used_without
     is_herald &= ~found.is_needed  # Random checks can pass for flags.
     refusals = [_with_plainest_cause(model, refusal) for refusal in found.refusals]

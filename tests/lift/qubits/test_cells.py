@@ -12,7 +12,7 @@ def test_a_burst_is_decomposed_into_cells():
     patterns, size = in_one_round(*squares, "D0 D1 D2 D4 D5 D7 D8 D9 L0")
     cells = patterns.effects.take(find_cells(patterns, size))
     assert effects(cells) == effects(errors(*squares))
-    decomposed = decompose(patterns, cells, size)
+    decomposed = decompose(patterns.effects, patterns.of_error, cells, size)
     assert [KINDS[kind] for kind in decomposed.kinds] == ["data", "data", "data", "hook"]
     assert decomposed.cells.lists() == [[0], [1], [2], [0, 1, 2]]
 
