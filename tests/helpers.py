@@ -147,3 +147,33 @@ def qubit_order(compiled, lattice, k=2):
     check_of = np.argsort(compiled.detector_checks[: lattice.num_cells(k - 1)])
     cell_of = {frozenset(row): cell for cell, row in enumerate(lattice.facets[k].lists())}
     return np.array([cell_of[frozenset(check_of[column > 0].tolist())] for column in compiled.check_matrix.T.toarray()])
+
+
+def random_program(seed, gates=("CX", "CX", "H")):
+    """Blocks come and go. The observables are all the parities of the readouts that Stim finds to be deterministic."""
+    rng = np.random.default_rng(seed)
+
+    def steps(live, depth):
+        lines = []
+        for _ in range(rng.integers(3, 9)):
+            name = rng.choice([*gates, "TICK", "TICK", "R", "RX", "M", "MX", "REPEAT"])
+            targets = rng.permutation([0, 1, 3] if name in ("R", "RX") else sorted(live))[: 1 + (name == "CX")].tolist()
+            if name == "TICK":
+                lines.append(name)
+            elif name == "REPEAT" and depth < 2:
+                before = set(live)
+                lines += [f"REPEAT {rng.integers(1, 7)} {{", *steps(live, depth + 1), "TICK"]
+                lines += [*(f"RX {block}" for block in before - live), "}"]
+                live |= before
+            elif name != "REPEAT" and len(targets) == 1 + (name == "CX"):
+                lines.append(f"{name} {' '.join(map(str, targets))}")
+                live |= set(targets)
+                live -= set(targets) if name in ("M", "MX") else set()
+        return lines
+
+    live = {0, 1}
+    lines = ["RX 0", "R 1", *steps(live, 0), *steps(live, 0)]
+    program = stim.Circuit("\n".join([*lines, *(f"{rng.choice(['M', 'MX'])} {block}" for block in live)]))
+    for index, parity in enumerate(program.missing_detectors()):
+        program.append("OBSERVABLE_INCLUDE", parity.targets_copy(), index)
+    return program

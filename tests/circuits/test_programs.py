@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import stim
-from helpers import failure_rate, model
+from helpers import failure_rate, model, random_program
 
 from sweep_stim import logical_circuit, memory_circuit
 from sweep_stim.circuits import css_code, toric_code
@@ -20,36 +20,6 @@ BELL = "RX 0\nR 1\nTICK\nCX 0 1\nTICK\nMX 0 1\nOBSERVABLE_INCLUDE(0) rec[-1] rec
 HAMMING = np.array([[0, 0, 0, 1, 1, 1, 1], [0, 1, 1, 0, 0, 1, 1], [1, 0, 1, 0, 1, 0, 1]])
 STEANE = css_code(HAMMING, HAMMING[::-1])
 TWISTED_2D = toric_code(lattice("square", periods=[(3, 1), (-1, 3)]), 1)
-
-
-def random_program(seed, gates=("CX", "CX", "H")):
-    """Blocks come and go. The observables are all the parities of the readouts that Stim finds to be deterministic."""
-    rng = np.random.default_rng(seed)
-
-    def steps(live, depth):
-        lines = []
-        for _ in range(rng.integers(3, 9)):
-            name = rng.choice([*gates, "TICK", "TICK", "R", "RX", "M", "MX", "REPEAT"])
-            targets = rng.permutation([0, 1, 3] if name in ("R", "RX") else sorted(live))[: 1 + (name == "CX")].tolist()
-            if name == "TICK":
-                lines.append(name)
-            elif name == "REPEAT" and depth < 2:
-                before = set(live)
-                lines += [f"REPEAT {rng.integers(1, 7)} {{", *steps(live, depth + 1), "TICK"]
-                lines += [*(f"RX {block}" for block in before - live), "}"]
-                live |= before
-            elif name != "REPEAT" and len(targets) == 1 + (name == "CX"):
-                lines.append(f"{name} {' '.join(map(str, targets))}")
-                live |= set(targets)
-                live -= set(targets) if name in ("M", "MX") else set()
-        return lines
-
-    live = {0, 1}
-    lines = ["RX 0", "R 1", *steps(live, 0), *steps(live, 0)]
-    program = stim.Circuit("\n".join([*lines, *(f"{rng.choice(['M', 'MX'])} {block}" for block in live)]))
-    for index, parity in enumerate(program.missing_detectors()):
-        program.append("OBSERVABLE_INCLUDE", parity.targets_copy(), index)
-    return program
 
 
 @pytest.mark.parametrize("noise", ["depolarizing", "circuit"])

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import MATCHERS, circuit, decoder, sample
+from helpers import MATCHERS, circuit, decoder, mechanisms, model, sample
 
 import sweep_stim
 from sweep_stim.circuits import toric_code
@@ -59,6 +59,20 @@ def test_a_models_decoder_gives_its_serial_answers_from_the_first_call(name):
     for num_threads in (2, np.int64(7)):
         assert_same(fresh.decode_batch(events, num_threads=num_threads, **asked), expected)
     assert_same(pickle.loads(pickle.dumps(fresh)).decode_batch(events, **asked), expected)
+
+
+@pytest.mark.parametrize("with_rates", [False, True])
+@pytest.mark.parametrize("lattice", ["cubic", "hadamard-4d"])
+def test_threads_may_be_the_first_to_need_any_table_of_tiered_sweep(lattice, with_rates):
+    """It builds those of its last rungs, of its corrections and of per-shot rates when a shot first asks."""
+    size, p = (4, 0.015) if lattice == "cubic" else (None, 0.03)
+    memory, asked = circuit(lattice, size, 9, p, noise="depolarizing", basis="both"), everything("tiered-sweep")
+    if with_rates:
+        asked["error_rates"] = [p for p, _, _ in mechanisms(model(memory))]
+    serial, fresh = (decoder(memory, "tiered-sweep", window=4, full_correction=True) for _ in range(2))
+    events = sample(memory, 32)[0]
+    found = all_at_once(lambda part: fresh.decode_batch(part, **asked), np.split(events, 4))
+    assert_same(found, serial.decode_batch(events, **asked))
 
 
 def test_lone_shots_and_streams_share_a_decoder():

@@ -1,12 +1,14 @@
 """Sectors, components and decoding windows."""
 
 import itertools
+import re
 
 import numpy as np
 import pytest
 import stim
-from helpers import circuit, model, plan_of
+from helpers import build_model, circuit, decoder, mechanisms, model, plan_of, sample
 
+import sweep_stim
 from sweep_stim.dem.model import read_model
 from sweep_stim.lift import lift
 from sweep_stim.tiered.metachecks import Metachecks
@@ -19,8 +21,8 @@ GRAPH, LATTICE, HYPERGRAPH = Role.GRAPH, Role.LATTICE, Role.HYPERGRAPH
 UNOBSERVED, HERALD = Role.UNOBSERVED, Role.HERALD
 
 
-def generated(task):
-    return stim.Circuit.generated(task, distance=5, rounds=3, after_clifford_depolarization=0.01)
+def generated(task, p=0.01):
+    return stim.Circuit.generated(task, distance=5, rounds=3, after_clifford_depolarization=p)
 
 
 @pytest.mark.parametrize(
@@ -41,6 +43,69 @@ def test_each_error_is_the_sum_of_its_components(source, roles):
     assert set(found.role.tolist()) == roles
     assert found.of_error.compose(found.effects.detectors).mod2().lists() == errors.detectors.lists()
     assert found.of_error.compose(found.effects.observables).mod2().lists() == errors.observables.lists()
+
+
+def side_by_side(first, second):
+    """Two models in one, with nothing in common."""
+    shift, others = first.num_detectors, first.num_observables
+    shifted = [(p, [shift + d for d in ds], [others + o for o in flips]) for p, ds, flips in mechanisms(second)]
+    return build_model(mechanisms(first) + shifted)
+
+
+@pytest.mark.filterwarnings("ignore:.*skips its automaton")
+def test_a_sector_with_no_lattice_leaves_the_others_their_automaton_and_their_matching():
+    loops_and_points = model(circuit("cubic", 4, 3, 0.002, noise="depolarizing", basis="both"))
+    dem = side_by_side(loops_and_points, model(generated("color_code:memory_xyz", 0.003)))
+    plan, compiled, (events, flips) = plan_of(dem), decoder(dem, "tiered-sweep"), sample(dem, 200)
+    assert [plan.count_detectors(role) for role in (LATTICE, GRAPH, HYPERGRAPH)] == [576, 192, dem.num_detectors - 768]
+    assert plan.ladders[LATTICE].rungs[0].name == "opposed sweeps"
+    assert (compiled.decode_batch(events) != flips).any(axis=1).sum() <= 2 + flips[:, -1].sum() / 3
+
+
+@pytest.mark.filterwarnings("ignore:.*not errors of qubits")
+@pytest.mark.parametrize("odd", ["points", "loops"])
+def test_one_odd_error_in_a_sector_leaves_the_other_its_first_rung(odd):
+    dem = model(circuit("cubic", 4, 3, 0.002, noise="depolarizing", basis="both"))
+    is_loop = decoder(dem).detector_checks >= 0
+    detectors = np.flatnonzero(is_loop == (odd == "loops"))[[3, 77, 140, 181]]
+    dem = build_model([(1e-4, detectors, [])]) + dem
+    plan = plan_of(dem)
+    assert plan.count_detectors(GRAPH) == 192 and (plan.count_detectors(LATTICE) == 576 or odd == "loops")
+    assert not decoder(dem, "tiered-sweep").decode(np.isin(range(768), detectors)).any()
+
+
+def test_a_rare_burst_leaves_a_surface_code_its_matching():
+    dem = build_model([(1e-6, [20, 22, 27, 31, 33], [])]) + model(generated("surface_code:rotated_memory_x"))
+    assert list(plan_of(dem).ladders) == [GRAPH]
+
+
+@pytest.mark.filterwarnings("ignore:.*skips its automaton")
+@pytest.mark.parametrize(
+    ("memory", "is_swept", "is_matched", "has_windows"),
+    [
+        (circuit("cubic", 4, 2, 0.002), True, False, False),
+        (circuit("cubic", 3, 40, 0.002), False, False, True),
+        (circuit("cubic", 4, 2, 0.002, noise="depolarizing", basis="both"), True, True, False),
+        (circuit("cubic", 4, 2, 0.01, erasure=0.5), False, False, False),
+        (circuit("cubic", 3, 40, 0.002, noise="depolarizing", basis="z"), False, True, True),
+        (generated("color_code:memory_xyz"), False, False, False),
+    ],
+    ids=range(6),
+)
+def test_explain_says_what_the_decoder_then_does(memory, is_swept, is_matched, has_windows):
+    report, compiled = sweep_stim.explain(memory, "tiered-sweep"), decoder(memory, "tiered-sweep")
+    text, events = str(report), sample(memory, 30)[0]
+    assert ("opposed sweeps" in text, "PyMatching" in text) == (is_swept, is_matched)
+    assert ("The automaton is skipped" in text) == (not is_swept and not is_matched)
+    assert (compiled.decode_batch(events, return_tiers=True)[1] == 0).any() == is_swept
+
+    # Each detector is listed once, under its ladder or as side information.
+    counts = [re.match(r"([\d,]+) detectors", line) for line in report.ladders]
+    assert sum(int(each[1].replace(",", "")) for each in counts if each) == memory.num_detectors
+
+    stream = compiled.stream(30)
+    stream.feed(events[:, :-1])
+    assert stream.predictions().any() == ("Windows of up to" in text) == has_windows
 
 
 def test_a_components_probability_given_its_herald_is_that_of_the_model():

@@ -1,4 +1,4 @@
-"""Ordered statistics and the comparison of solutions, against dense linear algebra and SciPy."""
+"""Ordered statistics, the comparison of solutions and the exact search, against linear algebra and brute force."""
 
 import numpy as np
 import pytest
@@ -13,6 +13,7 @@ from sweep_stim._base.ragged import Ragged
 from sweep_stim.kernel.simd.repack import as_words
 from sweep_stim.lift import lift
 from sweep_stim.tiered.comparison import Clusters, Variables, keep_lighter
+from sweep_stim.tiered.exact_search import Effort, Tree, lighten
 from sweep_stim.tiered.ordered_statistics import NO_LIMIT, SOLVED, TOO_LARGE, Elimination, Solver, complete
 from sweep_stim.tiered.walls import Peeling
 
@@ -101,6 +102,34 @@ def test_the_lighter_side_of_each_cluster_is_kept(seed, largest_cluster, skips_h
         Clusters.empty(70, count),
     )
     assert np.array_equal(bits_of(best, count), expected) and gap == pytest.approx(min(gaps))
+
+
+@given(st.integers(0, 2**32), st.sampled_from([0.15, 0.3, 0.5]), st.sampled_from([0.0, 10.0, 40.0]))
+def test_the_exact_search_finds_the_lightest_solution_and_its_gap(seed, density, margin):
+    random, num_checks, count = np.random.default_rng(seed), 7, 12
+    matrix = (random.random((num_checks, count)) < density).astype(int)
+    matrix[random.integers(num_checks, size=count), np.arange(count)] = 1
+    weights, flips = random.uniform(4, 30, count), random.integers(0, 2, (2, count))
+    priors, is_open = np.round(weights).astype(np.int8), np.zeros(count, np.bool_)
+    effects = flips[0] + 2 * flips[1]
+    variables = Variables(columns_of(matrix).compact(), weights, priors, effects, is_open, words(effects > 0), count)
+    by_check, tree = columns_of(matrix.T).compact(), Tree.empty(num_checks, count)
+    everything = np.arange(2**count)[:, None] >> np.arange(count) & 1
+
+    for size in range(1, 6):  # One tree serves them all, so each search must leave it clean.
+        known = random.permutation(count) < size
+        solutions = everything[(everything @ matrix.T % 2 == matrix @ known % 2).all(axis=1)]
+        lightest = solutions[np.argmin(solutions @ weights)]
+        rivals = solutions[((solutions ^ lightest) @ flips.T % 2).any(axis=1)]
+        # The search never adds to a solution, so it need not meet a rival that holds a smaller solution.
+        is_minimal = (solutions @ (1 - rivals.T) == 0).sum(axis=0) == 1
+        excess = rivals @ weights - lightest @ weights
+        true_gap, to_minimal = excess.min(initial=np.inf), excess[is_minimal].min(initial=np.inf)
+
+        found, effort = words(known), Effort(8, 2**30, margin, num_checks)
+        gap, is_exhaustive = lighten(found, variables, by_check, priors.repeat(2)[::2], effort, tree)
+        assert is_exhaustive and np.array_equal(bits_of(found, count), lightest)
+        assert true_gap - 1e-9 <= gap and min(gap, margin) <= to_minimal + 1e-9
 
 
 @pytest.mark.parametrize(("lattice", "size"), [("cubic", 12), ("bcc", 6), ("hypercubic", 5), ("open-cubic", 5)])

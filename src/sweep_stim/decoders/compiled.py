@@ -30,7 +30,7 @@ def compile_decoder_for_dem(
         decoder: "tiered-sweep", which is the one to use unless you are studying another; the automata "sweep",
             "greedy-sweep", "majority-sweep", "local-belief-sweep" and "belief-sweep"; "mwpm" or "mwpm-correlated".
             The name may carry options, as in "belief-sweep:window=4".
-        **options: For the automata. "tiered-sweep" takes only `window`, `iterations` and `ensemble`.
+        **options: For the automata. "tiered-sweep" takes only the last four.
             direction: The sweep direction in the detectors' spatial coordinates, or a list of directions
                 to cycle through. By default, one along the lattice's diagonal, or all of them in turn if
                 the lattice has boundaries.
@@ -46,6 +46,8 @@ def compile_decoder_for_dem(
                 the iterations in each round (6). For "tiered-sweep": about how many rounds a decoding window
                 holds (16), and the iterations of each run of its largest ensemble (32).
             ensemble: For "tiered-sweep": how many runs that ensemble has, a power of two from 4 to 128 (64).
+            full_correction: For "tiered-sweep": a correction covers every sector, and not only those with a lattice.
+                It then has the shot's whole syndrome, apart from heralds, and flips the predicted observables.
 
     Raises:
         Refusal: The decoder cannot decode this model. The message says why, and what can.
@@ -86,7 +88,8 @@ class CompiledDecoder(sinter.CompiledDecoder):
     def check_matrix(self) -> Any:
         """Sparse, of shape (checks, qubits): the checks that each column of a correction flips.
 
-        Where "tiered-sweep" finds no lattice, the checks are the detectors and the columns the model's distinct errors.
+        Where "tiered-sweep" finds gates, or no lattice and `full_correction` is not set, the checks are the detectors
+        and the columns the model's distinct errors.
         """
         columns = self._engine.columns()
         return columns.checks.matrix(columns.num_checks).T
@@ -204,7 +207,8 @@ class CompiledDecoder(sinter.CompiledDecoder):
             return_correction: Also returns the swept qubits to flip, of shape (shots, qubits).
                 `check_matrix` says which qubit each column is.
             return_converged: Also returns a bool for each shot: False where its syndrome was not removed, which is the
-                paper's FAIL. For "tiered-sweep" that happens only if no correction has that syndrome.
+                paper's FAIL. For "tiered-sweep" that happens if no correction has that syndrome, or if the shot reaches
+                the cap on the work in one window.
             return_tiers: For "tiered-sweep", also returns the highest tier that each shot needed: 0 for the automaton,
                 1 for a few iterations of belief propagation, 2 for many, and 3 for the last solver. Matching does not
                 count, except that a model which needs nothing else reports 3.
@@ -293,9 +297,9 @@ class CompiledDecoder(sinter.CompiledDecoder):
 class Stream:
     """Takes a batch's detectors in the model's order, and sweeps each round as soon as it is complete.
 
-    It holds only the detectors of unfinished rounds, unless a sector goes to PyMatching, which needs
-    them all. A call that raises `ValueError` changes nothing. One thread may use a stream at a time. Make it with
-    `CompiledDecoder.stream`.
+    "tiered-sweep" decodes each window as soon as it is complete, and holds one window. The other decoders hold only the
+    detectors of unfinished rounds, unless a sector goes to PyMatching, which needs them all. A call that raises
+    `ValueError` changes nothing. One thread may use a stream at a time. Make it with `CompiledDecoder.stream`.
 
     >>> import sweep_stim
     >>> circuit = sweep_stim.memory_circuit("cubic", size=4, rounds=3, p=0.01)
@@ -336,8 +340,9 @@ class Stream:
     def predictions(self) -> Bits:
         """The observables that the correction so far flips, of shape (shots, observables).
 
-        Point-like syndromes are matched provisionally, in a window of the last 8 to 12 rounds, so a call in each round
-        costs the same however many came before. Once the last detector has arrived, they are all matched together.
+        A call in each round costs the same however many came before. "tiered-sweep" lags by up to a window. The other
+        decoders match point-like syndromes provisionally, in a window of the last 8 to 12 rounds, and all together once
+        the last detector has arrived.
         """
         outcomes = self._batch.predicted_so_far()
         return outcomes.by_shot(outcomes.predictions)

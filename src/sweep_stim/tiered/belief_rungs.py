@@ -229,9 +229,10 @@ class BeliefLadder(Ladder):
             self._reweight(shots, picked[first : first + LANES], self._settings.side_iterations)
             _read_lanes(min_sum.priors.view(np.int8), priors[first : first + LANES])
         if shots.rates is not None:
-            of_shots, units = quantised_by_shot([self._own_probabilities(shots, picked)])
+            of_shots, units = quantised_by_shot([rates := self._own_probabilities(shots, picked)])
             # A partner lowers a prior as it does in the model, less what the shot's own rate has added to that prior.
-            given = np.minimum(priors + np.maximum(of_shots.astype(np.int16) - usual, 0), of_shots).astype(np.int8)
+            added = np.maximum(log_odds(rates) - tables.problem.variables.weights * self._unit, 0)
+            given = np.minimum(quantised((priors * self._unit + added) / units[:, None], 1), of_shots)
             priors = np.where(priors < usual, given, of_shots)
         own = shots.notes[self] = _OwnPriors(picked, priors, units)
         return own

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep_stim._base.arrays import Indices, Mask, Words, mask_of, renumber
+from sweep_stim._base.arrays import Hashes, Indices, Mask, Words, mask_of, renumber
 from sweep_stim._base.grouping import positions_of
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.belief.min_sum import log_odds, message_unit, quantised
@@ -14,11 +14,14 @@ from sweep_stim.dem.model import Errors, Model, first_detectors
 from sweep_stim.kernel.simd.repack import add_product, new_shots
 from sweep_stim.lift import LoopSector
 from sweep_stim.lift.time.rounds import find_rounds
+from sweep_stim.tiered.components import Components
 from sweep_stim.tiered.ordered_statistics import Solver
+from sweep_stim.tiered.sectors import Role
 from sweep_stim.tiered.windows import shortened
 
 _AS_LIKELY = 0.9  # Errors whose probabilities are in this ratio count as equally likely.
 _LONGEST_SUM = 8  # Of qubits that make up a hook.
+_RAREST = 1e-30  # Merging rounds to single precision, and drops the errors whose probability is then 0.
 
 
 class SectorColumns(NamedTuple):
@@ -59,11 +62,13 @@ class SectorColumns(NamedTuple):
         The components' detectors are numbered as in the shortened model.
         """
         is_own = mask_of(components.detectors.items, int(model.detectors[-1]) + 1)
+        components = components._replace(probabilities=np.maximum(components.probabilities, _RAREST))
         components = components.relabelled(renumber(is_own))
         check = find_rounds(components, model.coordinates[is_own[model.detectors]]).check
         patterns = components.relabelled(check).merged()
         is_column, sums = _without_hooks(patterns)
-        check_of_stored = np.r_[np.where(is_own, check[renumber(is_own)], -1), -1]
+        check_of_stored = np.full(len(is_own) + 1, -1)  # The last entry is for all the detectors beyond.
+        check_of_stored[np.flatnonzero(is_own)] = check
         stored = np.minimum(shortened(np.arange(model.num_detectors), model.repeats), len(is_own))
         return SectorColumns(patterns.take(is_column), check_of_stored[stored], patterns, sums)
 
@@ -75,21 +80,51 @@ def _without_hooks(patterns: Errors) -> tuple[Mask, Ragged]:
     that is at least as likely.
     """
     flips, p, hashes = patterns.detectors, patterns.probabilities, patterns.hashes()
+    # Take each pattern apart into one that shares a check with it, and the rest.
     neighbours = flips.compose(flips.transposed(int(flips.items.max(initial=0)) + 1))
     whole, part = neighbours.row_indices, neighbours.items
     rest = positions_of(hashes[whole] ^ hashes[part], hashes)
     is_sum = (rest >= 0) & (_AS_LIKELY * p[part] > p[whole]) & (p[rest] >= _AS_LIKELY * p[whole])
-    best = np.flatnonzero(is_sum)[np.lexsort((-p[rest[is_sum]], whole[is_sum]))]
-    hooks, first = np.unique(whole[best], return_index=True)
-    is_column = ~mask_of(hooks, len(p))
+
+    # Keep the likeliest way for each hook. Its two parts may be hooks themselves, so substitute repeatedly.
+    ways = np.flatnonzero(is_sum)[np.lexsort((-p[rest[is_sum]], whole[is_sum]))]
+    hooks, first = np.unique(whole[ways], return_index=True)
+    best, is_column = ways[first], ~mask_of(hooks, len(p))
     columns = np.flatnonzero(is_column)
-    sums = one_step = Ragged.from_pairs(
-        np.r_[columns, hooks, hooks], np.r_[columns, part[best[first]], rest[best[first]]], len(p)
-    )
+    sums = one_step = Ragged.from_pairs(np.r_[columns, hooks, hooks], np.r_[columns, part[best], rest[best]], len(p))
     for _ in range(_LONGEST_SUM):
         sums = sums.compose(one_step).mod2()
     is_column |= mask_of(sums.items, len(p))  # Hooks that are only sums of one another have to stay.
     return is_column, sums.relabelled(renumber(is_column))
+
+
+def _off_the_lattices(components: Errors, lattices: list[LoopSector], num_detectors: int) -> Errors:
+    """What is left of each component once its part on each lattice is taken out.
+
+    Most lie wholly on a lattice or off it. But under pure Y noise, one component flips the checks of both bases.
+    """
+    for lattice in lattices:
+        places = lattice.timeline.detectors.ravel()
+        known, is_on = lattice.errors.relabelled(places), mask_of(places[places >= 0], num_detectors)
+        on_lattice = components.detectors.keep(is_on[components.detectors.items])
+        found = np.where(on_lattice.sizes > 0, positions_of(on_lattice.hashes(), known.detectors.hashes()), -1)
+        observables = Ragged.from_table(found[:, None]).compose(known.observables)
+        components = components.plus(Errors(on_lattice, observables, components.probabilities))
+    return components
+
+
+class _Index:
+    """Finds hashes among known ones. Unlike with `positions_of`, a search does not take longer if there are many."""
+
+    def __init__(self, known: Hashes) -> None:
+        self._sorted, self._positions = np.unique(known, return_index=True)
+
+    def find(self, wanted: Hashes) -> Indices:
+        """The first position of each wanted hash, or -1."""
+        if not len(self._sorted):
+            return np.full(len(wanted), -1)
+        places = np.minimum(self._sorted.searchsorted(wanted), len(self._sorted) - 1)
+        return np.where(self._sorted[places] == wanted, self._positions[places], -1)
 
 
 class Corrections:
@@ -114,7 +149,9 @@ class Corrections:
             self.check_of_detector[checks >= 0] = checks[checks >= 0] + self.num_checks
             self.num_checks += int(checks.max(initial=-1)) + 1
         self.size = len(self.columns.probabilities)
+        self._indexes = [(_Index(each.known.hashes()), _Index(each.known.detectors.hashes())) for each in sectors]
 
+        # The solver has a row for each check, and then one for each observable that these columns alone flip.
         flipped = self.columns.observables.keep(~np.isin(self.columns.observables.items, shared))
         is_covered = mask_of(flipped.items, int(flipped.items.max(initial=-1)) + 1)
         self._num_rows = self.num_checks + len(is_covered)
@@ -124,18 +161,33 @@ class Corrections:
         reliability = quantised(odds, message_unit(odds, self.columns.detectors))
         self._solver = Solver(self._rows_of_column, self._num_rows, reliability)
 
+    @staticmethod
+    def on_qubits(model: Model, lattices: list[LoopSector], components: Components, *, is_full: bool) -> Corrections:
+        """The qubits of the lattices and then, if `is_full`, those of every other sector but the heralds."""
+        sectors = [SectorColumns.of_lattice(each, model.num_detectors) for each in lattices]
+        others = _off_the_lattices(components.effects, lattices, int(model.detectors.max(initial=-1)) + 1)
+        is_other = (others.detectors.sizes > 0) & (components.role != Role.HERALD)
+        if not is_full:
+            return Corrections(sectors, model.num_detectors, others.observables.take(is_other).items)
+        for sector in np.unique(components.sector[is_other]).tolist():
+            sectors.append(SectorColumns.of_components(others.take(is_other & (components.sector == sector)), model))
+        return Corrections(sectors, model.num_detectors, np.zeros(0, np.int64))
+
+    @staticmethod
+    def on_errors(unrolled: Model) -> Corrections:
+        """The distinct errors of a model that is not shortened."""
+        return Corrections([SectorColumns.of_errors(unrolled)], unrolled.num_detectors, np.zeros(0, np.int64))
+
     def columns_of(self, errors: Errors, first_detector: int) -> Ragged:
         """The columns of each error's part in each sector, if known. Their detectors count from `first_detector`."""
         found, first_column = Ragged.from_sizes(np.zeros(len(errors.probabilities), np.int64), np.zeros(0, np.int64)), 0
-        for columns, checks, known, columns_of_known in self._sectors:
-            part = errors.relabelled(checks[first_detector:])
-            # An error that spans sectors has the observables of all its parts, so a part may be known by its checks
-            # alone.
-            exact = positions_of(part.hashes(), known.hashes())
-            rows = np.where(exact >= 0, exact, positions_of(part.detectors.hashes(), known.detectors.hashes()))
-            rows[(exact < 0) & (part.detectors.sizes == 0)] = -1
-            found = found.hstack(Ragged.from_table(rows[:, None]).compose(columns_of_known), first_column)
-            first_column += len(columns.probabilities)
+        for sector, (by_effect, by_checks) in zip(self._sectors, self._indexes, strict=True):
+            part = errors.relabelled(sector.check_of_detector[first_detector:])
+            # An error that spans sectors has the observables of all its parts, so its checks may have to identify it.
+            rows = by_effect.find(part.hashes())
+            rows = np.where((rows < 0) & (part.detectors.sizes > 0), by_checks.find(part.detectors.hashes()), rows)
+            found = found.hstack(Ragged.from_table(rows[:, None]).compose(sector.columns_of_known), first_column)
+            first_column += len(sector.columns.probabilities)
         return found
 
     def new_syndromes(self, shots: int) -> Words:

@@ -69,14 +69,16 @@ class Tree(NamedTuple):
     @staticmethod
     def empty(num_checks: int, num_variables: int) -> Tree:
         first, current, last, best = np.zeros((4, DEEPEST + 1), np.int64)
+        # Each depth lists the variables of one check, which in a small, dense model are most of them.
+        num_options = 2 * num_variables + DEEPEST * min(num_variables, 256) + 1
         return Tree(
             unsatisfied=np.zeros(num_checks + 1, np.uint32),
             place=np.full(num_checks, -1, np.int32),
             overlap=np.zeros(num_variables, np.int16),
             is_barred=np.zeros(num_variables, np.uint8),
             shares=np.zeros(num_checks),
-            options=np.zeros(2 * num_variables + 1, np.uint32),
-            bounds=np.zeros(2 * num_variables + 1),
+            options=np.zeros(num_options, np.uint32),
+            bounds=np.zeros(num_options),
             first=first,
             current=current,
             last=last,

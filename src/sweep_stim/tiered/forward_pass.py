@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep_stim._base.arrays import Floats, Indices, Words
+from sweep_stim._base.arrays import Floats, Indices, Mask, Words
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.kernel.simd.repack import add_product, bits_between, new_shots
 from sweep_stim.tiered.corrections import Corrections
@@ -78,34 +78,36 @@ class ForwardPass:
         3. The disputed shots climb the ladder of whole errors, whose answer replaces the sectors'.
         4. The older errors of each answer are committed.
         """
-        shots, top = self._shots_in_window(events, workspace), self._plan.top
-        everyone = np.arange(len(events))
+        shots = self._shots_in_window(events, workspace)
+        answered = self._climb(shots)
+        # Every ladder is assessed before any commits, since committing changes the syndromes.
+        if self._wanted.confidence or self._wanted.weights:
+            self._assess(shots, answered)
+        for ladder, picked in answered.items():
+            self._commit(shots, ladder, picked)
+        for role, ladder in self._plan.ladders.items():
+            if ladder in answered and not (is_solved := shots.answers[ladder].is_solved[answered[ladder]]).all():
+                self._handle_unsolved(shots, role, answered[ladder][~is_solved])
+        self._advance(shots)
+
+    def _climb(self, shots: Shots) -> dict[Ladder, Indices]:
+        """Steps 2 and 3. Returns the shots in which each ladder's answer is used. The automata commit their own."""
+        everyone, top = np.arange(len(shots.syndromes)), self._plan.top
         for ladder in self._plan.ladders.values():
             shots.is_disputed[ladder.climb(shots, everyone)] = True
 
-        is_settled = np.zeros(len(events), np.bool_)
-        if top and len(disputed := np.flatnonzero(shots.is_disputed)):
-            top.climb(shots, disputed)
-            is_settled = shots.answers[top].is_solved
-
-        # Every ladder is assessed before any commits, since committing changes the syndromes.
-        answered: list[tuple[Ladder, Indices]] = [(top, np.flatnonzero(is_settled))] if top and is_settled.any() else []
+        is_used: dict[Ladder, Mask] = {}
+        is_settled = np.zeros(len(everyone), np.bool_)
+        if top and shots.is_disputed.any():
+            top.climb(shots, np.flatnonzero(shots.is_disputed))
+            is_used[top] = is_settled = shots.answers[top].is_solved
         for ladder in self._plan.ladders.values():
             if ladder in shots.answers:
-                answered.append((ladder, np.flatnonzero((shots.answers[ladder].rung >= 0) & ~is_settled)))
-        if self._wanted.confidence or self._wanted.weights:
-            self._assess(shots, answered)
-        for ladder, picked in answered:
-            self._commit(shots, ladder, picked)
-        for role, ladder in self._plan.ladders.items():
-            if ladder in shots.answers:
-                answers = shots.answers[ladder]
-                self._handle_unsolved(
-                    shots, role, np.flatnonzero((answers.rung >= 0) & ~answers.is_solved & ~is_settled)
-                )
-        self._advance(shots)
+                is_used[ladder] = (shots.answers[ladder].rung >= 0) & ~is_settled
+        return {ladder: np.flatnonzero(mask) for ladder, mask in is_used.items() if mask.any()}
 
     def _shots_in_window(self, events: Words, workspace: Workspace) -> Shots:
+        """Step 1."""
         window, wanted = self.window, self._wanted
         assert window is not None
         _, is_unflipped, expected = window.tables(self._plan.masks)
@@ -119,26 +121,24 @@ class ForwardPass:
             syndromes[:, : self._carried.shape[1]] ^= self._carried
         if is_unflipped is not None:  # No error explains such an event.
             self.failed |= (syndromes & is_unflipped).any(axis=1)
-        qubits = self.correction[:, :0] if wanted.errors else self.correction
-        is_weighed, is_disputed = wanted.confidence or wanted.weights, np.zeros(len(events), np.bool_)
         return Shots(
-            window,
-            workspace,
-            events,
-            syndromes,
-            self._rates,
-            is_weighed,
-            not wanted.errors,
-            self.observables,
-            qubits,
-            self.tiers,
-            is_disputed,
+            window=window,
+            workspace=workspace,
+            events=events,
+            syndromes=syndromes,
+            rates=self._rates,
+            is_weighed=wanted.confidence or wanted.weights,
+            may_sweep=not wanted.errors,
+            observables=self.observables,
+            qubits=self.correction[:, :0] if wanted.errors else self.correction,
+            tiers=self.tiers,
+            is_disputed=np.zeros(len(events), np.bool_),
         )
 
-    def _assess(self, shots: Shots, answered: list[tuple[Ladder, Indices]]) -> None:
+    def _assess(self, shots: Shots, answered: dict[Ladder, Indices]) -> None:
         """The automata weigh nothing, so a shot that they answer is ranked by its number of events."""
         is_swept = np.full(len(self.gaps), self._plan.sweeps is not None)
-        for ladder, picked in answered:
+        for ladder, picked in answered.items():
             weights, gaps = ladder.assess(shots, picked, self._wanted.confidence)
             self.weights[picked] += weights
             self.gaps[picked] = np.minimum(self.gaps[picked], gaps)
@@ -146,6 +146,7 @@ class ForwardPass:
         self.weights[is_swept] += np.bitwise_count(shots.events[is_swept]).sum(axis=1)
 
     def _commit(self, shots: Shots, ladder: Ladder, picked: Indices) -> None:
+        """Step 4. After the last window, only an unsolved shot needs the syndrome that is left."""
         committed, solutions = ladder.problem(shots.window).committed, shots.answers[ladder].solutions
         solutions = solutions if len(picked) == len(solutions) else solutions[picked]
         add_product(self.observables, 0, committed.observables, solutions, rows=picked)
@@ -156,13 +157,8 @@ class ForwardPass:
 
     def _handle_unsolved(self, shots: Shots, role: Role, unsolved: Indices) -> None:
         """On a lattice, the walls that are left move on to the next window, and are removed after the last."""
-        if not len(unsolved):
-            return
-        window, left, is_failed = (
-            shots.window,
-            shots.syndromes[unsolved],
-            np.full(len(unsolved), role not in self._plan.walls),
-        )
+        window, left = shots.window, shots.syndromes[unsolved]
+        is_failed = np.full(len(unsolved), role not in self._plan.walls)
         for walls, first_qubit in self._plan.walls.get(role, []):
             if window.is_last:
                 qubits, has_wall = walls.remove(window, left)

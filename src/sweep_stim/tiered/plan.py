@@ -204,7 +204,7 @@ def make_plan(model: Model, lifted: Lift, options: Options, settings: LadderSett
         sweeps=rung,
         walls=walls,
         expected=expected,
-        undetectable_gap=_undetectable_gap(model, rounds),
+        undetectable_gap=_undetectable_gap(model),
         why_no_automaton=why_no_automaton if Role.HYPERGRAPH in ladders else None,
         why_no_top=why_no_top,
     )
@@ -228,11 +228,9 @@ def _take_likely_errors_as_given(model: Model) -> tuple[Errors, Expected]:
     ), expected
 
 
-def _undetectable_gap(model: Model, rounds: Rounds) -> float:
-    """Such errors are merged over the stored rounds, and are taken to recur in the others."""
+def _undetectable_gap(model: Model) -> float:
     p = model.errors.probabilities[model.errors.detectors.sizes == 0]
-    bias = np.abs(1 - 2 * p) ** (max(model.num_detectors, 1) / max(rounds.num_stored, 1))
-    return float(log_odds((1 - bias) / 2).min(initial=np.inf))
+    return float(np.abs(log_odds(p)).min(initial=np.inf))
 
 
 def _detectors_of(sector: LoopSector, model: Model) -> Indices:

@@ -36,7 +36,8 @@ def with_every_error_possible(folded: FoldedModel) -> FoldedModel:
     """The same model with every probability above 0 and at most 1/2."""
     kinds, arguments, _ = instructions = folded.instructions
     values, places = arguments.items.copy(), arguments.starts[:-1][kinds == ERROR]
-    values[places] = np.maximum(np.minimum(values[places], 1 - values[places]), _LEAST_RATE * (values[places] % 1 == 0))
+    unlikely = np.minimum(values[places], 1 - values[places])
+    values[places] = np.where(unlikely > 0, unlikely, _LEAST_RATE)
     if np.array_equal(values, arguments.items):
         return folded
     return FoldedModel(instructions._replace(arguments=arguments._replace(items=values)))
@@ -53,7 +54,8 @@ class RateColumns:
         self.plan, self._listed, self.count = plan, listed, len(listed.probabilities)
         distinct = plan.model.errors.relabelled(plan.model.detectors)
         self._is_detected, count = distinct.detectors.sizes > 0, len(distinct.probabilities)
-        self._kinds = positions_of(listed.hashes(), distinct.hashes()) % (count + 1)  # The last kind flips nothing.
+        found = positions_of(listed.hashes(), distinct.hashes())
+        self._kinds = np.where(found >= 0, found, count)  # One more kind has the errors that flip nothing.
 
     def read(self, rates: Probabilities) -> tuple[ShotRates, Given]:
         """`rates` has shape (shots, errors of the flattened model)."""
@@ -66,10 +68,7 @@ class RateColumns:
             add_product(observables, 0, self._listed.observables, likely)
             weights, rates = (log_odds(rates) * is_likely).sum(axis=1), np.minimum(rates, 1 - rates)
         distinct = chance_of_odd(self._kinds, rates, len(self._is_detected) + 1)[:, :-1]
-        detected, gaps = (
-            distinct[:, self._is_detected],
-            log_odds(distinct[:, ~self._is_detected]).min(axis=1, initial=np.inf),
-        )
-        return ShotRates(detected, self.plan.split.components.unheralded(detected)), Given(
-            events, observables, weights, gaps
-        )
+        detected = distinct[:, self._is_detected]
+        gaps = log_odds(distinct[:, ~self._is_detected]).min(axis=1, initial=np.inf)
+        of_components = self.plan.split.components.unheralded(detected)
+        return ShotRates(detected, of_components), Given(events, observables, weights, gaps)

@@ -1,12 +1,15 @@
 import functools
 import itertools
+import json
 import pickle
 import re
 import tracemalloc
 import warnings
 
 import numpy as np
+import pinned_tiered
 import pytest
+import sinter
 import stim
 from helpers import (
     build_model,
@@ -22,6 +25,7 @@ from helpers import (
 )
 
 import sweep_stim
+from sweep_stim.decoders.table import DECODERS
 from sweep_stim.tiered.settings import LadderSettings
 
 TIERED = "tiered-sweep"
@@ -453,3 +457,39 @@ def test_two_errors_that_mislead_longer_runs_in_both_directions_are_corrected():
 def test_a_shot_that_sets_a_detector_which_no_error_flips_is_not_converged():
     compiled = decoder(stim.DetectorErrorModel("error(0.1) D0 D1 D2 L0\ndetector D3"), TIERED)
     assert compiled.decode_batch([[1, 1, 1, 0], [1, 1, 1, 1]], return_converged=True)[1].tolist() == [True, False]
+
+
+@pytest.mark.filterwarnings(NO_LATTICE)
+@pytest.mark.parametrize(
+    "memory",
+    [
+        circuit("cubic", 4, 2, 0.001),
+        circuit("cubic", 3, 2, 0.001, noise="bit-flip", basis="z"),
+        circuit("cubic", 2, 2, 0.001),
+    ],
+    ids=["swept", "matched", "no lattice"],
+)
+def test_the_fused_form_also_sees_a_detector_that_no_error_flips(memory):
+    """The model knows nothing of the noise on one more detector, which fires in every shot or in none."""
+    for p in (0, 1):
+        noisy = memory + stim.Circuit(f"M({p}) {memory.num_qubits}\nDETECTOR rec[-1]")
+        task = sinter.Task(circuit=noisy, detector_error_model=model(memory + stim.Circuit("DETECTOR")))
+        plain = decoder(task.detector_error_model, TIERED)
+        _, converged, confidence = plain.decode_batch(
+            sample(noisy, 100)[0], return_converged=True, return_confidence=True
+        )
+        assert (converged == (p == 0)).all() and (confidence.max() == 0) == p
+        counted, selected = (
+            sweep_stim.FusedSampler(TIERED, **options).compiled_sampler_for_task(task).sample(100)
+            for options in ({}, {"discard_below": 0.01})
+        )
+        assert counted.custom_counts["fail"] == p * counted.shots
+        assert selected.discards == selected.shots if p else selected.discards < 0.2 * selected.shots
+
+
+@pytest.mark.parametrize("name", pinned_tiered.CASES)
+def test_its_predictions_change_only_with_its_revision(name):
+    recorded = json.loads(pinned_tiered.FILE.read_text())
+    found = DECODERS[TIERED].revision, pinned_tiered.digest(name)
+    advice = "If a release has this revision, raise it. Then run: python tests/pinned_tiered.py"
+    assert found == (recorded["revision"], recorded["digests"][name]), advice
