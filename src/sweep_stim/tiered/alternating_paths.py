@@ -4,11 +4,11 @@ Two matchings of one syndrome differ by cycles, if the boundary counts as a node
 lightest cycle that flips an observable, with the matched edges counted as negative. One search finds such cycles. It
 also finds the cycles that make a matching lighter, and the augmenting paths from which a first matching is made.
 
-The search stays local for this reason. A logical cycle weighs at least the graph's distance W when no edge is negative.
-If its signed weight is under a limit, then it is still negative after each edge has been made lighter by the share
-limit / W of its weight. And a negative cycle has a starting edge from which every partial sum is negative (Lin and
-Kernighan, 1973). So the search starts at each matched edge, and goes on only while the matched edges pay for the
-others.
+The search stays local for this reason. Spread the limit of the test over a cycle's edges, in proportion to their
+weights. If the cycle is under the limit, it now has a starting edge from which every partial sum is negative (Lin and
+Kernighan, 1973). A logical cycle is at least as long as the graph's distance W, so no edge gets more than the share
+limit / W of its weight. The search therefore starts at each matched edge, and goes on only while the matched edges and
+those shares pay for the others.
 
 It keeps a few paths to each node, and does not shrink blossoms. In a dense cluster it can therefore miss a cycle.
 """
@@ -20,17 +20,20 @@ from typing import NamedTuple
 import numpy as np
 
 from sweep_stim._base.arrays import Floats, Hashes, Indices, Integers, Mask, Words
+from sweep_stim._base.graphs import row_components
 from sweep_stim._base.jit import jit_in_place, jit_inline
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.kernel.simd.words import lowest_bit, signed
 
+OUT_OF_STEPS = -1.0  # In place of a gap.
 _TIE = 1e-7  # Weights that are this close are equal, whatever the order in which they were summed.
-_LARGEST_SHARE = 0.5  # No edge is made lighter by more. What remains of the limit is allowed at the start instead.
+_LARGEST_SHARE = 0.5  # No edge gets more of the limit. What remains of it is allowed at the start instead.
 _ANY_EVENT = -1  # The goal of an augmenting path.
 _SLOTS = 4  # A node keeps the best paths of two logical classes, among those that end in a matched edge and the rest.
+_HINTED = 1 << 24  # Added to the degree of a node that has a hinted edge, so that the search tries all its edges.
 _LONGEST_AUGMENTING_PATH = 64  # In typical edges.
 _SAMPLED_SOURCES = 8
-_STEPS, _LISTED, _SEARCHES, _BEST_PATH, _CLASS = range(5)  # The entries of `Paths.counts`.
+_STEPS, _LISTED, _SEARCHES, _BEST_PATH, _CLASS, _NUM_HINTED = range(6)  # The entries of `Paths.counts`.
 
 
 class Graph(NamedTuple):
@@ -41,6 +44,7 @@ class Graph(NamedTuple):
         ends: Shape (edges, 2).
         effects: A hash of the observables that each edge flips.
         is_open: Which edges leave the window. A cycle through one says nothing about the observables.
+        is_observed: Which edges are connected, other than through the boundary, to one that flips an observable.
     """
 
     starts: Indices
@@ -49,6 +53,7 @@ class Graph(NamedTuple):
     ends: Indices
     effects: Hashes
     is_open: Mask
+    is_observed: Mask
 
     @staticmethod
     def of(detectors: Ragged, num_detectors: int, effects: Hashes, is_open: Mask, weights: Floats) -> Graph:
@@ -59,7 +64,8 @@ class Graph(NamedTuple):
         edges = lightest_first[places // 2]
         tables = starts, ends[edges, 1 - places % 2], edges, ends
         starts, neighbours, edges, ends = (each.astype(np.uint32) for each in tables)
-        return Graph(starts, neighbours, edges, ends, effects, is_open)
+        piece = row_components(detectors, num_detectors)[detectors.first_items]
+        return Graph(starts, neighbours, edges, ends, effects, is_open, np.isin(piece, piece[effects != 0]))
 
 
 class Weights(NamedTuple):
@@ -84,10 +90,40 @@ class Weights(NamedTuple):
     distance: float
 
 
+class Hints(NamedTuple):
+    """What makes edges likelier in some shots. Kernels lower the weights for one shot, and then put them back.
+
+    Attributes:
+        starts, edges, weights: For each hint, the edges that share an error with it, and their weights given it. The
+            hints are the bits of a row of `found`, and then the matching's own edges.
+        found: A bit for each shot and each variable of the other sectors.
+        usual: Each edge's weight in the model. What a shot's own rate adds to that, it adds to a hinted weight too.
+    """
+
+    starts: Indices
+    edges: Indices
+    weights: Floats
+    found: Words
+    usual: Floats
+
+
+class _Row(NamedTuple):
+    """One shot's `Weights`."""
+
+    costs: Floats
+    if_added: Floats
+    if_removed: Floats
+    lower_bounds: Floats
+    lightest: float
+    typical: float
+    distance: float
+
+
 class Limits(NamedTuple):
     """How far to look for a logical cycle: up to `first`, and then in steps of a typical edge up to `last`.
 
-    The search of a shot stops after `steps`, and `steps_per_edge` more for each matched edge. A step tries one edge.
+    A step tries one edge. A shot starts with `steps`, and gets `steps_per_edge` more as it comes to each matched edge.
+    So where the events lie densely, the search gives up early.
     """
 
     first: float
@@ -102,11 +138,12 @@ class Paths(NamedTuple):
     Attributes:
         is_matched, is_listed, listed: The matching, and a list of the edges that have been in it.
         degrees, is_event: How many matched edges each node has, and whether it lacks one.
-        node, edge, parent, credit, effect: For each path: its last node and edge, the path before those, how much it
-            may still spend, and its observables.
+        hinted, before_hints: The edges whose weights have been lowered, and what those were.
+        node, edge, parent, credit, unshared, effect: For each path: its last node and edge, the path before those, how
+            much it may still spend, how much of the limit it has yet to get, and its observables.
         slots, last_search: The paths that each node keeps, and the search to which those belong.
-        counts: The steps that are left, the length of `listed`, the number of searches, the best path found, and the
-            observables of the cycles that have been applied.
+        counts: The steps that are left, the length of `listed`, the number of searches, the best path found, the
+            observables of the cycles that have been applied, and the length of `hinted`.
     """
 
     is_matched: Integers
@@ -114,10 +151,13 @@ class Paths(NamedTuple):
     listed: Indices
     degrees: Integers
     is_event: Integers
+    hinted: Indices
+    before_hints: Floats
     node: Indices
     edge: Indices
     parent: Indices
     credit: Floats
+    unshared: Floats
     effect: Hashes
     slots: Indices
     last_search: Integers
@@ -132,14 +172,17 @@ class Paths(NamedTuple):
             listed=np.zeros(num_edges + 1, np.uint32),
             degrees=np.zeros(nodes, np.int32),
             is_event=np.zeros(nodes, np.uint8),
+            hinted=np.zeros(2 * num_edges, np.uint32),
+            before_hints=np.zeros((2 * num_edges, 3)),
             node=np.zeros(paths, np.uint32),
             edge=np.zeros(paths, np.int32),
             parent=np.zeros(paths, np.int32),
             credit=np.zeros(paths),
+            unshared=np.zeros(paths),
             effect=np.zeros(paths, np.int64),
             slots=np.zeros(_SLOTS * nodes, np.int32),
             last_search=np.zeros(nodes, np.int64),
-            counts=np.zeros(5, np.int64),
+            counts=np.zeros(6, np.int64),
         )
 
 
@@ -156,8 +199,7 @@ def distance(graph: Graph, weights: Floats, *, through_boundary: bool = True) ->
         return np.inf
     sample = flipping[np.linspace(0, len(flipping) - 1, _SAMPLED_SOURCES).astype(np.int64)]
     sources = np.r_[boundary, np.unique(graph.ends[sample, 0])].astype(np.int64)
-    rows = weights[None].astype(float)
-    table = Weights(rows, rows, rows, np.zeros(len(graph.edges)), 0.0, 0.0, 0.0)
+    table = _Row(weights, weights, weights, np.zeros(len(graph.edges)), 0.0, 0.0, 0.0)
     most = float(weights[np.isfinite(weights)].sum()) + 1
     return float(_lightest_through(graph, table, sources, most, Paths.empty(boundary, len(weights))))
 
@@ -166,6 +208,7 @@ def distance(graph: Graph, weights: Floats, *, through_boundary: bool = True) ->
 def match_and_test(
     graph: Graph,
     weights: Weights,
+    hints: Hints,
     limits: Limits,
     syndromes: Words,
     is_node: Words,
@@ -174,76 +217,94 @@ def match_and_test(
     gaps: Floats,
     paths: Paths,
 ) -> None:
-    """Matches each of the shots, and looks for a logical cycle up to the limit.
+    """Completes and improves each shot's matching so far, and looks for a logical cycle up to the limit.
 
     Args:
         is_node: A bit for each detector that belongs to the graph.
-        gaps: Receives a lower bound on each one's gap, which is the limit if there is no such cycle.
+        gaps: Receives the weight of such a cycle, the limit if there is none, or `OUT_OF_STEPS`.
     """
     for i, shot in enumerate(shots):
-        row, num_events = min(i, len(weights.costs) - 1), 0
-        for word in range(len(is_node)):
-            bits = syndromes[shot, word] & is_node[word]
-            while bits:
-                paths.is_event[64 * word + lowest_bit(bits)] = 1
-                num_events, bits = num_events + 1, bits & bits - np.uint64(1)
-        paths.counts[_STEPS] = limits.steps + limits.steps_per_edge * num_events // 2
-        is_solved = True
+        row, num_events = _load(graph, weights, hints, i, shot, solutions[shot], paths), 0
         for word in range(len(is_node)):
             bits = syndromes[shot, word] & is_node[word]
             while bits:
                 event, bits = 64 * word + lowest_bit(bits), bits & bits - np.uint64(1)
-                if is_solved and paths.is_event[event]:
-                    is_solved = _augment(graph, weights, row, event, paths)
+                paths.is_event[event], num_events = 1 - paths.degrees[event] % 2, num_events + 1
+        paths.counts[_STEPS] = limits.steps + limits.steps_per_edge * num_events // 16
+        is_solved, is_tangled = True, paths.counts[_LISTED] > 0
+        for word in range(len(is_node)):
+            bits = syndromes[shot, word] & is_node[word]
+            while bits:
+                event, bits = 64 * word + lowest_bit(bits), bits & bits - np.uint64(1)
+                if is_solved and paths.is_event[event] and not _pair_with_neighbour(graph, row, event, paths):
+                    is_solved, is_tangled = _augment(graph, row, event, paths), True
                 paths.is_event[event] = 0
-        gaps[i] = 0.0
-        if is_solved:
-            _lightest_cycle(graph, weights, row, 0.0, True, paths)  # A lighter matching is quicker to test.
-            gaps[i] = min(_lightest_cycle(graph, weights, row, limits.first, True, paths), limits.first)
-        _unload(graph, solutions[shot], True, paths)
+        if is_solved and is_tangled and limits.first > 0:  # A lighter matching is quicker to test.
+            _lightest_cycle(graph, row, 0.0, limits.steps_per_edge // 4, True, paths)
+        gaps[shot] = (
+            min(_lightest_cycle(graph, row, limits.first, limits.steps_per_edge, True, paths), limits.first)
+            if is_solved
+            else 0.0
+        )
+        if not is_solved or paths.counts[_STEPS] < 0:
+            gaps[shot] = OUT_OF_STEPS
+        _unload(graph, row, solutions[shot], True, paths)
 
 
 @jit_in_place
 def measure_gaps(
     graph: Graph,
     weights: Weights,
+    hints: Hints,
     limits: Limits,
     is_planar: bool,
     shots: Indices,
     solutions: Words,
+    num_committed: int,
     gaps: Floats,
+    totals: Floats,
     paths: Paths,
 ) -> None:
-    """Raises `gaps`, which start as lower bounds, as far as the limits allow. The matchings stay as they are.
+    """Finds each shot's gap up to the last limit, or a lower bound if the steps run out. No matching changes.
 
     Args:
         is_planar: Every logical cycle passes the boundary, so that one search from there finds the lightest.
+        totals: Receives the weight of each matching's edges, among the first `num_committed`.
     """
     boundary = len(graph.starts) - 2
     for i, shot in enumerate(shots):
-        row, solution = min(i, len(weights.costs) - 1), solutions[shot]
-        for word in range(len(solution)):
-            bits = solution[word]
-            while bits:
-                _toggle(graph, 64 * word + lowest_bit(bits), paths)
-                bits &= bits - np.uint64(1)
-        paths.counts[_STEPS] = limits.steps + limits.steps_per_edge * paths.counts[_LISTED]
-        limit, paths.counts[_CLASS] = limits.first, 0
-        while gaps[i] < limits.last:
-            found = _lightest_cycle(graph, weights, row, limit, False, paths)
+        row, totals[shot], gaps[shot] = _load(graph, weights, hints, i, shot, solutions[shot], paths), 0.0, 0.0
+        for edge in paths.listed[: paths.counts[_LISTED]]:
+            totals[shot] += row.costs[edge] if edge < num_committed else 0.0
+        paths.counts[_STEPS] = limits.steps
+        limit, paths.counts[_CLASS] = 0.0 if is_planar else limits.first, 0
+        while gaps[shot] < limits.last:
+            found = _lightest_cycle(graph, row, limit, limits.steps_per_edge, False, paths)
             if paths.counts[_CLASS]:  # A matching with other observables is lighter.
-                gaps[i] = 0.0
+                gaps[shot] = 0.0
+            elif is_planar:
+                paths.counts[_STEPS] = 1 << 62
+                found = min(found, _search(graph, row, boundary, -1, boundary, 1.5 * limits.last, 0.0, 0.0, paths))
+                gaps[shot] = min(max(found, 0.0), limits.last)
             elif paths.counts[_STEPS] >= 0:
-                gaps[i] = min(found, limit)
-                if found > limit and is_planar and limit < limits.last:
-                    paths.counts[_STEPS] = 1 << 62
-                    found = _search(graph, weights, row, boundary, -1, boundary, 1.5 * limits.last, 0.0, paths)
-                    gaps[i] = min(max(found, limit), limits.last)
-                elif found > limit:
-                    limit = min(limit + weights.typical, limits.last, found)
+                gaps[shot] = min(found, limit)
+                if found > limit:
+                    limit = min(limit + row.typical, limits.last, found)
                     continue
             break
-        _unload(graph, solution, False, paths)
+        _unload(graph, row, solutions[shot], False, paths)
+
+
+@jit_in_place
+def hinted_costs(
+    graph: Graph, weights: Weights, hints: Hints, shots: Indices, solutions: Words, out: Floats, paths: Paths
+) -> None:
+    """Writes a row of `out` for each of the shots: the edges' costs after its hints."""
+    for i, shot in enumerate(shots):
+        row = _load(graph, weights, hints, i, shot, solutions[shot], paths)
+        for edge in range(out.shape[1]):
+            out[i, edge] = row.costs[edge]
+        _unload(graph, row, solutions[shot], False, paths)
 
 
 @jit_in_place
@@ -265,49 +326,73 @@ def edges_between(starts: Indices, neighbours: Indices, edges: Indices, pairs: I
 
 
 @jit_in_place
-def _lightest_through(graph: Graph, weights: Weights, sources: Indices, most: float, paths: Paths) -> float:
+def _lightest_through(graph: Graph, row: _Row, sources: Indices, most: float, paths: Paths) -> float:
     lightest = np.inf
     for source in sources:
         paths.counts[_STEPS] = 1 << 62
-        lightest = min(lightest, _search(graph, weights, 0, source, -1, source, min(most, lightest), 0.0, paths))
+        lightest = min(lightest, _search(graph, row, source, -1, source, min(most, lightest), 0.0, 0.0, paths))
     return lightest
 
 
 @jit_inline
-def _augment(graph: Graph, weights: Weights, row: int, event: int, paths: Paths) -> bool:
+def _pair_with_neighbour(graph: Graph, row: _Row, event: int, paths: Paths) -> bool:
+    """Matches an event by one light edge, as most can be. Returns whether it could."""
+    boundary = len(graph.starts) - 2
+    for place in range(graph.starts[event], graph.starts[event + 1]):
+        neighbour, edge = graph.neighbours[place], graph.edges[place]
+        if (paths.is_event[neighbour] or neighbour == boundary) and row.costs[edge] < 2 * row.typical:
+            paths.is_event[neighbour] = 0
+            _toggle(graph, signed(edge), paths)
+            return True
+    return False
+
+
+@jit_inline
+def _augment(graph: Graph, row: _Row, event: int, paths: Paths) -> bool:
     """Matches an event by the lightest path to another, or to the boundary. Returns whether it found one."""
-    credit = 1.5 * weights.typical
-    while credit < _LONGEST_AUGMENTING_PATH * weights.typical and paths.counts[_STEPS] >= 0:
-        _search(graph, weights, row, event, -1, _ANY_EVENT, credit, 0.0, paths)
+    credit = 1.5 * row.typical
+    while credit < _LONGEST_AUGMENTING_PATH * row.typical and paths.counts[_STEPS] >= 0:
+        _search(graph, row, event, -1, _ANY_EVENT, credit, 0.0, 0.0, paths)
         path = paths.counts[_BEST_PATH]
         if path >= 0:
             paths.is_event[paths.node[path]] = 0
             _toggle_path(graph, path, paths)
             return True
-        credit *= 2
+        credit *= 1.5
     return False
 
 
 @jit_in_place
-def _lightest_cycle(graph: Graph, weights: Weights, row: int, limit: float, any_will_do: bool, paths: Paths) -> float:
+def _lightest_cycle(
+    graph: Graph, row: _Row, limit: float, steps_per_edge: int, any_will_do: bool, paths: Paths
+) -> float:
     """The signed weight of the lightest logical cycle, if that is under the limit, or else some larger number.
 
-    Any cycle that makes the matching lighter is applied on the way. It returns 0 if it runs out of steps.
+    Any cycle that makes the matching lighter is applied on the way. It stops early if it runs out of steps.
     """
-    share = min(limit / weights.distance, _LARGEST_SHARE) if weights.distance else 0.0
-    allowance = limit - share * weights.distance if share else limit
-    lightest, turn, num_unchanged = np.inf, 0, 0
-    while num_unchanged < 2 * paths.counts[_LISTED]:  # Each edge is tried in both directions since the last change.
+    least_possible = row.distance
+    for edge in paths.listed[: paths.counts[_LISTED]]:
+        if paths.is_matched[edge] and graph.is_observed[edge]:
+            least_possible -= row.if_added[edge] + row.if_removed[edge]
+    share = min(limit / row.distance, _LARGEST_SHARE) if row.distance else 0.0
+    lightest, turn, num_unchanged, num_paid = np.inf, 0, 0, 2 * paths.counts[_LISTED]
+    # It ends when each edge has been tried in both directions since the last change.
+    while num_unchanged < 2 * paths.counts[_LISTED] and paths.counts[_STEPS] >= 0:
+        paths.counts[_STEPS], num_paid = paths.counts[_STEPS] + steps_per_edge // 2 * (num_paid > 0), num_paid - 1
         turn = turn + 1 if turn + 1 < 2 * paths.counts[_LISTED] else 0
         edge, num_unchanged = signed(paths.listed[turn >> 1]), num_unchanged + 1
         if not paths.is_matched[edge]:
             continue
+        # Where no logical cycle can be under the limit, it only looks for a lighter matching.
+        own_limit = limit if graph.is_observed[edge] and least_possible < limit else 0.0
+        unshared = max(min(share * row.distance, own_limit) - share * row.if_removed[edge], 0.0)
         goal, start = signed(graph.ends[edge, turn & 1]), signed(graph.ends[edge, 1 - (turn & 1)])
-        credit = allowance + (1 + share) * weights.if_removed[row, edge]
-        found = _search(graph, weights, row, start, edge, goal, credit, share, paths)
-        lightest = min(lightest, found)
+        credit = row.if_removed[edge] + own_limit - unshared
+        if _lies_alone(graph, row, start, min(credit / (1 - share), credit + unshared), paths):
+            continue
+        lightest = min(lightest, _search(graph, row, start, edge, goal, credit, share, unshared, paths))
         if paths.counts[_STEPS] < 0:
-            return 0.0
+            break
         if paths.counts[_BEST_PATH] >= 0:
             _toggle_path(graph, paths.counts[_BEST_PATH], paths)
             lightest, num_unchanged = np.inf, 0
@@ -316,16 +401,29 @@ def _lightest_cycle(graph: Graph, weights: Weights, row: int, limit: float, any_
     return max(lightest, 0.0)
 
 
+@jit_inline
+def _lies_alone(graph: Graph, row: _Row, start: int, credit: float, paths: Paths) -> bool:
+    """A quick test that spares most searches: the credit buys one edge, and none leads to the matching."""
+    if paths.degrees[start] != 1 or credit >= 2 * row.lightest:
+        return False
+    num_near = 0
+    for place in range(graph.starts[start], graph.starts[start + 1]):
+        if row.lower_bounds[place] > credit + _TIE:
+            break
+        num_near += paths.degrees[graph.neighbours[place]] != 0
+    return num_near == 1  # That is the matched edge's own other end.
+
+
 @jit_in_place
 def _search(
     graph: Graph,
-    weights: Weights,
-    row: int,
+    row: _Row,
     start: int,
     first_edge: int,
     goal: int,
     credit: float,
     share: float,
+    unshared: float,
     paths: Paths,
 ) -> float:
     """Follows the paths from `start` for as long as their credit lasts. A matched edge adds to it, and others use it.
@@ -335,60 +433,60 @@ def _search(
 
     Args:
         first_edge: The matched edge from `goal` to `start`, or -1.
-        share: By how much of its weight each edge is made lighter.
+        share, unshared: Each edge adds that share of its weight to the credit, until that much has been added.
 
     Returns:
         The signed weight of the lightest logical cycle that it met.
     """
-    starts, neighbours, edges, _, effects, _ = graph
-    if_added, if_removed, boundary = weights.if_added[row], weights.if_removed[row], len(starts) - 2
+    starts, neighbours, edges, effects = graph.starts, graph.neighbours, graph.edges, graph.effects
+    if_added, if_removed, boundary = row.if_added, row.if_removed, len(starts) - 2
     if goal == _ANY_EVENT:
-        if_added = if_removed = weights.costs[row]
+        if_added = if_removed = row.costs
     paths.counts[_SEARCHES] += 1
     paths.counts[_BEST_PATH], paths.node[0], paths.edge[0], paths.parent[0] = -1, start, first_edge, -1
-    paths.credit[0], paths.effect[0] = credit, effects[first_edge] if first_edge >= 0 else 0
-    lightest, floor, num_paths, steps = np.inf, -_TIE, 1, paths.counts[_STEPS]
-    least_step, path = (1 - share) * weights.lightest, -1
+    paths.credit[0], paths.unshared[0] = credit, unshared
+    paths.effect[0] = effects[first_edge] if first_edge >= 0 else 0
+    lightest, floor, num_paths, steps, path = np.inf, -_TIE, 1, paths.counts[_STEPS], -1
     while path + 1 < num_paths and steps >= 0:
         path += 1
-        node, credit = paths.node[path], paths.credit[path]
+        node, last_edge, credit, unshared = paths.node[path], paths.edge[path], paths.credit[path], paths.unshared[path]
         if credit < floor:  # This is also how a path that has been replaced is skipped.
             continue
-        num_matched = paths.degrees[node]
-        if paths.edge[path] >= 0 and paths.is_matched[paths.edge[path]]:
-            num_matched -= 1
+        # No unmatched edge can weigh more than `reach`. One over `onward` must end at the goal or at the matching.
+        reach = min((credit - floor) / (1 - share), credit - floor + unshared)
+        onward = reach - row.lightest
+        num_matched = paths.degrees[node] - (last_edge >= 0 and paths.is_matched[last_edge] != 0)
         for place in range(starts[node], starts[node + np.uint32(1)]):
-            if not num_matched and credit - (1 - share) * weights.lower_bounds[place] < floor:
+            if not num_matched and row.lower_bounds[place] > reach:
                 break
-            edge, neighbour, steps = edges[place], neighbours[place], steps - 1
-            if edge == paths.edge[path]:
-                continue
-            is_matched = paths.is_matched[edge]
-            if is_matched:
-                num_matched, left = num_matched - 1, credit + (1 + share) * if_removed[edge]
-                if _uses(path, edge, paths):
-                    continue
-            else:
-                left = credit - (1 - share) * if_added[edge]
-            if left < floor:
-                continue
+            neighbour, steps = neighbours[place], steps - 1
             is_goal = neighbour == goal
             if goal == _ANY_EVENT:
                 is_goal = neighbour == boundary or (paths.is_event[neighbour] != 0 and neighbour != start)
-            if not is_goal and not paths.degrees[neighbour] and left - least_step < floor:
+            if not paths.degrees[neighbour] and not is_goal and row.lower_bounds[place] > onward:
+                continue
+            edge = edges[place]
+            is_matched = paths.is_matched[edge]
+            if edge == last_edge:
+                continue
+            weight, num_matched = if_removed[edge] if is_matched else if_added[edge], num_matched - is_matched
+            own_share = min(share * weight, unshared)
+            left = credit + own_share + (weight if is_matched else -weight)
+            if left < floor or (is_matched and _uses(path, edge, paths)):
                 continue
             if num_paths == len(paths.node):
                 steps = -1
                 break
             paths.node[num_paths], paths.edge[num_paths], paths.parent[num_paths] = neighbour, edge, path
-            paths.credit[num_paths], paths.effect[num_paths] = left, paths.effect[path] ^ effects[edge]
+            paths.credit[num_paths], paths.unshared[num_paths] = left, unshared - own_share
+            paths.effect[num_paths] = paths.effect[path] ^ effects[edge]
             if not is_goal:
                 num_paths += _keep_if_better(num_paths, is_matched, paths)
             elif goal == _ANY_EVENT:
                 paths.counts[_BEST_PATH], paths.credit[num_paths] = num_paths, -np.inf
                 floor, num_paths = left + _TIE, num_paths + 1
             else:
-                cost, bound, is_open = _weigh_cycle(graph, weights, row, num_paths, paths)
+                cost, bound, is_open = _weigh_cycle(graph, row, num_paths, paths)
                 if cost < -_TIE and first_edge >= 0:
                     paths.counts[_BEST_PATH], paths.counts[_STEPS] = num_paths, steps
                     paths.counts[_CLASS] ^= 0 if is_open else paths.effect[num_paths]
@@ -430,7 +528,7 @@ def _uses(path: int, edge: int, paths: Paths) -> bool:
 
 
 @jit_inline
-def _weigh_cycle(graph: Graph, weights: Weights, row: int, path: int, paths: Paths) -> tuple[float, float, bool]:
+def _weigh_cycle(graph: Graph, row: _Row, path: int, paths: Paths) -> tuple[float, float, bool]:
     """A cycle's signed cost, the least that it could be, and whether the cycle leaves the window."""
     cost, bound, is_open = 0.0, 0.0, False
     while path >= 0:
@@ -438,9 +536,9 @@ def _weigh_cycle(graph: Graph, weights: Weights, row: int, path: int, paths: Pat
         if edge >= 0:
             is_open |= graph.is_open[edge]
             if paths.is_matched[edge]:
-                cost, bound = cost - weights.costs[row, edge], bound - weights.if_removed[row, edge]
+                cost, bound = cost - row.costs[edge], bound - row.if_removed[edge]
             else:
-                cost, bound = cost + weights.costs[row, edge], bound + weights.if_added[row, edge]
+                cost, bound = cost + row.costs[edge], bound + row.if_added[edge]
         path = paths.parent[path]
     return cost, bound, is_open
 
@@ -463,13 +561,63 @@ def _toggle(graph: Graph, edge: int, paths: Paths) -> None:
         paths.counts[_LISTED] += 1
 
 
+@jit_in_place
+def _load(graph: Graph, weights: Weights, hints: Hints, place: int, shot: int, solution: Words, paths: Paths) -> _Row:
+    """Takes a shot's matching and its hints. Returns its weights, given its place among the shots that have rows."""
+    own = min(place, len(weights.costs) - 1)
+    row = _Row(
+        weights.costs[own],
+        weights.if_added[own],
+        weights.if_removed[own],
+        weights.lower_bounds,
+        weights.lightest,
+        weights.typical,
+        weights.distance,
+    )
+    for word in range(hints.found.shape[1]):
+        bits = hints.found[shot, word]
+        while bits:
+            _apply_hint(graph, row, hints, 64 * word + lowest_bit(bits), paths)
+            bits &= bits - np.uint64(1)
+    for word in range(len(solution)):
+        bits = solution[word]
+        while bits:
+            edge, bits = 64 * word + lowest_bit(bits), bits & bits - np.uint64(1)
+            _toggle(graph, edge, paths)
+            _apply_hint(graph, row, hints, 64 * hints.found.shape[1] + edge, paths)
+    return row
+
+
 @jit_inline
-def _unload(graph: Graph, solution: Words, writes: bool, paths: Paths) -> None:
-    """Empties the matching, and if it `writes`, sets the bits of its edges in `solution`."""
+def _apply_hint(graph: Graph, row: _Row, hints: Hints, hint: int, paths: Paths) -> None:
+    if hint + 1 >= len(hints.starts):
+        return
+    for pair in range(hints.starts[hint], hints.starts[hint + 1]):
+        edge, count = hints.edges[pair], paths.counts[_NUM_HINTED]
+        cost = hints.weights[pair] + max(row.costs[edge] - hints.usual[edge], 0.0)
+        if cost < row.costs[edge] and count < len(paths.hinted):
+            paths.hinted[count], paths.counts[_NUM_HINTED] = edge, count + 1
+            before = paths.before_hints[count]
+            before[0], before[1], before[2] = row.costs[edge], row.if_added[edge], row.if_removed[edge]
+            row.costs[edge], row.if_added[edge], row.if_removed[edge] = cost, min(row.if_added[edge], cost), cost
+            for end in range(2):
+                paths.degrees[graph.ends[edge, end]] |= _HINTED
+
+
+@jit_in_place
+def _unload(graph: Graph, row: _Row, solution: Words, writes: bool, paths: Paths) -> None:
+    """Empties the matching, and undoes the hints. If it `writes`, it first stores the matching in `solution`."""
     for i in range(paths.counts[_LISTED]):
         edge = signed(paths.listed[i])
+        if writes:
+            bit = np.uint64(1) << np.uint64(edge & 63)
+            solution[edge >> 6] = solution[edge >> 6] | bit if paths.is_matched[edge] else solution[edge >> 6] & ~bit
         if paths.is_matched[edge]:
             _toggle(graph, edge, paths)
-            solution[edge >> 6] |= np.uint64(writes) << np.uint64(edge & 63)
         paths.is_listed[edge] = 0
-    paths.counts[_LISTED] = 0
+    for i in range(paths.counts[_NUM_HINTED] - 1, -1, -1):
+        edge, before = signed(paths.hinted[i]), paths.before_hints[i]
+        row.costs[edge], row.if_added[edge], row.if_removed[edge] = before[0], before[1], before[2]
+        for end in range(2):
+            paths.degrees[graph.ends[edge, end]] = 0
+    paths.counts[_LISTED] = paths.counts[_NUM_HINTED] = 0

@@ -99,7 +99,7 @@ def lighten(
 
     Returns:
         The least difference in weight between solutions with different observables that it met, or infinity; and
-        whether it searched every group to the end.
+        whether all the errors were one group, which it searched to the end.
     """
     starts, checks = variables.checks
     count, gap, is_exhaustive = 0, np.inf, True
@@ -118,7 +118,7 @@ def lighten(
         if high - low <= effort.most_errors:
             group = tree.known[low:high]
             gap = min(gap, _lighten_group(solution, group, variables, variables_of_check, priors, effort, tree))
-        low, is_exhaustive = high, is_exhaustive and tree.counts[1] > 0
+        low, is_exhaustive = high, high - low == count and tree.counts[1] > 0
     return gap, is_exhaustive
 
 

@@ -1,8 +1,11 @@
 """The rungs of the sectors that are graphs: a surface code, or the point sector of a 3D toric code.
 
 1. Plain matching, by short augmenting paths. Its answer stands if no logical cycle is within the limit of the gap test.
-2. Correlated PyMatching, with hints from the heralds and the other sectors. Its answer is disputed if the gap is still
-   narrow after those hints have reweighted the edges.
+2. The same search with hints. The other sectors' errors, and the matching's own edges, make the edges that share an
+   error with them lighter. Its answer stands if the search ends within its steps.
+3. Correlated PyMatching, with the same hints, for the shots whose events lie too densely for that search.
+
+The answer of the last two is disputed if its gap is still narrow. Heralds are hints in every rung.
 
 PyMatching takes no weights for each shot, but its correlated mode can carry the hints. Each herald, and each component
 of another sector, gets a node with only a boundary edge, and is written into errors with the edges that it makes
@@ -14,24 +17,24 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from sweep_stim._base.arrays import Floats, Indices, Words, pack, unpack
-from sweep_stim._base.jit import jit_in_place
+from sweep_stim._base.arrays import Floats, Indices, pack, unpack
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.belief.min_sum import log_odds
 from sweep_stim.kernel.simd.repack import as_words, new_shots
-from sweep_stim.kernel.simd.words import lowest_bit
 from sweep_stim.matching.graph import MatchingGraph, match_with_weights
 from sweep_stim.tiered.alternating_paths import (
+    OUT_OF_STEPS,
     Graph,
+    Hints,
     Limits,
     Paths,
     Weights,
     distance,
     edges_between,
+    hinted_costs,
     match_and_test,
     measure_gaps,
 )
@@ -45,21 +48,9 @@ from sweep_stim.tiered.windows import Problem, Window
 # and leaves their probabilities given the hint as they are.
 _HINT_SCALE = 1e-4
 _WEIGHTS_AT_ONCE = 2**20  # Of shots that each have their own.
-_LEAST_STEPS = 2**12
+_FIRST_EDGES = 16  # A search starts with the steps of this many edges.
+_PLAIN, _HINTED, _BY_PYMATCHING = range(3)  # The rungs.
 _LARGEST_GAP = 50.0
-
-
-class _Hints(NamedTuple):
-    """For each variable that may have occurred: the edges that share an error with it, and their weights given it."""
-
-    starts: Indices
-    edges: Indices
-    weights: Floats
-
-    @staticmethod
-    def of(pairs: Pairs, count: int) -> _Hints:
-        starts, order = Ragged.from_pairs(pairs.informing, np.arange(len(pairs.weights)), count)
-        return _Hints(starts, pairs.informed[order], np.maximum(pairs.weights[order], 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +61,7 @@ class _Tables:
         weights: The edges' weights in the model, with the bounds of the gap test.
         distance: The weight of the lightest logical cycle.
         is_planar: Whether every logical cycle passes the boundary.
-        from_side, from_edges: The hints that the other sectors give, and those that the edges give one another.
+        hints: Those of the side information, and then of the edges. No shot has found any.
         correlated: PyMatching's graph. Its nodes are the window's detectors, and then the variables of `side`.
     """
 
@@ -80,8 +71,7 @@ class _Tables:
     distance: float
     is_planar: bool
     side: SideInformation
-    from_side: _Hints
-    from_edges: _Hints
+    hints: Hints
     correlated: MatchingGraph
 
 
@@ -109,9 +99,12 @@ class MatchingLadder(Ladder):
         self._typical = max(float(np.median(lightest_at_node)), 0.5)
         self.distance_in_edges = distance(graph, weights) / self._typical
 
-        self.rungs = [Rung("correlated PyMatching", AUTOMATON, self._match_with_hints)]
-        if not (components.role[self._is_informing] == Role.HERALD).any():  # Heralds matter in every shot.
-            self.rungs.insert(0, Rung("plain matching", AUTOMATON, self._match_plainly))
+        self._has_heralds = bool((components.role[self._is_informing] == Role.HERALD).any())
+        self.rungs = [
+            Rung("plain matching", AUTOMATON, self._match_plainly),
+            Rung("matching with hints", AUTOMATON, self._match_with_hints),
+            Rung("correlated PyMatching", AUTOMATON, self._match_by_pymatching),
+        ]
 
     def problem(self, window: Window) -> Problem:
         return window.tables(self._build).problem
@@ -138,39 +131,72 @@ class MatchingLadder(Ladder):
         with_side = side.pairs(split, window, problem)
         text = _model_text(problem, side, with_side, among_edges, window.size)
         correlated = MatchingGraph(text, np.arange(window.size), 0, correlated=True)
-        hints = _Hints.of(with_side, side.graph.num_variables), _Hints.of(among_edges, count)
-        return _Tables(problem, graph, weights, distance(graph, costs), is_planar, side, *hints, correlated)
+        first_edge = -(-side.graph.num_variables // 64) * 64
+        informing = np.r_[with_side.informing, first_edge + among_edges.informing]
+        starts, order = Ragged.from_pairs(informing, np.arange(len(informing)), first_edge + count)
+        edges, given = (np.r_[with_side[column], among_edges[column]][order] for column in (0, 2))
+        hints = Hints(starts, edges, np.maximum(given, 0), new_shots(0, 0), costs.copy())
+        return _Tables(problem, graph, weights, distance(graph, costs), is_planar, side, hints, correlated)
+
+    def climb(self, shots: Shots, picked: Indices) -> Indices:
+        super().climb(shots, picked)
+        answers = self.answers(shots)
+        disputed: Indices = picked[answers.is_solved[picked] & (answers.gaps[picked] < self._dispute)]
+        return disputed
+
+    @property
+    def _dispute(self) -> float:
+        return self.disputes * self._settings.dispute_in_errors * self._typical
 
     def _match_plainly(self, shots: Shots, picked: Indices) -> Indices:
-        tables, answers = shots.window.tables(self._build), self.answers(shots)
-        limits = self._limits(self._settings.gap_in_edges * self._typical)
-        for some, weights in self._weights(shots, picked, with_hints=False):
-            syndromes, gaps = (shots.syndromes, tables.problem.is_read), np.empty(len(some))
-            match_and_test(tables.graph, weights, limits, *syndromes, some, answers.solutions, gaps, self._paths(shots))
-            answers.gaps[some] = gaps
-        answers.is_solved[picked] = is_sure = answers.gaps[picked] >= limits.first
-        answers.rung[picked] = 0
-        return picked[~is_sure]
+        if self._has_heralds:
+            self._guess_side(shots, picked)
+        limit = self._settings.gap_in_edges * self._typical
+        return picked[self._search(shots, picked, _PLAIN, limit, self._settings.steps_per_edge) < limit]
 
     def _match_with_hints(self, shots: Shots, picked: Indices) -> Indices:
+        if not self._has_heralds:
+            self._guess_side(shots, picked)
+        return picked[
+            self._search(shots, picked, _HINTED, self._dispute, self._settings.hinted_steps_per_edge) == OUT_OF_STEPS
+        ]
+
+    def _guess_side(self, shots: Shots, picked: Indices) -> None:
+        side = shots.window.tables(self._build).side
+        guesses = shots.notes[self] = new_shots(len(shots.syndromes), side.graph.num_variables)
+        guesses[picked] = side.guess(shots, picked, self._settings.hint_iterations)
+
+    def _search(self, shots: Shots, picked: Indices, rung: int, limit: float, steps_per_edge: int) -> Floats:
+        """One of the first two rungs. Returns the picked shots' gaps, up to the limit."""
         tables, answers = shots.window.tables(self._build), self.answers(shots)
-        guesses = shots.notes[self] = new_shots(len(shots.syndromes), tables.side.graph.num_variables)
-        guesses[picked] = tables.side.guess(shots, picked, self._settings.side_iterations)
-        answers.solutions[picked], answers.gaps[picked], answers.rung[picked] = 0, 0, 1
+        limits, syndromes = _limits(limit, limit, steps_per_edge), (shots.syndromes, tables.problem.is_read)
+        for some, weights, hints in self._weights(shots, picked, rung):
+            match_and_test(
+                tables.graph,
+                weights,
+                hints,
+                limits,
+                *syndromes,
+                some,
+                answers.solutions,
+                answers.gaps,
+                self._paths(shots),
+            )
+        gaps: Floats = answers.gaps[picked]
+        answers.is_solved[picked], answers.rung[picked] = gaps != OUT_OF_STEPS, rung
+        return gaps
+
+    def _match_by_pymatching(self, shots: Shots, picked: Indices) -> Indices:
+        answers = self.answers(shots)
         if shots.rates is None:
             self._match_in_shared_graph(shots, picked)
-        else:  # The second pass has the hints of the first one's edges.
-            for _ in range(2 if len(tables.from_edges.edges) else 1):
-                self._match_in_own_graphs(shots, picked)
-        if not self.disputes:
-            return picked[:0]
-        limits, solved = (
-            self._limits(self._settings.dispute_in_errors * self._typical),
-            picked[answers.is_solved[picked]],
-        )
-        for some, weights in self._weights(shots, solved, with_hints=True):
-            answers.gaps[some] = self._gaps(shots, some, weights, limits)
-        return solved[answers.gaps[solved] < limits.first]
+        else:
+            self._match_in_own_graphs(shots, picked)
+        answers.rung[picked], limit = _BY_PYMATCHING, self._dispute
+        limits = _limits(limit, limit, self._settings.hinted_steps_per_edge)
+        for some, weights, hints in self._weights(shots, picked[answers.is_solved[picked]], _BY_PYMATCHING):
+            self._measure(shots, some, weights, hints, limits, answers.gaps)
+        return picked[:0]
 
     def _match_in_shared_graph(self, shots: Shots, picked: Indices) -> None:
         tables, answers = shots.window.tables(self._build), self.answers(shots)
@@ -181,68 +207,91 @@ class MatchingLadder(Ladder):
             for shot, pairs in zip(
                 some.tolist(), tables.correlated.matched_edges(np.hstack([events, hints])), strict=True
             ):
-                answers.is_solved[shot] = pairs is not None
+                answers.is_solved[shot], answers.solutions[shot] = pairs is not None, 0
                 if pairs is not None:
                     edges_between(*tables.graph[:3], pairs, answers.solutions[shot])
 
     def _match_in_own_graphs(self, shots: Shots, picked: Indices) -> None:
-        problem, answers = self.problem(shots.window), self.answers(shots)
-        for some, weights in self._weights(shots, picked, with_hints=True):
-            events = unpack((shots.syndromes[some] & problem.is_read).view(np.uint8), shots.window.size)
-            for shot, own_events, costs in zip(some.tolist(), events, weights.costs, strict=True):
-                matched = match_with_weights(problem.variables.checks, costs, own_events)
-                answers.is_solved[shot] = matched is not None
+        tables, answers = shots.window.tables(self._build), self.answers(shots)
+        for some, weights, hints in self._weights(shots, picked, _BY_PYMATCHING):
+            events = unpack((shots.syndromes[some] & tables.problem.is_read).view(np.uint8), shots.window.size)
+            all_costs = np.empty_like(weights.costs)
+            hinted_costs(tables.graph, weights, hints, some, answers.solutions, all_costs, self._paths(shots))
+            for shot, own_events, costs in zip(some.tolist(), events, all_costs, strict=True):
+                matched = match_with_weights(tables.problem.variables.checks, costs, own_events)
+                answers.is_solved[shot], answers.solutions[shot] = matched is not None, 0
                 if matched is not None:
-                    answers.solutions[shot] = as_words(pack(matched)[None], problem.num_variables)[0]
+                    answers.solutions[shot] = as_words(pack(matched)[None], len(matched))[0]
 
-    def _weights(self, shots: Shots, picked: Indices, *, with_hints: bool) -> Iterator[tuple[Indices, Weights]]:
-        """The picked shots, some at a time, with the weights that their own rates and, if asked, their hints give."""
+    def _weights(self, shots: Shots, picked: Indices, rung: int) -> Iterator[tuple[Indices, Weights, Hints]]:
+        """The picked shots, some at a time, with the weights that their own rates give, and this rung's hints."""
         tables = shots.window.tables(self._build)
-        usual, has_hints = tables.weights, len(tables.from_side.edges) + len(tables.from_edges.edges) > 0
-        if shots.rates is None and not (with_hints and has_hints):
-            yield picked, usual
+        usual, hints = tables.weights, tables.hints._replace(starts=tables.hints.starts[:1])
+        if len(picked) and len(hints.edges) and (rung != _PLAIN or self._has_heralds):
+            # The kernels lower the weights in place, and hints can make a logical cycle as light as they like.
+            hints = tables.hints._replace(found=shots.notes[self])
+            usual = Weights(usual.costs.copy(), usual.if_added.copy(), usual.if_removed.copy(), *usual[3:6], 0.0)
+        if shots.rates is None:
+            yield picked, usual, hints
             return
         for some in _in_parts(picked, tables.problem.num_variables):
-            costs = usual.costs.repeat(len(some), axis=0)
-            if shots.rates is not None:
-                costs = np.maximum(log_odds(own_probabilities(tables.problem, shots.rates.components[some])), 0)
+            costs = np.maximum(log_odds(own_probabilities(tables.problem, shots.rates.components[some])), 0)
             if_added, if_removed = (
-                np.maximum(costs - (usual.costs - usual.if_added), 0),
-                costs + (usual.if_removed - usual.costs),
+                np.maximum(costs + usual.if_added - usual.costs, 0),
+                costs + usual.if_removed - usual.costs,
             )
-            if with_hints:
-                own = costs.copy(), costs, if_added, if_removed
-                _apply_hints(tables.from_side, shots.notes[self], some, usual.costs[0], *own)
-                _apply_hints(tables.from_edges, self.answers(shots).solutions, some, usual.costs[0], *own)
-            yield some, Weights(costs, if_added, if_removed, np.zeros(len(usual.lower_bounds)), 0.0, usual.typical, 0.0)
+            yield (
+                some,
+                Weights(costs, if_added, if_removed, np.zeros(len(usual.lower_bounds)), 0.0, usual.typical, 0.0),
+                hints,
+            )
 
     def assess(self, shots: Shots, picked: Indices, with_gaps: bool) -> tuple[Floats, Floats]:
         """The gap is exact where the search ends within its steps, and otherwise a lower bound."""
         tables, answers = shots.window.tables(self._build), self.answers(shots)
-        weights, gaps = np.zeros((2, len(shots.syndromes)))
-        solved, widest = picked[answers.is_solved[picked]], min(tables.distance, _LARGEST_GAP)
-        for rung in range(2):
-            for some, own in self._weights(shots, solved[answers.rung[solved] == rung], with_hints=rung == 1):
-                _weigh(own.costs, answers.solutions, some, tables.problem.variables.num_committed, weights)
-                if with_gaps:
-                    exact = own._replace(if_added=own.costs, if_removed=own.costs)
-                    last = widest if shots.rates is None else _LARGEST_GAP
-                    limits = self._limits(min(self._settings.gap_in_edges * self._typical, last))._replace(last=last)
-                    gaps[some] = self._gaps(shots, some, exact, limits)
-                if with_gaps and own is tables.weights:  # No cycle saves more than twice the weight of the matching.
-                    gaps[some] = np.maximum(gaps[some], tables.distance - 2 * weights[some])
-        return weights[picked], gaps[picked]
+        solved, gaps, first = picked[answers.is_solved[picked]], np.zeros(len(shots.syndromes)), self._typical / 2
+        last = with_gaps * min(tables.distance if shots.rates is None else np.inf, _LARGEST_GAP)
+        for rung in range(len(self.rungs)):
+            own_first = first + self._settings.gap_in_edges * self._typical * (rung == _PLAIN)
+            limits = _limits(min(own_first, last), last, self._settings.steps_per_edge)
+            for some, weights, hints in self._weights(shots, solved[answers.rung[solved] == rung], rung):
+                self._measure(
+                    shots, some, weights._replace(if_added=weights.costs, if_removed=weights.costs), hints, limits, gaps
+                )
+                if with_gaps and weights.distance:  # No cycle saves more than twice the weight of the matching.
+                    gaps[some] = np.maximum(gaps[some], tables.distance - 2 * answers.weights[some])
+        proved = np.minimum(answers.gaps[picked], last) * (answers.rung[picked] == _PLAIN)  # By the rung's own test.
+        return answers.weights[picked], np.maximum(gaps[picked], proved)
 
-    def _gaps(self, shots: Shots, some: Indices, weights: Weights, limits: Limits) -> Floats:
-        tables, gaps, solutions = shots.window.tables(self._build), np.zeros(len(some)), self.answers(shots).solutions
-        measure_gaps(tables.graph, weights, limits, tables.is_planar, some, solutions, gaps, self._paths(shots))
-        return gaps
-
-    def _limits(self, gap: float) -> Limits:
-        return Limits(gap, gap, _LEAST_STEPS, self._settings.steps_per_edge)
+    def _measure(
+        self, shots: Shots, some: Indices, weights: Weights, hints: Hints, limits: Limits, gaps: Floats
+    ) -> None:
+        """Writes the gaps of some shots, and their answers' weights."""
+        tables, answers = shots.window.tables(self._build), self.answers(shots)
+        is_planar, num_committed = (
+            tables.is_planar and limits.last > limits.first,
+            tables.problem.variables.num_committed,
+        )
+        measure_gaps(
+            tables.graph,
+            weights,
+            hints,
+            limits,
+            is_planar,
+            some,
+            answers.solutions,
+            num_committed,
+            gaps,
+            answers.weights,
+            self._paths(shots),
+        )
 
     def _paths(self, shots: Shots) -> Paths:
         return shots.workspace.get(Paths.empty, shots.window.size, self.problem(shots.window).num_variables)
+
+
+def _limits(first: float, last: float, steps_per_edge: int) -> Limits:
+    return Limits(float(first), float(last), _FIRST_EDGES * steps_per_edge, steps_per_edge)
 
 
 def _in_parts(picked: Indices, entries_per_shot: int) -> Iterator[Indices]:
@@ -267,41 +316,3 @@ def _model_text(problem: Problem, side: SideInformation, with_side: Pairs, among
     pairs = zip(np.minimum(together, 0.5).tolist(), edges.tolist(), partners.tolist(), strict=True)
     lines += [f"error({p:.6g}) {names[edge]} ^ {names[partner]}" for p, edge, partner in pairs]
     return "\n".join([*lines, f"detector D{size + len(side.probabilities) - 1}"])
-
-
-@jit_in_place
-def _apply_hints(
-    hints: _Hints,
-    found: Words,
-    shots: Indices,
-    usual: Floats,
-    own: Floats,
-    costs: Floats,
-    if_added: Floats,
-    if_removed: Floats,
-) -> None:
-    """Lowers the weights of the edges that share an error with what was found.
-
-    A hint lowers a weight as it does in the model, less what the shot's own rate has added to that weight.
-    """
-    for row, shot in enumerate(shots):
-        for word in range(found.shape[1]):
-            bits = found[shot, word]
-            while bits:
-                hint, bits = 64 * word + lowest_bit(bits), bits & bits - np.uint64(1)
-                for pair in range(hints.starts[hint], hints.starts[hint + 1]):
-                    edge = hints.edges[pair]
-                    cost = hints.weights[pair] + max(own[row, edge] - usual[edge], 0.0)
-                    if cost < costs[row, edge]:
-                        costs[row, edge] = if_removed[row, edge] = cost
-                        if_added[row, edge] = min(if_added[row, edge], cost)
-
-
-@jit_in_place
-def _weigh(costs: Floats, solutions: Words, shots: Indices, num_committed: int, out: Floats) -> None:
-    for i, shot in enumerate(shots):
-        for word in range(solutions.shape[1]):
-            bits = solutions[shot, word]
-            while bits and 64 * word + lowest_bit(bits) < num_committed:
-                out[shot] += costs[min(i, len(costs) - 1), 64 * word + lowest_bit(bits)]
-                bits &= bits - np.uint64(1)

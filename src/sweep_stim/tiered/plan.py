@@ -193,7 +193,15 @@ def make_plan(model: Model, lifted: Lift, options: Options, settings: LadderSett
         ladders[Role.LATTICE].rungs.insert(0, Rung("opposed sweeps", AUTOMATON, rung.decode))
     top = None
     if needs_top:
-        top = WholeLadder(on_stored, model.repeats, split, settings, lifted.loop_sectors, list(ladders.values()))
+        top = WholeLadder(
+            on_stored,
+            model.repeats,
+            split,
+            settings,
+            lifted.loop_sectors,
+            list(ladders.values()),
+            _whole_edges(errors, windows),
+        )
     return Plan(
         model=model,
         lift=lifted,
@@ -365,13 +373,18 @@ def _needs_top(
     is_shared = (components.of_error.sizes > 1) & components.of_error.any(components.role < Role.UNOBSERVED)
     if not is_shared.any():
         return False, None
-    edges = int(len(errors.detectors.items) * windows.longest / windows.rounds.num_stored)
+    edges = _whole_edges(errors, windows)
     if edges > settings.most_whole_edges:
         return (
             False,
             f"A window would have about {edges:,} edges, and the limit is {settings.most_whole_edges:,}",
         )
     return True, None
+
+
+def _whole_edges(errors: Errors, windows: Windows) -> int:
+    """About how many edges the longest window's Tanner graph of whole errors has."""
+    return int(len(errors.detectors.items) * windows.longest / windows.rounds.num_stored)
 
 
 def _small_area(lattices: list[LoopSector], settings: LadderSettings) -> int:

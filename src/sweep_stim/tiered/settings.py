@@ -26,12 +26,20 @@ class Ensemble(NamedTuple):
         iterations: The length of each run.
         checks_per_row: The limit on a completion's size.
         is_plain: Whether it is one run of plain min-sum each way, with no memory term.
+        least_agreeing: An answer stands if this many runs give it, and none gives other observables.
+        quorum: It also stands if this many give it, and the others ended far heavier.
     """
 
     members_per_order: int
     iterations: int
     checks_per_row: int
     is_plain: bool = False
+    least_agreeing: int = 2
+    quorum: int = 7
+
+    def edge_updates(self, num_edges: int) -> int:
+        """The most that one shot can take."""
+        return 2 * self.members_per_order * self.iterations * num_edges
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,11 +55,14 @@ class LadderSettings:
         gap_in_edges: Plain matching is sure if its gap is this many typical edges. With more than one, it passes on
             every shot that fails at the leading order in p.
         dispute_in_errors: A shot goes on to whole errors if its sector's gap is under this many typical errors.
-        steps_per_edge: The search for a matching's gap may try this many edges for each that is matched.
+        steps_per_edge, hinted_steps_per_edge: The search of a matching may try this many edges for each that is
+            matched.
+        hint_iterations: The length of the run of min-sum that finds a matching's hints.
         quick_iterations: The lengths of the runs of plain min-sum, a rung for each.
+        short_ensembles: What takes the place of the longer runs on a small code, or with no lattice.
         first_ensemble: The members of the ensemble below the largest, which run half as long again. On a large lattice,
             more iterations help more than more members do.
-        side_iterations: The length of the run on the sectors that give side information, after the first rung's.
+        side_iterations: The longest run on the sectors that give side information.
         ensemble_checks_per_row: The limit on a completion's size in an ensemble.
         completed_checks: In each direction, a shot's members are completed in order of their unsatisfied checks, until
             those add up to this many.
@@ -65,11 +76,13 @@ class LadderSettings:
             A member of an ensemble stops once a pivot for each unsatisfied check costs less than an iteration.
         searched_errors, search_steps: The exact search takes groups of up to this many errors, for this many steps. It
             takes twice as many errors, for 16 times the steps, where it has the model as it was given.
+        searched_edges: On a Tanner graph up to this size, the exact search follows every rung, and gives the
+            confidence.
         small_round: Sectors are not worth it if a round's Tanner graph of whole errors has no more edges than this.
         most_growth: Nor are they if whole errors multiply the edges by no more than this. Depolarizing noise on the
             qubits doubles them, and circuit noise multiplies them by 6 or more.
-        most_whole_edges: The ladder of whole errors is left out if a window would have more edges. Belief propagation
-            then takes over ten milliseconds a shot, and seldom beats the sectors.
+        most_whole_edges: The ladder of whole errors is left out if a window would have more edges.
+        whole_updates: One of its ensembles is left out if a shot could take more message updates, or about 4 ms.
     """
 
     ensemble: int = 64
@@ -78,9 +91,12 @@ class LadderSettings:
     membrane_share: float = 0.4
     gap_in_edges: float = 1.3
     dispute_in_errors: float = 0.5
-    steps_per_edge: int = 1024
+    steps_per_edge: int = 256
+    hinted_steps_per_edge: int = 2048
+    hint_iterations: int = 4
     quick_iterations: tuple[int, ...] = (2, 6)
     first_ensemble: int = 8
+    short_ensembles: tuple[Ensemble, ...] = (Ensemble(2, 4, 8, least_agreeing=4), Ensemble(2, 12, 12, least_agreeing=4))
     side_iterations: int = 8
     ensemble_checks_per_row: int = 64
     completed_checks: int = 256
@@ -92,9 +108,11 @@ class LadderSettings:
     edge_updates_per_step: int = 8192
     searched_errors: int = 4
     search_steps: int = 2**14
+    searched_edges: int = 2**12
     small_round: int = 4000
     most_growth: float = 3
     most_whole_edges: int = 2**19
+    whole_updates: int = 2**26
 
     @staticmethod
     def of(options: Options) -> LadderSettings:
@@ -134,14 +152,14 @@ class LadderSettings:
         area = int(width**2 / 2 * checks_per_vertex / _CUBIC_CHECKS_PER_VERTEX + 1e-6)
         return area if area > _CHECKS_OF_A_HOOK else 0
 
-    def plain_runs(self, small_area: int) -> list[Ensemble]:
-        """The rungs of plain min-sum, from the shortest. `small_area` is 0 with no lattice."""
+    def rungs(self, small_area: int) -> list[Ensemble]:
+        """The rungs of belief propagation, from the shortest. `small_area` is 0 with no lattice."""
+        shortest, *longer = (Ensemble(1, each, small_area, is_plain=True) for each in self.quick_iterations)
         # On a small code, two longer runs can both settle on the same wrong class, even after only two errors.
-        lengths = self.quick_iterations if small_area else self.quick_iterations[:1]
-        return [Ensemble(1, each, small_area, is_plain=True) for each in lengths]
+        return [shortest, *(longer if small_area else self.short_ensembles), *self.ensembles()]
 
     def ensembles(self) -> list[Ensemble]:
-        """The rungs above those."""
+        """The last of those rungs."""
         sizes = [(self.ensemble, self.iterations)]
         if self.ensemble > self.first_ensemble:
             sizes.insert(0, (self.first_ensemble, 3 * self.iterations // 2))

@@ -88,6 +88,8 @@ class SideInformation:
 
     def pairs(self, split: SplitModel, window: Window, problem: Problem) -> Pairs:
         """The problem's variables that share an error with these."""
+        if not len(self.variable):
+            return Pairs(self.variable, self.variable, np.zeros(0))
         informed, informing, given = split.table.partners(
             split.correlations, problem.placed, self.placed, window.margin
         )

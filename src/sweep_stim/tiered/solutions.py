@@ -16,6 +16,8 @@ from sweep_stim.tiered.comparison import Clusters, Variables, keep_lighter, weig
 from sweep_stim.tiered.exact_search import DEEPEST, Effort, Tree, lighten
 from sweep_stim.tiered.ordered_statistics import OUT_OF_MEMORY, SOLVED, Elimination, complete
 
+_WIDE_GAP = 2 * TYPICAL_PRIOR  # A run that ends this much heavier has failed, and is no sign of a close contest.
+
 
 class Answers(NamedTuple):
     """What a ladder knows of each shot in one window. Make it with `empty`.
@@ -23,11 +25,12 @@ class Answers(NamedTuple):
     Attributes:
         solutions: A bit for each variable: the lightest solution so far.
         is_solved: Whether there is one.
-        num_solutions: How many solutions the latest rung has found.
+        num_solutions: How many of the latest rung's solutions agreed with the lightest so far.
         gaps: By how much the latest rung found a solution with other observables to be heavier, or infinity.
         earlier_gaps: The same, over the rungs before it.
         weights: The weight of the committed errors, if that was asked for. Gaps and weights are in `Problem.unit`s.
         rung: The number of the latest rung that has answered, or -1.
+        needed_last_solver: Whether no small completion was enough.
     """
 
     solutions: Words
@@ -37,17 +40,20 @@ class Answers(NamedTuple):
     earlier_gaps: Floats
     weights: Floats
     rung: Indices
+    needed_last_solver: Mask
 
     @staticmethod
     def empty(shots: int, num_variables: int) -> Answers:
         gaps, earlier_gaps = np.full((2, shots), np.inf)
         counts, rung = np.zeros(shots, np.int64), np.full(shots, -1)
         solutions, is_solved = new_shots(shots, num_variables), np.zeros(shots, np.bool_)
-        return Answers(solutions, is_solved, counts, gaps, earlier_gaps, np.zeros(shots), rung)
+        return Answers(
+            solutions, is_solved, counts, gaps, earlier_gaps, np.zeros(shots), rung, np.zeros(shots, np.bool_)
+        )
 
 
 class Lanes(NamedTuple):
-    """What a run leaves. Each lane has a shot, a hard decision and unsatisfied checks, and a byte of each row."""
+    """What a run leaves. Each lane has a shot, a hard decision and unsatisfied checks, and a byte of each shots."""
 
     shots: Indices
     decisions: Words
@@ -99,6 +105,7 @@ def absorb_lanes(
                     best, solution, variables, variables_of_check, priors, skips_harmless, largest_cluster, clusters
                 )
                 answers.gaps[shot] = min(answers.gaps[shot], gap)
+                answers.num_solutions[shot] -= gap < np.inf
             else:
                 for word in range(len(best)):
                     best[word] = solution[word]
@@ -112,21 +119,25 @@ def search_and_test(
     variables: Variables,
     variables_of_check: Ragged,
     priors: Integers,
-    row: Indices,
+    shots: Indices,
     members: int,
     effort: Effort,
+    least_agreeing: int,
+    quorum: int,
     answers: Answers,
     stands: Mask,
     tree: Tree,
 ) -> None:
-    for place, shot in enumerate(row):
+    for place, shot in enumerate(shots):
         if answers.is_solved[shot]:
             own_priors = priors[place * members :: LANES]
             gap, is_exhaustive = lighten(
                 answers.solutions[shot], variables, variables_of_check, own_priors, effort, tree
             )
             answers.gaps[shot] = min(answers.gaps[shot], gap)
-            stands[shot] = is_exhaustive or (answers.num_solutions[shot] >= 2 and answers.gaps[shot] == np.inf)
+            needed = least_agreeing if answers.gaps[shot] == np.inf else quorum
+            is_agreed = answers.num_solutions[shot] >= needed and answers.gaps[shot] >= _WIDE_GAP
+            stands[shot] = is_exhaustive or is_agreed
 
 
 @jit_in_place
@@ -134,14 +145,14 @@ def search_wider(
     variables: Variables,
     variables_of_check: Ragged,
     priors: Integers,
-    row: Indices,
+    shots: Indices,
     effort: Effort,
     solutions: Words,
     gaps: Floats,
     tree: Tree,
 ) -> None:
     """Searches with ever wider margins, until it meets another logical class or runs out of steps."""
-    for lane, shot in enumerate(row):
+    for lane, shot in enumerate(shots):
         for margin in range(TYPICAL_PRIOR, DEEPEST * TYPICAL_PRIOR // 2, TYPICAL_PRIOR):
             wider = Effort(effort.most_errors, effort.steps, min(margin, gaps[shot] + 1.0), effort.span)
             gap, is_exhaustive = lighten(
@@ -153,8 +164,8 @@ def search_wider(
 
 
 @jit_in_place
-def weigh(variables: Variables, priors: Integers, solutions: Words, row: Indices, members: int, out: Floats) -> None:
-    for place, shot in enumerate(row):
+def weigh(variables: Variables, priors: Integers, solutions: Words, shots: Indices, members: int, out: Floats) -> None:
+    for place, shot in enumerate(shots):
         out[shot] = 0
         for word in range(solutions.shape[1]):
             bits = solutions[shot, word]

@@ -74,7 +74,9 @@ def why_untrusted(sector: LoopSector, size: float, steps: int) -> str | None:
         return "The lattice is under 4 edges across, so no difference between two corrections is small"
     if sector.kinds["unmodelled"]:
         return "Some errors are not those of qubits or measurements"
-    if sector.qubits_of_error.sizes.max() > (size / 2) ** 2:
+    num_blocks, flipped = sector.gates.num_blocks if sector.gates else 1, sector.qubits_of_error
+    block = flipped.items * num_blocks // sector.qubits.detectors.num_rows
+    if np.bincount(flipped.row_indices * num_blocks + block).max() > (size / 2) ** 2:
         return "Some errors flip a large part of a logical operator at once"
     likeliest_on_qubit = np.zeros(sector.qubits.detectors.num_rows)
     np.maximum.at(likeliest_on_qubit, sector.qubits_of_error.items, p[sector.qubits_of_error.row_indices])

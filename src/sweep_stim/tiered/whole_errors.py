@@ -24,7 +24,7 @@ from sweep_stim.tiered.belief_rungs import BeliefLadder
 from sweep_stim.tiered.components import shape_hashes
 from sweep_stim.tiered.ladder import Ladder, Rung, Shots, own_probabilities
 from sweep_stim.tiered.sectors import Role
-from sweep_stim.tiered.settings import LONG_BELIEF, LadderSettings
+from sweep_stim.tiered.settings import LONG_BELIEF, Ensemble, LadderSettings
 from sweep_stim.tiered.side_information import SideInformation, SplitModel
 from sweep_stim.tiered.windows import ErrorTable, Placed, Problem, Window
 
@@ -53,6 +53,7 @@ class WholeLadder(BeliefLadder):
     Args:
         errors: Those errors, with their detectors numbered as in the shortened model.
         below: The ladders of the sectors.
+        num_edges: About how many edges a window's Tanner graph has.
     """
 
     def __init__(
@@ -63,6 +64,7 @@ class WholeLadder(BeliefLadder):
         settings: LadderSettings,
         lattices: list[LoopSector],
         below: list[Ladder],
+        num_edges: int,
     ) -> None:
         self._errors, self._below = errors, below
         # The table also has the components, which stand in for the errors that began before a window.
@@ -72,7 +74,9 @@ class WholeLadder(BeliefLadder):
         super().__init__("whole errors", split, Role.HERALD, settings, lattices)
         self._effort = self._effort._replace(most_errors=2 * settings.searched_errors, steps=16 * settings.search_steps)
         combine = Rung("the sectors' answers combined, and an exact search", LONG_BELIEF, self._combine)
-        self.rungs = [combine, *self._rungs_of(settings.plain_runs(0) + settings.ensembles())[1:]]
+        # The largest ensembles are left out where they would take many times as long as all the sectors' rungs.
+        affordable = [each for each in settings.ensembles() if each.edge_updates(num_edges) <= settings.whole_updates]
+        self.rungs = [combine, *self._rungs_of(affordable, first_number=1)]
 
     def _message_unit(self) -> float:
         return message_unit(log_odds(self._errors.probabilities), self._errors.detectors)
@@ -121,10 +125,11 @@ class WholeLadder(BeliefLadder):
 
         answers.rung[picked], stands = 0, np.zeros(len(shots.syndromes), np.bool_)
         decision = np.empty(problem.num_variables, np.uint64)
-        for row in self._rows_of_lanes(shots, picked, 1):
-            into_lanes(combined, picked.searchsorted(row), 1, decision)
-            self._complete(shots, row, decision, answers)
-            self._conclude(shots, row, 1, answers, stands)
+        runs, no_runs = self._runs(shots), Ensemble(1, 0, 0)
+        for some in runs.fill_lanes(picked, 1):
+            into_lanes(combined, picked.searchsorted(some), 1, decision)
+            runs.complete(some, decision, answers)
+            runs.search_and_test(some, no_runs, self._effort, answers, stands)
         return picked[~stands[picked]]
 
 

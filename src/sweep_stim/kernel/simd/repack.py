@@ -28,10 +28,7 @@ def transposed(packed: PackedBits, bits: int) -> PackedBits:
     """Transposes a packed bit matrix, from shape (rows, ceil(bits / 8)) to shape (bits, ceil(rows / 8))."""
     words = as_words(packed, bits)
     out = new_shots(64 * words.shape[1], len(words))
-    column = np.zeros(len(out), np.uint64)
-    for group in range(out.shape[1]):
-        transpose_group(words[64 * group : 64 * group + 64], column)
-        out[:, group] = column
+    _transpose(words, out, np.empty(64, np.uint64))
     return out.view(np.uint8)[:bits, : (len(words) + 7) // 8]
 
 
@@ -84,13 +81,16 @@ def out_of_lanes(words: Words, shots: Words) -> None:
 
 
 @jit_in_place
-def transpose_group(shots: Words, out: Words) -> None:
-    """Transposes up to 64 shots, so that `out[i]` holds bit i of each. `out` needs 64 words for each word of a shot."""
-    for word in range(shots.shape[1]):
-        block = out[64 * word : 64 * word + 64]
-        for shot in range(64):
-            block[shot] = shots[shot, word] if shot < len(shots) else np.uint64(0)
-        transpose_block(block)
+def _transpose(words: Words, out: Words, block: Words) -> None:
+    """Transposes 64 x 64 bits at a time. Eight neighbouring groups of rows fill a cache line of the output together."""
+    for first in range(0, out.shape[1], 8):
+        for word in range(words.shape[1]):
+            for group in range(first, min(first + 8, out.shape[1])):
+                for i in range(64):
+                    block[i] = words[64 * group + i, word] if 64 * group + i < len(words) else np.uint64(0)
+                transpose_block(block)
+                for i in range(64):
+                    out[64 * word + i, group] = block[i]
 
 
 @jit_in_place
