@@ -258,6 +258,7 @@ def measure_gaps(
     hints: Hints,
     limits: Limits,
     is_planar: bool,
+    sources: Indices,
     shots: Indices,
     solutions: Words,
     num_committed: int,
@@ -269,6 +270,7 @@ def measure_gaps(
 
     Args:
         is_planar: Every logical cycle passes the boundary, so that one search from there finds the lightest.
+        sources: Nodes to search from as well, where a shot's own weights can make a cycle light with no matched edge.
         totals: Receives the weight of each matching's edges, among the first `num_committed`.
     """
     boundary = len(graph.starts) - 2
@@ -280,13 +282,16 @@ def measure_gaps(
         limit, paths.counts[_CLASS] = 0.0 if is_planar else limits.first, 0
         while gaps[shot] < limits.last:
             found = _lightest_cycle(graph, row, limit, limits.steps_per_edge, False, paths)
+            for source in sources if not is_planar else sources[:0]:
+                paths.counts[_STEPS] += limits.steps_per_edge * (paths.counts[_STEPS] >= 0)
+                found = min(found, max(_search(graph, row, source, -1, source, limit, 0.0, 0.0, paths), 0.0))
             if paths.counts[_CLASS]:  # A matching with other observables is lighter.
                 gaps[shot] = 0.0
             elif is_planar:
                 paths.counts[_STEPS] = 1 << 62
                 found = min(found, _search(graph, row, boundary, -1, boundary, 1.5 * limits.last, 0.0, 0.0, paths))
                 gaps[shot] = min(max(found, 0.0), limits.last)
-            elif paths.counts[_STEPS] >= 0:
+            elif paths.counts[_STEPS] >= 0 or found <= limit:
                 gaps[shot] = min(found, limit)
                 if found > limit:
                     limit = min(limit + row.typical, limits.last, found)

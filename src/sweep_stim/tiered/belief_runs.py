@@ -21,7 +21,7 @@ from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.belief import lanes
 from sweep_stim.belief.ensemble import MinSum, TannerGraph, members_of
-from sweep_stim.belief.min_sum import LANES, quantised
+from sweep_stim.belief.min_sum import LANES, log_odds, quantised
 from sweep_stim.belief.shot_priors import quantised_by_shot
 from sweep_stim.kernel.simd.repack import into_lanes, new_shots, out_of_lanes
 from sweep_stim.kernel.simd.rows import WORDS, every_byte, load, store
@@ -156,9 +156,11 @@ class BeliefRuns:
             self._reweight(picked[first : first + LANES], self._side_iterations)
             _read_lanes(self._min_sum.priors.view(np.int8), priors[first : first + LANES])
         if self._shots.rates is not None:
-            of_shots, units = quantised_by_shot([self._own_probabilities(self._shots, picked)])
+            rates, problem = self._own_probabilities(self._shots, picked), self.tables.problem
+            of_shots, units = quantised_by_shot([rates])
             # A partner lowers a prior as it does in the model, less what the shot's own rate has added to that prior.
-            given = np.minimum(priors + np.maximum(of_shots.astype(np.int16) - usual, 0), of_shots).astype(np.int8)
+            added = np.maximum(log_odds(rates) - problem.variables.weights * problem.unit, 0)
+            given = np.minimum(quantised((priors * problem.unit + added) / units[:, None], 1), of_shots)
             priors = np.where(priors < usual, given, of_shots)
         self._own = _OwnPriors(picked, priors, units)
         return self._own

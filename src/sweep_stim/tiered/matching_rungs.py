@@ -20,7 +20,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sweep_stim._base.arrays import Floats, Indices, pack, unpack
+from sweep_stim._base.arrays import Floats, Indices, Mask, pack, unpack
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.belief.min_sum import log_odds
 from sweep_stim.kernel.simd.repack import as_words, new_shots
@@ -141,8 +141,8 @@ class MatchingLadder(Ladder):
     def climb(self, shots: Shots, picked: Indices) -> Indices:
         super().climb(shots, picked)
         answers = self.answers(shots)
-        disputed: Indices = picked[answers.is_solved[picked] & (answers.gaps[picked] < self._dispute)]
-        return disputed
+        is_disputed: Mask = answers.is_solved[picked] & (answers.gaps[picked] < self._dispute)
+        return picked[is_disputed]
 
     @property
     def _dispute(self) -> float:
@@ -248,43 +248,33 @@ class MatchingLadder(Ladder):
 
     def assess(self, shots: Shots, picked: Indices, with_gaps: bool) -> tuple[Floats, Floats]:
         """The gap is exact where the search ends within its steps, and otherwise a lower bound."""
-        tables, answers = shots.window.tables(self._build), self.answers(shots)
-        solved, gaps, first = picked[answers.is_solved[picked]], np.zeros(len(shots.syndromes)), self._typical / 2
+        tables, answers, settings = shots.window.tables(self._build), self.answers(shots), self._settings
+        solved, gaps = picked[answers.is_solved[picked]], np.zeros(len(shots.syndromes))
         last = with_gaps * min(tables.distance if shots.rates is None else np.inf, _LARGEST_GAP)
         for rung in range(len(self.rungs)):
-            own_first = first + self._settings.gap_in_edges * self._typical * (rung == _PLAIN)
-            limits = _limits(min(own_first, last), last, self._settings.steps_per_edge)
+            # The plain rung's test has proved a gap already, so the search goes on from there.
+            proved = min(settings.gap_in_edges * self._typical, last) if rung == _PLAIN else 0.0
+            steps = settings.steps_per_edge if rung == _PLAIN else settings.hinted_steps_per_edge
+            limits = _limits(min(proved + self._typical / 2, last), last, steps)
             for some, weights, hints in self._weights(shots, solved[answers.rung[solved] == rung], rung):
                 self._measure(
                     shots, some, weights._replace(if_added=weights.costs, if_removed=weights.costs), hints, limits, gaps
                 )
-                if with_gaps and weights.distance:  # No cycle saves more than twice the weight of the matching.
-                    gaps[some] = np.maximum(gaps[some], tables.distance - 2 * answers.weights[some])
-        proved = np.minimum(answers.gaps[picked], last) * (answers.rung[picked] == _PLAIN)  # By the rung's own test.
-        return answers.weights[picked], np.maximum(gaps[picked], proved)
+                if weights.distance and with_gaps:  # No cycle saves more than twice the weight of the matching.
+                    gaps[some] = np.maximum(gaps[some], np.maximum(tables.distance - 2 * answers.weights[some], proved))
+        return answers.weights[picked], gaps[picked]
 
     def _measure(
         self, shots: Shots, some: Indices, weights: Weights, hints: Hints, limits: Limits, gaps: Floats
     ) -> None:
         """Writes the gaps of some shots, and their answers' weights."""
         tables, answers = shots.window.tables(self._build), self.answers(shots)
-        is_planar, num_committed = (
-            tables.is_planar and limits.last > limits.first,
-            tables.problem.variables.num_committed,
-        )
-        measure_gaps(
-            tables.graph,
-            weights,
-            hints,
-            limits,
-            is_planar,
-            some,
-            answers.solutions,
-            num_committed,
-            gaps,
-            answers.weights,
-            self._paths(shots),
-        )
+        graph, is_widened = tables.graph, limits.last > limits.first
+        has_own_weights = is_widened and (self._has_heralds or shots.rates is not None)
+        sources = np.unique(graph.ends[(graph.effects != 0) & has_own_weights, 0]).astype(np.int64)
+        search = graph, weights, hints, limits, tables.is_planar and is_widened, sources
+        num_committed = tables.problem.variables.num_committed
+        measure_gaps(*search, some, answers.solutions, num_committed, gaps, answers.weights, self._paths(shots))
 
     def _paths(self, shots: Shots) -> Paths:
         return shots.workspace.get(Paths.empty, shots.window.size, self.problem(shots.window).num_variables)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -28,6 +29,7 @@ from sweep_stim.tiered.whole_errors import WholeLadder
 from sweep_stim.tiered.windows import Rounds, Window, Windows, bits_of, shortened
 
 USUAL_WINDOW = 16
+_LEAST_ABSENCE = 1e-12  # An error of probability 1 is taken to be absent this often.
 
 
 class Purpose(NamedTuple):
@@ -144,64 +146,54 @@ class Plan:
 
 def make_plan(model: Model, lifted: Lift, options: Options, settings: LadderSettings, purpose: Purpose) -> Plan:
     """`lifted` is the partial lift of the model."""
+    # 1. Read the errors and the rounds.
     errors, expected = _take_likely_errors_as_given(model)
     on_stored = errors.relabelled(model.detectors)
     rounds = Rounds(model, on_stored, lifted.loop_sectors)
+
+    # 2. Find the sectors and their roles, and split each error among them.
     sectors = _divide(errors, model, lifted, purpose)
     sweeps, why_no_automaton = _trusted_sweeps(errors, model, lifted, sectors, options, settings, purpose)
     sectors = _with_swept_lattices(sectors, model, [each.sector for each in sweeps])
     sectors = _join_where_cheap(errors, sectors, rounds, settings, has_lattice=bool(lifted.loop_sectors))
     split = SplitModel(_split_exactly(errors, sectors, model), model.repeats, rounds.span)
 
-    is_edge = split.components.role == Role.GRAPH
-    matching = MatchingLadder(split, settings, rounds.num_stored) if is_edge.any() else None
-    windows = cut_windows(
-        rounds, settings.window, matching, has_hypergraph=(split.components.role == Role.HYPERGRAPH).any()
-    )
-    needs_top, why_no_top = _needs_top(errors, split, windows, settings)
-    first_qubits = dict(
-        zip(
-            lifted.loop_sectors,
-            np.cumsum([0, *(each.qubits.detectors.num_rows for each in lifted.loop_sectors)]).tolist(),
-            strict=False,
-        )
-    )
+    # 3. Cut the windows, whose overlap follows the graphs' distance.
+    roles = {Role(role) for role in np.unique(split.components.role).tolist()}
+    matching = MatchingLadder(split, settings, rounds.num_stored) if Role.GRAPH in roles else None
+    windows = cut_windows(rounds, settings.window, matching, has_hypergraph=Role.HYPERGRAPH in roles)
 
+    # 4. Give each role its ladder. The automata come last, when the other ladders' disputes are known.
+    needs_top, why_no_top = _needs_top(errors, split, windows, settings)
+    first_qubits = _first_qubits(lifted)
     ladders: dict[Role, Ladder] = {}
     walls = {}
     if matching:
         ladders[Role.GRAPH], matching.disputes = matching, needs_top
-    for role in (Role.HYPERGRAPH, Role.LATTICE):  # The automata come last, when the other ladders' disputes are known.
-        if (is_own := sectors.role_of_detector == role).any():
-            lattices = [each for each in lifted.loop_sectors if is_own[_detectors_of(each, model)].all()]
-            is_on_lattices = sum(len(_detectors_of(each, model)) for each in lattices) == is_own.sum()
-            if is_on_lattices and not any(each.has_gates for each in lattices):
-                walls[role] = [(LeftoverWalls(each, options), first_qubits[each]) for each in lattices]
-            ladders[role] = BeliefLadder(
-                "loop sectors" if is_on_lattices else "sectors that are no graphs",
-                split,
-                role,
-                settings,
-                lattices,
-                small_area=_small_area(lattices, settings),
-                has_logicals=purpose.has_logicals,
-                leaves_walls=role in walls,
-                disputes=needs_top,
-            )
-    rung = SweepRung(sweeps, [first_qubits[each.sector] for each in sweeps]) if sweeps else None
-    if rung:
-        ladders[Role.LATTICE].rungs.insert(0, Rung("opposed sweeps", AUTOMATON, rung.decode))
+    for role in (each for each in (Role.HYPERGRAPH, Role.LATTICE) if each in roles):
+        lattices, is_all = _lattices_among(sectors.role_of_detector == role, model, lifted)
+        if is_all and not any(each.has_gates for each in lattices):
+            walls[role] = [(LeftoverWalls(each, options), first_qubits[each]) for each in lattices]
+        ladders[role] = BeliefLadder(
+            "loop sectors" if is_all else "sectors that are no graphs",
+            split,
+            role,
+            settings,
+            lattices,
+            small_area=_small_area(lattices, settings),
+            has_logicals=purpose.has_logicals,
+            leaves_walls=role in walls,
+            disputes=needs_top,
+        )
+    sweep_rung = SweepRung(sweeps, [first_qubits[each.sector] for each in sweeps]) if sweeps else None
+    if sweep_rung:
+        ladders[Role.LATTICE].rungs.insert(0, Rung("opposed sweeps", AUTOMATON, sweep_rung.decode))
+
+    # 5. Put the model as it was given on top.
     top = None
     if needs_top:
-        top = WholeLadder(
-            on_stored,
-            model.repeats,
-            split,
-            settings,
-            lifted.loop_sectors,
-            list(ladders.values()),
-            _whole_edges(errors, windows),
-        )
+        below, num_edges = list(ladders.values()), _whole_edges(errors, windows)
+        top = WholeLadder(on_stored, model.repeats, split, settings, lifted.loop_sectors, below, num_edges)
     return Plan(
         model=model,
         lift=lifted,
@@ -209,7 +201,7 @@ def make_plan(model: Model, lifted: Lift, options: Options, settings: LadderSett
         windows=windows,
         ladders=ladders,
         top=top,
-        sweeps=rung,
+        sweeps=sweep_rung,
         walls=walls,
         expected=expected,
         undetectable_gap=_undetectable_gap(model),
@@ -231,9 +223,8 @@ def _take_likely_errors_as_given(model: Model) -> tuple[Errors, Expected]:
         float(log_odds(likely.probabilities) @ times),
     )
     errors = errors if is_detected.all() else errors.take(is_detected)  # A copy would be large.
-    return errors._replace(
-        probabilities=np.clip(np.minimum(errors.probabilities, 1 - errors.probabilities), 1e-300, None)
-    ), expected
+    unlikely = np.minimum(errors.probabilities, 1 - errors.probabilities)
+    return errors._replace(probabilities=np.maximum(unlikely, _LEAST_ABSENCE * (unlikely == 0))), expected
 
 
 def _undetectable_gap(model: Model) -> float:
@@ -245,6 +236,18 @@ def _detectors_of(sector: LoopSector, model: Model) -> Indices:
     """A loop sector's stored detectors, as positions in `model.detectors`."""
     table = sector.timeline.detectors
     return np.searchsorted(model.detectors, table[table >= 0])
+
+
+def _first_qubits(lifted: Lift) -> dict[LoopSector, int]:
+    """Where each loop sector's columns start in a correction."""
+    counts = (sector.qubits.detectors.num_rows for sector in lifted.loop_sectors)
+    return dict(zip(lifted.loop_sectors, itertools.accumulate(counts, initial=0), strict=False))
+
+
+def _lattices_among(is_own: Mask, model: Model, lifted: Lift) -> tuple[list[LoopSector], bool]:
+    """The loop sectors among some detectors, and whether they are all of those."""
+    lattices = [each for each in lifted.loop_sectors if is_own[_detectors_of(each, model)].all()]
+    return lattices, sum(len(_detectors_of(each, model)) for each in lattices) == int(is_own.sum())
 
 
 def _divide(errors: Errors, model: Model, lifted: Lift, purpose: Purpose) -> Sectors:
@@ -320,17 +323,10 @@ def _join_where_cheap(
     model's heralds and graphs may be parts of one code that only look like them.
     """
     role = sectors.role_of_detector
-    has_heralds, edges_per_round = (
-        (role == Role.HERALD).any(),
-        len(errors.detectors.items) * min(rounds.length / max(rounds.num_stored, 1), 1),
-    )
-    has_graph = (role == Role.GRAPH).any()
+    has_heralds, has_graph = (role == Role.HERALD).any(), (role == Role.GRAPH).any()
     starts_with_belief = (role == Role.HYPERGRAPH).any() and not (role == Role.LATTICE).any()
-    if (
-        starts_with_belief
-        and edges_per_round <= settings.small_round
-        and not (has_lattice and (has_heralds or has_graph))
-    ):
+    is_small = len(errors.detectors.items) * min(rounds.length / max(rounds.num_stored, 1), 1) <= settings.small_round
+    if starts_with_belief and is_small and not (has_lattice and (has_heralds or has_graph)):
         return one_sector(errors, len(role), Role.HYPERGRAPH)
     for own in () if has_heralds else (Role.LATTICE, Role.HYPERGRAPH):
         is_picked = (role == own) | ((role == Role.UNOBSERVED) & (not has_lattice))
@@ -375,10 +371,7 @@ def _needs_top(
         return False, None
     edges = _whole_edges(errors, windows)
     if edges > settings.most_whole_edges:
-        return (
-            False,
-            f"A window would have about {edges:,} edges, and the limit is {settings.most_whole_edges:,}",
-        )
+        return False, f"A window would have about {edges:,} edges, and the limit is {settings.most_whole_edges:,}"
     return True, None
 
 
