@@ -21,6 +21,8 @@ PROGRAMS = {
     "ghz": f"RX 0; R 1 2; TICK; CX 0 1; TICK; CX 1 2; TICK; MX 0 1 2; {BOTH} rec[-3]",
     "teleportation": f"RX 0; R 1; TICK; TICK; CX 0 1; TICK; MX 0; TICK; TICK; MX 1; {BOTH}",
     "other basis": "RX 0 1; TICK; CX 0 1; TICK; CX 0 1; TICK; M 1; TICK; MX 0; OBSERVABLE_INCLUDE(0) rec[-1]",
+    "gates just before the readout": "RX 0 1; R 2 3; TICK; CX 0 3; TICK; CX 0 2 2 3 1 0; TICK; TICK; CX 1 0 2 1 2 3; "
+    "M 2; MX 3; M 0; MX 1; OBSERVABLE_INCLUDE(0) rec[-1]",
     "ancillas": "RX 0; REPEAT 5 {; RX 1; TICK; CX 1 0; TICK; MX 1; OBSERVABLE_INCLUDE(1) rec[-1]; TICK; }; MX 0; "
     "OBSERVABLE_INCLUDE(0) rec[-1]",
 }
@@ -48,7 +50,7 @@ class Computation:
             self.on_checks.append(scipy.sparse.csc_array(maps[0].reshape(len(self.checks), -1)))
             self.on_qubits.append(scipy.sparse.csc_array(maps[1].reshape(self.checks.shape[1], -1)))
 
-    def model(self, p):
+    def model(self, p, *, resets=True):
         """A detector is m(t) + A m(t - 1) or, in the frame before the gate, the inverse of A times that."""
         errors, (size, _), flips = [], self.checks.shape, self.logicals
         identity, following = scipy.sparse.identity(size, dtype=int, format="csc"), None
@@ -60,6 +62,9 @@ class Computation:
                 both = scipy.sparse.vstack([frame, following]).toarray() % 2
                 errors += [(p, t * size + np.flatnonzero(each), []) for each in both.T]
             flips, following = flips @ on_qubits % 2, frame @ gate
+        measurement_errors = [each for _, each, _ in errors if each[-1] // size > each[0] // size]
+        for later, earlier in () if resets else zip(measurement_errors, measurement_errors[size:], strict=False):
+            errors.append((p, np.setxor1d(earlier, later), []))  # A wrong readout spoils two rounds' values.
         return build_model(errors)
 
 
@@ -99,7 +104,7 @@ def assert_corrects_every_fault(source, name="majority-sweep"):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize(("name", "before_gate"), itertools.product(LAYERS, [False, True]))
+@pytest.mark.parametrize(("name", "before_gate"), list(itertools.product(LAYERS, [False, True])))
 def test_every_rule_corrects_every_fault_in_either_frame(name, before_gate):
     for rule in RULES:
         assert_corrects_every_fault(computation(name, before_gate), rule)
@@ -109,6 +114,12 @@ def test_every_rule_corrects_every_fault_in_either_frame(name, before_gate):
 @pytest.mark.parametrize("name", ["bcc", "open-cubic"])
 def test_gates_on_lattices_whose_qubits_have_as_few_checks_as_a_measurement_error(name):
     assert_corrects_every_fault(Computation(2, [[(0, 1)], [(1, 0)], []], size=4, name=name).model(0.01))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("before_gate", [False, True])
+def test_ancillas_that_are_not_reset(before_gate):
+    assert_corrects_every_fault(Computation(*LAYERS["every round"], before_gate=before_gate).model(0.01, resets=False))
 
 
 @pytest.mark.parametrize("name", LAYERS)

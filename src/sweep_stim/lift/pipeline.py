@@ -27,7 +27,7 @@ import numpy as np
 import stim
 
 from sweep_stim._base import limits
-from sweep_stim._base.arrays import Mask
+from sweep_stim._base.arrays import Mask, mask_of
 from sweep_stim._base.limits import Refusal
 from sweep_stim.dem.folded import FoldedModel
 from sweep_stim.dem.model import Errors, Model, read_model
@@ -80,6 +80,10 @@ def lift_model(model: Model, *, partial: bool = False) -> Lift:
         if gain > 0 or (gain == 0 and not found.is_complete):
             found, used = without, used_without
     is_herald &= ~found.is_needed  # Random checks can pass for flags.
+    if is_herald.any() and any(sector.has_gates for sector in found.loop_sectors):
+        flips = model.errors.detectors  # A real one fires together with detectors that are read.
+        is_read = flips.reduce(np.logical_or, found.is_needed[flips.items], False)
+        is_herald &= mask_of(flips.take(is_read).items, len(is_herald))
     refusals = [_with_plainest_cause(model, refusal) for refusal in found.refusals]
     if refusals and not partial:
         raise refusals[0]

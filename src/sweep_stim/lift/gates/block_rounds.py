@@ -25,6 +25,7 @@ from sweep_stim.lift.votes import exceeds_half
 
 _MAX_MEASUREMENTS = 8  # Whose errors touch the block round that the search starts from.
 _FEWEST_CHECKS = 8  # No block with a lattice has fewer.
+_RARE_SHARE = 0.25  # Errors with the same gaps between their detectors are rare if this share of checks have one.
 IDENTITY = 0
 # One measurement of a block's checks: for each block round that its errors touch, a number in `Permutations`. The error
 # on check c flips check `permutation[c]` there.
@@ -215,13 +216,15 @@ def _measurement_errors(members: Indices, graph: ErrorGraph) -> Indices | None:
     # needs them all, and their detectors are then not another check's.
     while True:
         counts = np.bincount(check, minlength=len(members))
+        if not counts.min():
+            return None
         if counts.min() == counts.max():
             order = np.lexsort((*graph.flips.take(errors).table().T[::-1], check))
             return errors[order].reshape(len(members), -1)
         is_kept = ~_is_outranked(outside, check, (counts[check] > counts.min()) * 1)
         if is_kept.all():  # Most circuits number each round alike, so a measurement error has the usual gaps.
             gaps = group(Ragged(outside.starts, outside.items - members[check][outside.row_indices]).hashes())[1]
-            is_kept = exceeds_half(np.bincount(gaps)[gaps], len(members)) | (counts[check] == counts.min())
+            is_kept = (np.bincount(gaps)[gaps] > _RARE_SHARE * len(members)) | (counts[check] == counts.min())
         if is_kept.all():
             return None
         errors, check, outside = errors[is_kept], check[is_kept], outside.take(is_kept)

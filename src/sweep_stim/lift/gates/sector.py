@@ -145,9 +145,12 @@ def _sector_with_gates(model: Model, errors: Errors, found: BlockRounds, order: 
         block = lift_projected(model, _memory_of_one_block(model, found.detectors[found.last_read], parts, is_lenient))
 
         kinds, qubits_of_part = _decomposed(parts.checks, block.qubits, size)
-        kinds[is_lenient & (kinds == UNMODELLED)] = MEASUREMENT
+        is_random = is_lenient & (kinds == UNMODELLED)  # Such a part may hide a qubit's error, and its observables.
+        kinds[is_random] = MEASUREMENT
         flips = _Flips(errors, parts, kinds, qubits_of_part, found, block.qubits.detectors)
-        kinds = _kinds_of_errors(kinds, parts.error, flips.is_explained)
+        kinds = _kinds_of_errors(
+            kinds, parts.error, flips.is_explained | mask_of(parts.error[is_random], len(flips.is_explained))
+        )
         if most(kinds == UNMODELLED):
             raise NotALattice("most errors are not sums of errors on qubits and measurements")
 
