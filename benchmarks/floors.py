@@ -26,7 +26,7 @@ from sweep_stim.estimation.decoding import Decoding
 from sweep_stim.estimation.light_sets import lightest_failing_set
 from sweep_stim.estimation.splitting import failing_shots, find_start, plan_levels, split
 from sweep_stim.estimation.strikes import PoissonNoise
-from sweep_stim.kernel.run.outcomes import Outcomes
+from sweep_stim.kernel.outcomes import Outcomes
 from sweep_stim.tiered.settings import AUTOMATON, LONG_BELIEF, QUICK_BELIEF, Rung
 
 CASES = {4: (4, 0.006), 6: (2, 0.04)}  # For each size: the rounds of the whole model, and the error rate.

@@ -9,9 +9,8 @@ from sweep_stim.automaton.directions import sweep_directions
 from sweep_stim.automaton.futures import orient
 from sweep_stim.automaton.local_rule import HIGHEST_FIRST, LOWEST_FIRST, Move, Star, local_rule
 from sweep_stim.automaton.majority import colour_greedily
-from sweep_stim.automaton.moves import sweep_layers
+from sweep_stim.automaton.moves import distinct_shapes, future_stars, sweep_layers
 from sweep_stim.automaton.options import RULES, Options
-from sweep_stim.automaton.stars import distinct_shapes, future_stars
 from sweep_stim.lift import lift
 
 CUBIC_STAR = Star(cells=(0b011, 0b101, 0b110), ridges=(0b111,), costs=(2, 2, 2))

@@ -16,9 +16,9 @@ from sweep_stim.automaton.majority import cell_classes, cell_pass
 from sweep_stim.automaton.moves import clearing_layer, sweep_layers, vertices_breaking_condition_ii
 from sweep_stim.automaton.options import Options, Rule
 from sweep_stim.automaton.run import Run, RunThroughGates
-from sweep_stim.kernel.compile.assemble import Assembler, Layer
-from sweep_stim.kernel.compile.moves import ALL
-from sweep_stim.kernel.run.events import Feed
+from sweep_stim.kernel.events import Feed
+from sweep_stim.kernel.moves import ALL
+from sweep_stim.kernel.program import Assembler, Layer
 from sweep_stim.kernel.simd.rows import SHOTS
 from sweep_stim.lift import LoopSector
 

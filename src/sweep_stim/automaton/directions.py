@@ -9,7 +9,7 @@ import numpy.typing as npt
 
 from sweep_stim._base.arrays import Floats
 from sweep_stim.lift import LoopSector
-from sweep_stim.lift.geometry.embedding import Embedding, generic_direction
+from sweep_stim.lift.complex.embedding import Embedding, generic_direction
 
 _MAX_TYPES_TO_SUM = 10  # Trying every sign of n kinds of edge takes 2^n sums.
 _PERPENDICULAR = 0.01  # Two types of edge, each about 1 long, are perpendicular if their product is below this.

@@ -12,7 +12,7 @@ from sweep_stim._base.arrays import Floats, Indices, Integers, Mask, ranks
 from sweep_stim._base.graphs import breadth_first_forest, distances_from
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.lift import LoopSector
-from sweep_stim.lift.geometry.embedding import generic_direction
+from sweep_stim.lift.complex.embedding import generic_direction
 
 _SAME_HEIGHT = 1e-4  # Edges are about 1 long, and coordinates in Stim's files have six digits.
 _MAX_SPAN = 8  # The most steps that an edge may climb. An irregular lattice's flattest edge is too small a step.

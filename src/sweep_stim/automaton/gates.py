@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from sweep_stim._base.arrays import Indices, Mask
-from sweep_stim.kernel.compile.transfers import Transfer, Transfers, cleared
-from sweep_stim.kernel.run.events import Feed
+from sweep_stim.kernel.events import Feed
+from sweep_stim.kernel.moves import Transfer, Transfers, cleared
 from sweep_stim.lift.result import GateLayer, Gates, LoopSector
 
 

@@ -8,8 +8,8 @@ from sweep_stim._base.arrays import Indices, Words
 from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.automaton.futures import Futures
-from sweep_stim.kernel.compile.assemble import Layer
-from sweep_stim.kernel.compile.moves import ALL, ALL_BUT_ONE
+from sweep_stim.kernel.moves import ALL, ALL_BUT_ONE
+from sweep_stim.kernel.program import Layer
 from sweep_stim.lift import LoopSector
 
 _KIND_OF_EXCEPTIONS = {0: ALL, 1: ALL_BUT_ONE}

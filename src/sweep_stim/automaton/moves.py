@@ -1,4 +1,8 @@
-"""Lays the Sweep Rule and the Greedy Sweep Rule out over a lattice, as layers of moves on its checks and cells."""
+"""Lays the Sweep Rule and the Greedy Sweep Rule out over a lattice, as layers of moves on its checks and cells.
+
+A vertex's *star* is the part of its future that the rule reads and flips: the cells, checks and ridges that start
+there. The vertices are grouped by the shape of their star, so that the rule is worked out once for each shape.
+"""
 
 from __future__ import annotations
 
@@ -7,20 +11,92 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sweep_stim._base import limits
-from sweep_stim._base.arrays import Indices, Integers, Mask, mask_of
+from sweep_stim._base.arrays import Hashes, Indices, Integers, Mask, mask_of
 from sweep_stim._base.gf2 import members
 from sweep_stim._base.grouping import group, scramble
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.automaton.futures import Futures
-from sweep_stim.automaton.local_rule import HIGHEST_FIRST, LOWEST_FIRST, LocalRule, local_rule
+from sweep_stim.automaton.local_rule import HIGHEST_FIRST, LOWEST_FIRST, LocalRule, Star, local_rule
 from sweep_stim.automaton.options import RULES, SUBLATTICES_OF_UPDATE_ORDER, Options
-from sweep_stim.automaton.stars import Stars, distinct_shapes, future_stars
-from sweep_stim.kernel.compile.assemble import Layer
-from sweep_stim.kernel.compile.moves import ALL, SET_IF_ALL, SET_IF_EVEN, SET_IF_NONE
+from sweep_stim.kernel.moves import ALL, SET_IF_ALL, SET_IF_EVEN, SET_IF_NONE
+from sweep_stim.kernel.program import Layer
 from sweep_stim.lift import LoopSector
 
 _SHUFFLES = 24  # The scattered tie-break picks among this many orders. Each costs one more rule for each shape.
 _WORDS_PER_MOVE = 8  # An estimate, to refuse before allocating: a header, two triggers and five rows to flip.
+
+
+@dataclass(frozen=True, eq=False)
+class Stars:
+    """What the rule at each vertex can read and flip.
+
+    Attributes:
+        lowest_vertex: Shape (checks,): the vertex whose future each check is in, or -1.
+        place: Shape (checks,): each check's number within that future.
+        checks_of_cell: For each entry of `futures.cells`, the cell's checks that are in the same future.
+        checks_of_ridge: For each entry of `futures.ridges`, the ridge's checks that are in the same future.
+        costs: For each entry of `futures.cells`, how many other checks the cell has. Flipping it adds them to the wall.
+    """
+
+    futures: Futures
+    lowest_vertex: Indices
+    place: Indices
+    checks_of_cell: Ragged
+    checks_of_ridge: Ragged
+    costs: Integers
+
+    @property
+    def num_vertices(self) -> int:
+        return self.futures.checks.num_rows
+
+    def at(self, vertex: int) -> Star:
+        """One vertex's future, with its checks numbered within it."""
+        cells = range(*self.futures.cells.starts[vertex : vertex + 2])
+        ridges = range(*self.futures.ridges.starts[vertex : vertex + 2])
+        return Star(
+            cells=tuple(self._as_mask(self.checks_of_cell.row(cell)) for cell in cells),
+            ridges=tuple(self._as_mask(self.checks_of_ridge.row(ridge)) for ridge in ridges),
+            costs=tuple(int(self.costs[cell]) for cell in cells),
+        )
+
+    def _as_mask(self, checks: Indices) -> int:
+        return sum(1 << place for place in self.place[checks].tolist())
+
+
+def future_stars(sector: LoopSector, futures: Futures) -> Stars:
+    """Restricts each cell and ridge that starts at a vertex to the checks that start there too."""
+    checks_of_cell, ridges_of_check = sector.skeleton.levels[:2]
+    checks_of_ridge = ridges_of_check.transposed(int(ridges_of_check.items.max()) + 1)
+    lowest_vertex, place = np.full((2, ridges_of_check.num_rows), -1)
+    lowest_vertex[futures.checks.items] = futures.checks.row_indices
+    place[futures.checks.items] = futures.checks.column_indices
+
+    def within_future(starting: Ragged, checks_of: Ragged) -> Ragged:
+        checks = checks_of.take(starting.items)
+        return checks.keep(lowest_vertex[checks.items] == starting.row_indices[checks.row_indices])
+
+    of_cell = within_future(futures.cells, checks_of_cell)
+    of_ridge = within_future(futures.ridges, checks_of_ridge)
+    costs = checks_of_cell.sizes[futures.cells.items] - of_cell.sizes
+    return Stars(futures, lowest_vertex, place, of_cell, of_ridge, costs)
+
+
+def distinct_shapes(stars: Stars, preferences: Integers) -> tuple[Indices, Indices]:
+    """Groups the vertices that have equal `Star`s and equal tie-break preferences, and so the same rule.
+
+    Returns:
+        One vertex of each shape, and the shape of each vertex.
+    """
+    cells = stars.checks_of_cell.relabelled_mod2(stars.place).hashes()
+    ridges = stars.checks_of_ridge.relabelled_mod2(stars.place).hashes()
+    signature = _hash_in_order(stars.futures.cells, scramble(cells + stars.costs))
+    signature = scramble(signature) ^ _hash_in_order(stars.futures.ridges, ridges)
+    return group(scramble(signature + preferences))
+
+
+def _hash_in_order(rows: Ragged, hashes: Hashes) -> Hashes:
+    """One hash for each row, which depends on the hashes of its items and on their order."""
+    return rows.reduce(np.add, scramble(hashes + rows.column_indices), 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +105,11 @@ class VertexMoves:
 
     Attributes:
         vertices: Shape (moves,): the vertex that makes each.
-        triggers: The checks, and then the gates, that must all be set for each to fire.
+        triggers: The checks, and then the conditions, that must all be set for each to fire.
         cells: The cells that each flips.
         only_if_closed: Shape (moves,): the moves that are right only for a wall that does not end at the vertex.
-        gates: Conditions that are worked out before the moves, as in `Layer`.
-        num_rows: How many checks and gates there are so far. Gates are numbered in turn after the checks.
+        conditions: Rows that are worked out before the moves, as in `Layer`.
+        num_rows: How many checks and conditions there are so far. Conditions are numbered in turn after the checks.
     """
 
     vertices: Indices
@@ -41,17 +117,19 @@ class VertexMoves:
     cells: Ragged
     only_if_closed: Mask
     num_rows: int
-    gates: tuple[tuple[int, Ragged], ...] = ()
+    conditions: tuple[tuple[int, Ragged], ...] = ()
 
-    def with_gates(self, kind: int, reads: Ragged) -> tuple[VertexMoves, Indices]:
-        """Adds a gate for each row of `reads`, and gives their numbers."""
+    def with_conditions(self, kind: int, reads: Ragged) -> tuple[VertexMoves, Indices]:
+        """Adds a condition for each row of `reads`, and gives their numbers."""
         numbers = self.num_rows + np.arange(reads.num_rows)
-        return replace(self, gates=(*self.gates, (kind, reads)), num_rows=self.num_rows + len(numbers)), numbers
+        return replace(
+            self, conditions=(*self.conditions, (kind, reads)), num_rows=self.num_rows + len(numbers)
+        ), numbers
 
-    def requiring(self, gate_of_vertex: Indices, *, where: Mask) -> VertexMoves:
-        """For each move that `where` picks, adds the gate of the move's vertex to its triggers."""
-        gates = Ragged.from_sizes(where, gate_of_vertex[self.vertices[where]])
-        return replace(self, triggers=self.triggers.hstack(gates))
+    def requiring(self, condition_of_vertex: Indices, *, where: Mask) -> VertexMoves:
+        """For each move that `where` picks, adds the condition of the move's vertex to its triggers."""
+        conditions = Ragged.from_sizes(where, condition_of_vertex[self.vertices[where]])
+        return replace(self, triggers=self.triggers.hstack(conditions))
 
 
 def sweep_layers(sector: LoopSector, futures: Futures, options: Options, variant: int = 0) -> list[Layer]:
@@ -123,14 +201,14 @@ def _place(rules: list[LocalRule], rule_of_vertex: Indices, stars: Stars, order:
 def _only_where_allowed(moves: VertexMoves, stars: Stars, options: Options) -> VertexMoves:
     """Adds the paper's two conditions on a vertex to the triggers of its moves."""
     if options.rule.needs_trailing_vertex:  # The wall has no part at the vertex outside its future.
-        moves, is_trailing = moves.with_gates(SET_IF_NONE, stars.futures.other_checks)
+        moves, is_trailing = moves.with_conditions(SET_IF_NONE, stars.futures.other_checks)
         moves = moves.requiring(is_trailing, where=np.ones(len(moves.vertices), np.bool_))
     needs_closed = moves.only_if_closed | (options.rule.needs_closed_wall or options.tie_break == "idle")
     if needs_closed.any():  # The wall does not end at the vertex: it meets each ridge there evenly.
-        moves, is_closed = moves.with_gates(SET_IF_EVEN, stars.checks_of_ridge)
+        moves, is_closed = moves.with_conditions(SET_IF_EVEN, stars.checks_of_ridge)
         ridges = stars.futures.ridges
         if (ridges.sizes != 1).any():  # For k = 2 a vertex is its own one ridge.
-            moves, is_closed = moves.with_gates(SET_IF_ALL, Ragged(ridges.starts, is_closed))
+            moves, is_closed = moves.with_conditions(SET_IF_ALL, Ragged(ridges.starts, is_closed))
         moves = moves.requiring(is_closed, where=needs_closed)
     return moves
 
@@ -140,7 +218,7 @@ def _by_update_order(moves: VertexMoves, heights: Integers, update_order: str) -
     sublattice = heights[moves.vertices] % SUBLATTICES_OF_UPDATE_ORDER[update_order]
     turns = [sublattice == each for each in np.unique(sublattice)]
     return [
-        Layer(ALL, moves.vertices[turn], moves.triggers.take(turn), moves.cells.take(turn), moves.gates)
+        Layer(ALL, moves.vertices[turn], moves.triggers.take(turn), moves.cells.take(turn), moves.conditions)
         for turn in turns
     ]
 

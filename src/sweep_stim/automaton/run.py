@@ -8,13 +8,13 @@ from typing import Protocol
 import numpy as np
 
 from sweep_stim._base.arrays import Indices, PackedBits
-from sweep_stim.kernel.compile.program import Program
-from sweep_stim.kernel.run.bit_planes import NotSliceable
-from sweep_stim.kernel.run.block import Machine, advance, conclude, run_rounds, settle
-from sweep_stim.kernel.run.events import Events, Feed
-from sweep_stim.kernel.run.single import SingleShotProgram, SingleShots
+from sweep_stim.kernel.bit_planes import NotSliceable
+from sweep_stim.kernel.block import Machine, advance, conclude, run_rounds, settle
+from sweep_stim.kernel.events import Events, Feed
+from sweep_stim.kernel.program import Program
 from sweep_stim.kernel.simd.rows import ROW_BYTES, new_rows
-from sweep_stim.lift.time.timeline import Timeline
+from sweep_stim.kernel.single import SingleShotProgram, SingleShots
+from sweep_stim.lift.timeline import Timeline
 
 
 class CompiledAutomaton(Protocol):

@@ -42,8 +42,8 @@ from sweep_stim.belief.min_sum import (
     update_checks,
 )
 from sweep_stim.belief.shot_priors import ShotPriors
-from sweep_stim.kernel.run.block import sweep_round
-from sweep_stim.kernel.run.events import NO_TILE, Events, Feed, add_round
+from sweep_stim.kernel.block import sweep_round
+from sweep_stim.kernel.events import NO_TILE, Events, Feed, add_round
 from sweep_stim.kernel.simd.rows import ROW_BYTES, WORDS, Row, every_byte, load, new_rows, store, toggle
 from sweep_stim.lift import LoopSector
 

@@ -16,8 +16,8 @@ from sweep_stim._base.threads import decode_in_pieces
 from sweep_stim.decoders.engines.engine import Engine, SoftOptions, Streamed
 from sweep_stim.decoders.qubits import CorrectionQubits, correction_qubits
 from sweep_stim.decoders.table import DECODERS, RECOMMENDED, parse_decoder, require_confidence
-from sweep_stim.kernel.run.events import rows_of_bits
-from sweep_stim.kernel.run.outcomes import Outcomes
+from sweep_stim.kernel.events import rows_of_bits
+from sweep_stim.kernel.outcomes import Outcomes
 
 
 def compile_decoder_for_dem(

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from sweep_stim._base.limits import Refusal
-from sweep_stim.lift.time.timeline import Timeline
+from sweep_stim.lift.timeline import Timeline
 
 NUM_EXAMPLES = 4  # How many detectors or checks a refusal names, when any of them would show the cause.
 WHAT_SWEEP_DECODES = (

@@ -15,20 +15,18 @@ from sweep_stim._base.arrays import Mask, mask_of
 from sweep_stim._base.limits import Refusal
 from sweep_stim.dem.model import Errors, Model, first_detectors
 from sweep_stim.lift import reasons
+from sweep_stim.lift.cells import as_faces, as_tetrahedra, without_boundary_hooks
 from sweep_stim.lift.certificate import certify
-from sweep_stim.lift.colour.restriction import colour_lattice
+from sweep_stim.lift.complex.colour import colour_lattice
+from sweep_stim.lift.complex.toric import toric_lattice
+from sweep_stim.lift.decomposition import UNMODELLED, count_kinds, decompose
 from sweep_stim.lift.failure import as_refusal
-from sweep_stim.lift.lattice import Lattice
 from sweep_stim.lift.projection import ProjectedSector, project_sectors
-from sweep_stim.lift.qubits.bursts import as_faces, as_tetrahedra
-from sweep_stim.lift.qubits.cells import without_boundary_hooks
-from sweep_stim.lift.qubits.decomposition import UNMODELLED, count_kinds, decompose
 from sweep_stim.lift.repairs import recording
-from sweep_stim.lift.result import LoopSector, PointSector
-from sweep_stim.lift.sectors.split import Sectors, restricted_to, split_sectors
-from sweep_stim.lift.sectors.ties import untie
-from sweep_stim.lift.time.timeline import NeedsEveryRound
-from sweep_stim.lift.toric import toric_lattice
+from sweep_stim.lift.result import Lattice, LoopSector, PointSector
+from sweep_stim.lift.sectors import Sectors, restricted_to, split_sectors
+from sweep_stim.lift.ties import untie
+from sweep_stim.lift.timeline import NeedsEveryRound
 
 # How often stage 6 may return to stage 2: to separate code blocks, then the two bases of each, then leftover checks.
 _MAX_RETURNS = 3

@@ -34,6 +34,7 @@ from sweep_stim.dem.model import Errors, Model, read_model
 from sweep_stim.lift import reasons
 from sweep_stim.lift.gates.block_rounds import has_sign_of_gates
 from sweep_stim.lift.gates.sector import GatedSectors, lift_with_gates
+from sweep_stim.lift.heralds import set_aside_heralds
 from sweep_stim.lift.memory import (
     Attempt,
     gather_points,
@@ -44,10 +45,9 @@ from sweep_stim.lift.memory import (
 )
 from sweep_stim.lift.repairs import Repair, record, recording
 from sweep_stim.lift.result import Lift, LoopSector
-from sweep_stim.lift.sectors.heralds import set_aside_heralds
-from sweep_stim.lift.sectors.odd_errors import find_odd_errors
-from sweep_stim.lift.sectors.split import Sectors, split_sectors
-from sweep_stim.lift.time.timeline import NeedsEveryRound
+from sweep_stim.lift.sectors import Sectors, split_sectors
+from sweep_stim.lift.ties import find_odd_errors
+from sweep_stim.lift.timeline import NeedsEveryRound
 
 
 def lift(dem: stim.DetectorErrorModel | FoldedModel, *, shorten: bool = True) -> Lift:

@@ -13,13 +13,12 @@ from sweep_stim._base.graphs import components
 from sweep_stim._base.grouping import group, scramble
 from sweep_stim._base.limits import Refusal
 from sweep_stim.dem.model import Errors, Model
+from sweep_stim.lift.cells import Overlaps, find_cells, find_overlaps
 from sweep_stim.lift.failure import NUM_EXAMPLES, NotALattice, as_refusal
-from sweep_stim.lift.qubits.cells import find_cells
-from sweep_stim.lift.qubits.overlaps import Overlaps, find_overlaps
-from sweep_stim.lift.qubits.patterns import Patterns, distinct_checks, find_patterns
-from sweep_stim.lift.sectors.split import Sectors, by_sector, restricted_to
-from sweep_stim.lift.time.rounds import Rounds, find_rounds
-from sweep_stim.lift.time.timeline import Timeline, make_timeline
+from sweep_stim.lift.patterns import Patterns, distinct_checks, find_patterns
+from sweep_stim.lift.rounds import Rounds, find_rounds
+from sweep_stim.lift.sectors import Sectors, by_sector, restricted_to
+from sweep_stim.lift.timeline import Timeline, make_timeline
 
 # The table of checks by rounds may have this many entries for each detector, and this many more.
 _TABLE_ENTRIES_PER_DETECTOR, _SPARE_TABLE_ENTRIES = 4, 2**20

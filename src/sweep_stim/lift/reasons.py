@@ -10,9 +10,9 @@ from sweep_stim._base.grouping import group, scramble
 from sweep_stim._base.limits import PlainMatching, Refusal
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors, Model
+from sweep_stim.lift.cells import Overlaps
 from sweep_stim.lift.failure import NUM_EXAMPLES, WHAT_SWEEP_DECODES, NotALattice
-from sweep_stim.lift.qubits.overlaps import Overlaps
-from sweep_stim.lift.qubits.patterns import Patterns
+from sweep_stim.lift.patterns import Patterns
 from sweep_stim.lift.votes import exceeds_half, most, reaches_half
 
 

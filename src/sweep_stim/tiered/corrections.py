@@ -13,7 +13,7 @@ from sweep_stim.belief.min_sum import log_odds, message_unit, quantised
 from sweep_stim.dem.model import Errors, Model, first_detectors
 from sweep_stim.kernel.simd.repack import add_product, new_shots
 from sweep_stim.lift import LoopSector
-from sweep_stim.lift.time.rounds import find_rounds
+from sweep_stim.lift.rounds import find_rounds
 from sweep_stim.tiered.components import Components
 from sweep_stim.tiered.ordered_statistics import Solver
 from sweep_stim.tiered.sectors import Role

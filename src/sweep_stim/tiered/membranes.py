@@ -20,7 +20,7 @@ from sweep_stim._base.ragged import Ragged
 from sweep_stim.kernel.simd.rows import WORDS, every_byte, load, store
 from sweep_stim.kernel.simd.words import highest_bit, lowest_bit
 from sweep_stim.lift import LoopSector
-from sweep_stim.lift.geometry.embedding import generic_direction
+from sweep_stim.lift.complex.embedding import generic_direction
 
 _SAME_PLANE = 0.02  # The projectors onto two cells' planes are equal if no entry differs by more.
 _MAX_DIGITS = 32  # Of a count of qubits, in binary.

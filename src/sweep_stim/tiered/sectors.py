@@ -18,8 +18,8 @@ from sweep_stim._base.graphs import row_components
 from sweep_stim._base.grouping import group
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors, first_detectors
-from sweep_stim.lift.sectors.heralds import are_point_checks, find_heralds
-from sweep_stim.lift.sectors.split import find_parts, parts_by_sector, spans_sectors
+from sweep_stim.lift.heralds import are_point_checks, find_heralds
+from sweep_stim.lift.sectors import find_parts, parts_by_sector, spans_sectors
 
 # A sector counts as a graph even with a few hyperedges. They may hold this share of the probability at any detector,
 # and more at a few detectors, which must be a small share of the sector's.

@@ -23,12 +23,12 @@ from sweep_stim._base.jit import jit_in_place, jit_inline
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.automaton.automaton import Automaton
 from sweep_stim.automaton.options import Options
-from sweep_stim.kernel.run.block import Machine, advance_one, conclude
-from sweep_stim.kernel.run.events import NO_TILE, Events, Feed, block_of, by_detector
+from sweep_stim.kernel.block import Machine, advance_one, conclude
+from sweep_stim.kernel.events import NO_TILE, Events, Feed, block_of, by_detector
 from sweep_stim.kernel.simd.repack import add_product, as_words, transposed
 from sweep_stim.kernel.simd.rows import ROW_BYTES, SHOTS, WORDS, every_byte, is_any, load, new_rows, store
 from sweep_stim.lift import LoopSector
-from sweep_stim.lift.geometry.embedding import generic_direction
+from sweep_stim.lift.complex.embedding import generic_direction
 from sweep_stim.tiered.ladder import Shots
 from sweep_stim.tiered.membranes import MembraneTest, count_recent_flips, flat_membranes
 from sweep_stim.tiered.metachecks import RoundsInWindow

@@ -5,7 +5,7 @@ from helpers import circuit, decoder, disguised, sample, single_faults
 from sweep_stim.automaton.run import SmallRun
 from sweep_stim.decoders.engines import rounds
 from sweep_stim.decoders.engines.rounds import RoundCursor, may_be_read
-from sweep_stim.lift.time.timeline import Segment, Timeline
+from sweep_stim.lift.timeline import Segment, Timeline
 
 EVERYTHING = {"return_correction": True, "return_converged": True}
 

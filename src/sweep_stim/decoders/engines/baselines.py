@@ -9,7 +9,7 @@ from sweep_stim.decoders.engines.engine import Engine
 from sweep_stim.decoders.engines.model_warnings import refuse_gates, warnings_about
 from sweep_stim.decoders.table import Settings
 from sweep_stim.dem.folded import FoldedModel
-from sweep_stim.kernel.run.outcomes import Outcomes
+from sweep_stim.kernel.outcomes import Outcomes
 from sweep_stim.lift import lift
 from sweep_stim.matching.matchers import loop_matcher, point_matcher
 

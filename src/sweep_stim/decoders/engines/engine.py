@@ -10,7 +10,7 @@ import numpy as np
 
 from sweep_stim._base.arrays import Indices, PackedBits, Probabilities
 from sweep_stim.decoders.engines.columns import Columns, detector_checks, qubit_columns
-from sweep_stim.kernel.run.outcomes import Outcomes
+from sweep_stim.kernel.outcomes import Outcomes
 from sweep_stim.lift import Lift
 
 if TYPE_CHECKING:

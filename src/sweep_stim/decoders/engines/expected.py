@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sweep_stim._base.arrays import Mask, PackedBits, pack, parity_of
-from sweep_stim.kernel.run.outcomes import Outcomes
+from sweep_stim.kernel.outcomes import Outcomes
 from sweep_stim.lift import Lift
 
 

@@ -15,11 +15,11 @@ from sweep_stim.automaton.automaton import Automaton
 from sweep_stim.automaton.run import Run, SmallRun
 from sweep_stim.belief.shot_priors import ShotPriors
 from sweep_stim.belief.streaming import BeliefRun
-from sweep_stim.kernel.run.events import block_of, by_detector
-from sweep_stim.kernel.run.outcomes import Outcomes
+from sweep_stim.kernel.events import block_of, by_detector
+from sweep_stim.kernel.outcomes import Outcomes
 from sweep_stim.kernel.simd.rows import SHOTS
 from sweep_stim.lift import Lift
-from sweep_stim.lift.time.timeline import Timeline
+from sweep_stim.lift.timeline import Timeline
 from sweep_stim.matching.matchers import Matcher
 from sweep_stim.matching.provisional import ProvisionalMatcher, ProvisionalMatching
 

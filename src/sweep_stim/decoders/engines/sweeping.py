@@ -17,7 +17,7 @@ from sweep_stim.decoders.engines.model_warnings import refuse_gates, warnings_ab
 from sweep_stim.decoders.engines.rounds import RoundByRound, StreamedPoints, decode_all_rounds, round_ends
 from sweep_stim.decoders.table import DECODERS, Settings
 from sweep_stim.dem.folded import FoldedModel
-from sweep_stim.kernel.run.outcomes import Outcomes
+from sweep_stim.kernel.outcomes import Outcomes
 from sweep_stim.lift import lift
 from sweep_stim.matching.matchers import point_matcher
 from sweep_stim.matching.provisional import ProvisionalMatcher

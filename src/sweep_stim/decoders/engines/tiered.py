@@ -28,12 +28,12 @@ from sweep_stim.decoders.engines.model_warnings import (
 from sweep_stim.decoders.table import Settings
 from sweep_stim.dem.folded import ERROR, Block, FoldedModel
 from sweep_stim.dem.model import Errors, listed_errors, read_model
-from sweep_stim.kernel.run.outcomes import Outcomes
+from sweep_stim.kernel.outcomes import Outcomes
 from sweep_stim.kernel.simd.repack import as_words, bits_between, transposed
 from sweep_stim.kernel.simd.rows import SHOTS
 from sweep_stim.lift import Lift, lift_model
 from sweep_stim.lift.repairs import Repair
-from sweep_stim.lift.time.timeline import NeedsEveryRound
+from sweep_stim.lift.timeline import NeedsEveryRound
 from sweep_stim.tiered.corrections import Corrections
 from sweep_stim.tiered.forward_pass import ForwardPass, Wanted, confidence_of
 from sweep_stim.tiered.ladder import ShotRates, Workspace

@@ -20,9 +20,8 @@ from sweep_stim.decoders.sampling.simulation import PiecewiseSimulator, lookback
 from sweep_stim.decoders.table import Settings
 from sweep_stim.dem.mechanisms import read_mechanisms, restricted
 from sweep_stim.dem.sources import exact_model_of, model_of
-from sweep_stim.kernel.run.outcomes import Outcomes
-from sweep_stim.kernel.sample.noise import NoiseSource
-from sweep_stim.kernel.sample.sampling import ModelSampler
+from sweep_stim.kernel.outcomes import Outcomes
+from sweep_stim.kernel.sampling import ModelSampler, NoiseSource
 from sweep_stim.kernel.simd.rows import ROW_BYTES, SHOTS
 
 _BATCH_BITS = 2**29  # Detectors times shots: enough for Stim to be efficient, and about a second for an automaton.

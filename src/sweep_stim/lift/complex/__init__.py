@@ -1,1 +1,1 @@
-"""Stages 7 and 8 of the lift: the cell complex beneath the qubits and checks, and its defects."""
+"""Stages 7 to 9 of the lift: the cell complex beneath the qubits and checks, its defects and its geometry."""

@@ -11,7 +11,7 @@ import numpy as np
 from sweep_stim._base import limits
 from sweep_stim._base.arrays import mask_of
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.lift.complex.dead_checks import with_loose_ends_joined
+from sweep_stim.lift.complex.defects import with_loose_ends_joined
 from sweep_stim.lift.complex.ridges import find_ridges
 from sweep_stim.lift.complex.skeleton import Skeleton, make_skeleton
 from sweep_stim.lift.failure import NotALattice

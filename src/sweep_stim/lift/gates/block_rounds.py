@@ -20,7 +20,7 @@ from sweep_stim._base.graphs import row_components
 from sweep_stim._base.grouping import group
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors
-from sweep_stim.lift.sectors.split import find_parts
+from sweep_stim.lift.sectors import find_parts
 from sweep_stim.lift.votes import exceeds_half
 
 _MAX_MEASUREMENTS = 8  # Whose errors touch the block round that the search starts from.

@@ -25,17 +25,16 @@ from sweep_stim._base.limits import Refusal
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors, Model
 from sweep_stim.lift.certificate import require_cells_match_qubits
+from sweep_stim.lift.decomposition import DATA, HOOK, MEASUREMENT, UNMODELLED, count_kinds, decompose
 from sweep_stim.lift.failure import NotALattice, as_refusal
 from sweep_stim.lift.gates.block_rounds import IDENTITY, BlockRounds, ErrorGraph, find_block_rounds
 from sweep_stim.lift.gates.continuation import Order, continue_rounds, put_in_order
-from sweep_stim.lift.lattice import side_by_side, tiled
 from sweep_stim.lift.memory import lift_projected
 from sweep_stim.lift.projection import DetectorGrid, ProjectedSector, project
-from sweep_stim.lift.qubits.decomposition import DATA, HOOK, MEASUREMENT, UNMODELLED, count_kinds, decompose
 from sweep_stim.lift.reasons import changing_observables
 from sweep_stim.lift.repairs import recording
-from sweep_stim.lift.result import Gates, LoopSector
-from sweep_stim.lift.time.timeline import Timeline, make_timeline
+from sweep_stim.lift.result import Gates, LoopSector, side_by_side, tiled
+from sweep_stim.lift.timeline import Timeline, make_timeline
 from sweep_stim.lift.votes import most
 
 

@@ -1,1 +1,0 @@
-"""Samples independent errors straight into rows."""

@@ -1,1 +1,0 @@
-"""The lattice of a 3D colour code, and its restriction to toric codes."""
