@@ -17,7 +17,7 @@ from sweep_stim.collection import read_stats
 from sweep_stim.collection.collecting import collect, collect_in_process
 
 MEMORY = circuit("cubic", 3, 2, 0.02)
-KEY = "revision=2"
+KEY = "revision=3"
 WARNING = f'lack the custom count "{KEY}"'
 
 

@@ -5,9 +5,12 @@ import pytest
 import stim
 from helpers import circuit, decoder, has_syndromes, model, sample
 
+from sweep_stim import logical_circuit
 from sweep_stim.cli import main
 
 TIERED = "tiered-sweep"
+NOISE = dict.fromkeys(["after_clifford_depolarization", "before_measure_flip_probability"], 0.005)
+CNOTS = "R 0 1; TICK; REPEAT 15 {; CX 0 1; TICK; CX 1 0; TICK; }; M 0 1; OBSERVABLE_INCLUDE(0) rec[-1]"
 pytestmark = pytest.mark.filterwarnings("ignore:.*skips its automaton")
 
 
@@ -16,8 +19,7 @@ def both_bases(p, noise="depolarizing", rounds=3, size=3, **more):
 
 
 def surface_code(rounds=3):
-    noise = dict.fromkeys(["after_clifford_depolarization", "before_measure_flip_probability"], 0.005)
-    return stim.Circuit.generated("surface_code:rotated_memory_z", distance=5, rounds=rounds, **noise)
+    return stim.Circuit.generated("surface_code:rotated_memory_z", distance=5, rounds=rounds, **NOISE)
 
 
 MEMORIES = {
@@ -53,6 +55,23 @@ def test_a_full_correction_has_the_whole_syndrome_and_the_prediction_and_is_made
         own_events, own_flips = sample(before + stim.Circuit(errors) + after, 1)
         assert np.array_equal(own_flips[0], predictions[shot])
         assert has_syndromes(compiled, own_events, corrections[[shot]]).all()
+
+
+@pytest.mark.parametrize(
+    "dem",
+    [
+        stim.DetectorErrorModel("repeat 100 {\nerror(0.02) D0 D1 L0\nshift_detectors 1\n}"),
+        model(stim.Circuit.generated("color_code:memory_xyz", distance=3, rounds=40, **NOISE)),
+        model(logical_circuit(CNOTS, "cubic", size=3, p=0.003, noise="bit-flip")),
+        model(logical_circuit(CNOTS, "cubic", size=3, p=0.003, noise="depolarizing")),
+    ],
+    ids=["measurement errors flip the observable", "the checks take turns", "gates on points", "gates on both"],
+)
+def test_a_full_correction_needs_no_rounds_that_repeat_their_checks(dem):
+    compiled, events = decoder(dem, TIERED, full_correction=True), sample(dem, 30)[0]
+    predictions, corrections, converged = compiled.decode_batch(events, return_correction=True, return_converged=True)
+    assert converged.all() and has_syndromes(compiled, events, corrections).all()
+    assert predictions.any() and np.array_equal(compiled.observable_matrix @ corrections.T % 2, predictions.T)
 
 
 def test_a_full_correction_holds_an_error_that_always_occurs():

@@ -10,6 +10,7 @@ from sweep_stim._base.arrays import Hashes, Indices, Mask, Words, mask_of, renum
 from sweep_stim._base.grouping import positions_of
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.belief.min_sum import log_odds, message_unit, quantised
+from sweep_stim.dem.folded import ShortenedRepeat
 from sweep_stim.dem.model import Errors, Model, first_detectors
 from sweep_stim.kernel.simd.repack import add_product, new_shots
 from sweep_stim.lift import LoopSector
@@ -17,7 +18,7 @@ from sweep_stim.lift.rounds import find_rounds
 from sweep_stim.tiered.components import Components
 from sweep_stim.tiered.ordered_statistics import Solver
 from sweep_stim.tiered.sectors import Role
-from sweep_stim.tiered.windows import shortened
+from sweep_stim.tiered.windows import ErrorTable, shortened
 
 _AS_LIKELY = 0.9  # Errors whose probabilities are in this ratio count as equally likely.
 _LONGEST_SUM = 8  # Of qubits that make up a hook.
@@ -61,16 +62,33 @@ class SectorColumns(NamedTuple):
 
         The components' detectors are numbered as in the shortened model.
         """
-        is_own = mask_of(components.detectors.items, int(model.detectors[-1]) + 1)
         components = components._replace(probabilities=np.maximum(components.probabilities, _RAREST))
-        components = components.relabelled(renumber(is_own))
-        check = find_rounds(components, model.coordinates[is_own[model.detectors]]).check
-        patterns = components.relabelled(check).merged()
+        is_own = mask_of(components.detectors.items, int(model.detectors[-1]) + 1)
+        rounds = find_rounds(components.relabelled(renumber(is_own)), model.coordinates[is_own[model.detectors]])
+        check_of_stored = np.full(model.num_detectors - sum(each.stride * each.extra for each in model.repeats), -1)
+        check_of_stored[np.flatnonzero(is_own)] = rounds.check
+        check_of_detector = check_of_stored[shortened(np.arange(model.num_detectors), model.repeats)]
+        if all(_repeats_checks(check_of_stored, each) for each in model.repeats):
+            patterns = components.relabelled(check_of_stored).merged()
+        else:  # The rounds of a loop cannot be summed, so each detector is a check of its own.
+            check_of_detector = renumber(check_of_detector >= 0)
+            patterns = _unrolled(components, model).relabelled(check_of_detector).merged()
         is_column, sums = _without_hooks(patterns)
-        check_of_stored = np.full(len(is_own) + 1, -1)  # The last entry is for all the detectors beyond.
-        check_of_stored[np.flatnonzero(is_own)] = check
-        stored = np.minimum(shortened(np.arange(model.num_detectors), model.repeats), len(is_own))
-        return SectorColumns(patterns.take(is_column), check_of_stored[stored], patterns, sums)
+        return SectorColumns(patterns.take(is_column), check_of_detector, patterns, sums)
+
+
+def _repeats_checks(check_of_stored: Indices, repeat: ShortenedRepeat) -> bool:
+    """Whether the stored iteration that stands for the others measures the same checks as the one after it."""
+    first, second = check_of_stored[repeat.start : repeat.start + 2 * repeat.stride].reshape(2, -1)
+    return np.array_equal(first, second)
+
+
+def _unrolled(errors: Errors, model: Model) -> Errors:
+    """The errors of a shortened model in every iteration of its loops."""
+    errors = errors.take(np.argsort(first_detectors(errors), kind="stable"))
+    everyone = np.ones(len(errors.probabilities), np.bool_)
+    placed = ErrorTable(errors, model.repeats).place(everyone, 0, model.num_detectors, 0)
+    return errors.take(placed.numbers)._replace(detectors=placed.detectors)
 
 
 def _without_hooks(patterns: Errors) -> tuple[Mask, Ragged]:

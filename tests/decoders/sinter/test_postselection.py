@@ -122,7 +122,7 @@ def test_functions_that_cannot_discard_say_what_can(noisy):
 
 def test_the_table_knows_which_engines_have_a_confidence():
     for entry in DECODERS.values():
-        assert entry.has_confidence == (pkgutil.resolve_name(entry.engine).assess is not Engine.assess)
+        assert entry.has_confidence == (pkgutil.resolve_name(entry.engine).decode_softly is not Engine.decode_softly)
 
 
 @pytest.mark.parametrize(
