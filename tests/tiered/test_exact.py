@@ -117,6 +117,17 @@ def test_on_random_models_a_shots_own_rates_decide():
     assert np.mean(np.array(excesses) > 1.5) <= 0.06 and np.median(excesses) < 1.01
 
 
+def test_on_random_models_a_near_tie_never_gets_a_high_confidence():
+    overrated = []
+    for seed in range(50):
+        dem = model_of(*random_errors(seed))
+        exact = Enumerated(dem)
+        confidence = decoder(dem, TIERED).decode_batch(exact.syndromes, return_confidence=True)[1]
+        lightest, second = np.sort(exact.weights, axis=1)[:, :2].T
+        overrated.append(exact.chances.sum(axis=1) @ ((second - lightest < 2) & (confidence > 10)))
+    assert max(overrated) < 1e-4
+
+
 @pytest.mark.parametrize("others", ["", "error(0.01) D0\nerror(0.01) D1", "error(0.01) D0 D1 D2\nerror(0.01) D2"])
 def test_of_two_errors_with_the_same_detectors_the_likelier_wins(others):
     for p in (0.2, 0.001):
@@ -274,7 +285,7 @@ def bit_flips(lattice, size, rounds=1, **more):
 
 # Each has the number of errors that is just under half its distance.
 FAMILIES = {
-    "tetrahedral, points": (lambda: bit_flips("tetrahedral", 5, code="colour"), 2),
+    "tetrahedral, points": (lambda: bit_flips("tetrahedral", 7, code="colour"), 3),
     "tetrahedral, loops": (lambda: circuit("tetrahedral", 3, 2, code="colour"), 3),
     "cubic, points": (lambda: bit_flips("cubic", 5, 3), 2),
     "cubic, loops": (lambda: circuit("cubic", 3, 3), 4),
@@ -329,6 +340,21 @@ def test_on_random_graphs_the_gap_search_agrees_with_enumeration():
     assert np.mean(is_lightest) > 0.999 and np.mean(is_exact) > 0.98 and np.mean(is_too_high) < 0.002
 
 
+@pytest.mark.parametrize("how", ["rates", "heralds"])
+@pytest.mark.parametrize("is_ring", [True, False], ids=["ring", "line"])
+def test_an_erased_logical_operator_leaves_no_confidence_even_with_no_events(how, is_ring):
+    """Two repetition codes, of which the first is wholly erased."""
+    ends = [sorted({bit, (bit + 1) % 5}) for bit in range(5)] if is_ring else [[0], [0, 1], [1, 2], [2, 3], [3]]
+    errors = [(0.01, [5 * code + end for end in ends[bit]], [code] * (bit == 0)) for code in (0, 1) for bit in range(5)]
+    if how == "heralds":
+        for bit, (_, detectors, flips) in enumerate(errors[:]):
+            errors += [(0.02, [10 + bit], []), (0.02, [*detectors, 10 + bit], flips)]
+    compiled = decoder(build_model(errors), TIERED)
+    events = np.isin(range(compiled.num_detectors), range(10, 15))
+    rates = {"error_rates": [0.5] * 5 + [0.01] * 5} if how == "rates" else {}
+    assert compiled.decode(events, return_confidence=True, **rates)[1] < 0.5
+
+
 @pytest.mark.parametrize("task", ["surface_code:rotated_memory_z", "repetition_code:memory"])
 def test_a_matched_shots_confidence_is_its_complementary_gap(task):
     """With the observable made a detector, PyMatching finds the lightest matching of each logical class."""
@@ -347,7 +373,7 @@ def test_a_matched_shots_confidence_is_its_complementary_gap(task):
     predictions, confidence = decoder(dem, TIERED).decode_batch(events, return_confidence=True)
     gaps = np.abs(even - odd)
     assert np.array_equal(predictions[gaps > 0.01, 0], (odd < even)[gaps > 0.01])
-    assert np.ptp(gaps) > 10 and np.isclose(confidence, gaps, atol=0.01).mean() > 0.8
+    assert np.ptp(gaps) > 10 and np.isclose(confidence, gaps, atol=0.01).mean() > 0.97
 
 
 @pytest.mark.parametrize("others", ["", "error(0.01) D0 D1 L0\nerror(0.01) D0", "error(0.01) D0 D1 D2 L0"])

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sweep_stim
-from sweep_stim.tiered.settings import LadderSettings
+from sweep_stim.tiered.settings import Ensemble, LadderSettings
 
 TIERED = "tiered-sweep"
 EVERYTHING = {"return_correction": True, "return_converged": True}
@@ -145,8 +145,9 @@ def test_a_shot_that_reaches_the_cap_on_work_is_answered_and_not_converged(monke
     events[::2] = False
     assert decoder(memory, TIERED, window=6, ensemble=4).decode_batch(events, return_converged=True)[1].all()
 
-    low_cap = LadderSettings(ensemble=4, iterations=1, window=6, ensemble_checks_per_row=0, last_checks_per_row=0)
+    low_cap = LadderSettings(window=6, last_checks_per_row=0)
     monkeypatch.setattr(LadderSettings, "of", lambda options: low_cap)
+    monkeypatch.setattr(LadderSettings, "rungs", lambda self, small_area: [Ensemble(2, 1, checks_per_row=0)])
     compiled = decoder(memory, TIERED)
     predictions, converged, confidence = compiled.decode_batch(events, return_converged=True, return_confidence=True)
     assert converged[::2].all() and not predictions[::2].any()
@@ -172,3 +173,10 @@ def test_random_programs_keep_the_automaton_and_correct_single_faults_in_every_w
     predictions, converged, tiers = compiled.decode_batch(events, return_converged=True, return_tiers=True)
     assert converged.all() and np.array_equal(predictions, flips)
     assert (tiers == 0).mean() > 0.95
+
+
+def test_hooks_that_a_gate_copies_to_another_block_do_not_cost_the_automaton():
+    dem = model(cnots(6, 0.001, noise="circuit"))
+    events, flips = (each[::11] for each in single_faults(dem))
+    predictions, tiers = decoder(dem, TIERED, window=4).decode_batch(events, return_tiers=True)
+    assert np.array_equal(predictions, flips) and (tiers == 0).mean() > 0.9

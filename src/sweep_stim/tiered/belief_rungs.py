@@ -117,6 +117,13 @@ class BeliefLadder(Ladder):
     def _is_small(self, window: Window) -> bool:
         return len(self.problem(window).variables_of_check.items) <= self._settings.searched_edges
 
+    def _effort_after(self, ensemble: Ensemble, window: Window) -> Effort:
+        """How far the exact search goes after a rung."""
+        if self._is_small(window):  # Groups are searched apart only if no chain of two errors can join them.
+            return self._effort._replace(span=3 * self._effort.span)
+        # Plain min-sum gets many shots, and the search would take longer than it does.
+        return self._effort._replace(most_errors=0) if ensemble.is_plain else self._effort
+
     def climb(self, shots: Shots, picked: Indices) -> Indices:
         """A shot is disputed if any rung met a solution with other observables that is nearly as light."""
         super().climb(shots, picked)
@@ -134,9 +141,7 @@ class BeliefLadder(Ladder):
             answers.is_solved[picked] = is_quiet = ~(shots.syndromes[picked] & runs.tables.problem.is_read).any(axis=1)
             picked = picked[~is_quiet]
 
-        # Plain min-sum gets many shots, and on all but a small graph the exact search would take longer than it does.
-        is_searched = not ensemble.is_plain or self._is_small(shots.window)
-        effort = self._effort if is_searched else self._effort._replace(most_errors=0)
+        effort = self._effort_after(ensemble, shots.window)
         side_iterations = (ensemble.iterations - 1 or 1) if ensemble.is_plain else 0
         last_checks_per_row = self._last_checks_per_row if is_last else None
         stands = np.zeros(len(shots.syndromes), np.bool_)

@@ -31,12 +31,14 @@ class Effort(NamedTuple):
         steps: The search of a group stops after this many visits to an edge of the Tanner graph.
         margin: It also looks for solutions with other observables that are heavier by up to this much.
         span: Errors whose first checks are further apart than this belong to different groups.
+        ceiling: It looks only for solutions lighter than this, which takes far fewer steps.
     """
 
     most_errors: int
     steps: int
     margin: float
     span: int
+    ceiling: float = np.inf
 
 
 class Tree(NamedTuple):
@@ -139,9 +141,11 @@ def _lighten_group(
         least, effect = least + weight_of(variable, variables, priors), effect ^ variables.effects[variable]
         _toggle(variable, variables.checks, variables_of_check, tree)
     depth, weight, own_effect, is_new = 0, 0.0, 0, True
+    if least < effort.ceiling < np.inf:  # The group is that light already.
+        depth = -1
     tree.first[0] = 0
     while depth >= 0:
-        bound = min(least + effort.margin, rival) - TIE
+        bound = min(least + effort.margin, rival, effort.ceiling) - TIE
         if is_new:
             if tree.counts[0] == 0:
                 if weight < least - TIE:

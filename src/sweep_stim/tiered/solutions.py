@@ -17,6 +17,7 @@ from sweep_stim.tiered.exact_search import DEEPEST, Effort, Tree, lighten
 from sweep_stim.tiered.ordered_statistics import OUT_OF_MEMORY, SOLVED, Elimination, complete
 
 _WIDE_GAP = 2 * TYPICAL_PRIOR  # A run that ends this much heavier has failed, and is no sign of a close contest.
+_FEW_ERRORS = 3  # Solutions with up to this many typical errors get a search of their own.
 
 
 class Answers(NamedTuple):
@@ -53,7 +54,7 @@ class Answers(NamedTuple):
 
 
 class Lanes(NamedTuple):
-    """What a run leaves. Each lane has a shot, a hard decision and unsatisfied checks, and a byte of each shots."""
+    """What a run leaves. Each lane has a shot, a hard decision and unsatisfied checks, and a byte of each row."""
 
     shots: Indices
     decisions: Words
@@ -134,6 +135,12 @@ def search_and_test(
             gap, is_exhaustive = lighten(
                 answers.solutions[shot], variables, variables_of_check, own_priors, effort, tree
             )
+            # Every run can settle on five errors where two would do, and a search under so loose a bound gets lost.
+            for count in range(2, _FEW_ERRORS + 1 if effort.most_errors and not is_exhaustive else 0):
+                few = Effort(DEEPEST, effort.steps, 0.0, effort.span, (count + 0.5) * TYPICAL_PRIOR)
+                gap = min(
+                    gap, lighten(answers.solutions[shot], variables, variables_of_check, own_priors, few, tree)[0]
+                )
             answers.gaps[shot] = min(answers.gaps[shot], gap)
             needed = least_agreeing if answers.gaps[shot] == np.inf else quorum
             is_agreed = answers.num_solutions[shot] >= needed and answers.gaps[shot] >= _WIDE_GAP
@@ -154,7 +161,7 @@ def search_wider(
     """Searches with ever wider margins, until it meets another logical class or runs out of steps."""
     for lane, shot in enumerate(shots):
         for margin in range(TYPICAL_PRIOR, DEEPEST * TYPICAL_PRIOR // 2, TYPICAL_PRIOR):
-            wider = Effort(effort.most_errors, effort.steps, min(margin, gaps[shot] + 1.0), effort.span)
+            wider = Effort(effort.most_errors, effort.steps, min(margin, gaps[shot] + 1.0), effort.span, np.inf)
             gap, is_exhaustive = lighten(
                 solutions[lane], variables, variables_of_check, priors[lane::LANES], wider, tree
             )
