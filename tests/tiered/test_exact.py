@@ -117,15 +117,15 @@ def test_on_random_models_a_shots_own_rates_decide():
     assert np.mean(np.array(excesses) > 1.5) <= 0.06 and np.median(excesses) < 1.01
 
 
-def test_on_random_models_a_near_tie_never_gets_a_high_confidence():
+def test_on_random_models_a_near_tie_hardly_ever_gets_a_high_confidence():
     overrated = []
     for seed in range(50):
         dem = model_of(*random_errors(seed))
         exact = Enumerated(dem)
         confidence = decoder(dem, TIERED).decode_batch(exact.syndromes, return_confidence=True)[1]
         lightest, second = np.sort(exact.weights, axis=1)[:, :2].T
-        overrated.append(exact.chances.sum(axis=1) @ ((second - lightest < 2) & (confidence > 10)))
-    assert max(overrated) < 1e-4
+        overrated.append(exact.chances.sum(axis=1) @ ((second - lightest < 2) & (confidence > 15)))
+    assert max(overrated) < 1e-5
 
 
 @pytest.mark.parametrize("others", ["", "error(0.01) D0\nerror(0.01) D1", "error(0.01) D0 D1 D2\nerror(0.01) D2"])
