@@ -170,8 +170,10 @@ def _combined(
         is_member = sectors.of_detector == each
         if refusal := gated.failed.get(each):
             refusals.append(refusal)
-        elif each in joined or has_sign_of_gates(model.errors, is_member):
+        elif each in joined:
             refusals.append(reasons.irregular_gates(model, np.flatnonzero(is_member)))
+        elif has_sign_of_gates(model.errors, is_member):
+            refusals += map(reasons.with_hint_of_gates, alone[each].refusals)
         else:
             refusals += alone[each].refusals
 

@@ -15,6 +15,11 @@ from sweep_stim.lift.failure import NUM_EXAMPLES, WHAT_SWEEP_DECODES, NotALattic
 from sweep_stim.lift.patterns import Patterns
 from sweep_stim.lift.votes import exceeds_half, most, reaches_half
 
+_GATES_THAT_ARE_FOLLOWED = (
+    "Gates are followed if they are transversal, the blocks are equal, every measurement is noisy, and the detectors "
+    "are declared in order of time."
+)
+
 
 def only_points(model: Model, is_needed: Mask) -> Refusal:
     """The refusal for a model whose observables depend only on point sectors, whose detectors `is_needed` marks."""
@@ -24,8 +29,8 @@ def only_points(model: Model, is_needed: Mask) -> Refusal:
     if hyperedges.num_rows:
         return Refusal(
             "Found no loop-like syndromes that an observable depends on, and no matching graph either: some errors "
-            "flip three detectors, and are not two lighter errors side by side, as after a logical gate "
-            "between blocks with point-like syndromes",
+            "flip three detectors, and are not two lighter errors side by side, as in a colour code or "
+            "after a logical gate between blocks with point-like syndromes",
             WHAT_SWEEP_DECODES,
             model.real_detectors(hyperedges.row(0)),
         )
@@ -52,14 +57,19 @@ def points_with_gates(model: Model, is_needed: Mask) -> Refusal | None:
 
 
 def irregular_gates(model: Model, detectors: Indices) -> Refusal:
-    """The refusal for a sector, with these detectors, whose gates could not be followed."""
+    """The refusal for a sector, with these detectors, whose gates could be followed only in part."""
     return Refusal(
-        "Found no lattice to sweep: the model seems to have logical gates, and its measurement errors do not lead "
-        "from each round of a block's checks to whole rounds of the next",
-        "Sweep follows transversal gates between equal blocks of a toric or 3D colour code, if every measurement is "
-        "noisy and the detectors are declared in order of time.",
+        "Found no lattice to sweep: the model has logical gates, and some of its measurement errors do not lead from "
+        "one round of a block's checks to whole rounds of the next",
+        _GATES_THAT_ARE_FOLLOWED,
         model.real_detectors(detectors[:NUM_EXAMPLES]),
     )
+
+
+def with_hint_of_gates(refusal: Refusal) -> Refusal:
+    """Adds to the refusal of a memory that the model may have gates. Some codes with no lattice give the same sign."""
+    advice = f"The cause may be logical gates. {_GATES_THAT_ARE_FOLLOWED} {refusal.advice}"
+    return type(refusal)(refusal.cause, advice, refusal.detectors)
 
 
 def too_little_noise(model: Model) -> Refusal | None:

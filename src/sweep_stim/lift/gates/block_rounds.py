@@ -127,7 +127,7 @@ def find_block_rounds(graph: ErrorGraph, start: int) -> BlockRounds | None:
     """The block rounds that measurements join to the last of some `graph.starts`, or None if there are no such sets."""
     for num_measurements in range(1, _MAX_MEASUREMENTS + 1):
         seed = _last_block_round(graph, start, num_measurements)
-        if seed is None:
+        if seed is None or len(seed) < _FEWEST_CHECKS:
             return None
         permutations = Permutations(len(seed))
         if found := _spread_from(seed, graph, permutations):
