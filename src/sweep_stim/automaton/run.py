@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from sweep_stim._base.arrays import Indices, PackedBits
+from sweep_stim._base.arrays import Bits, Indices, PackedBits
 from sweep_stim.kernel.bit_planes import NotSliceable
 from sweep_stim.kernel.block import Machine, advance, conclude, run_rounds, settle
 from sweep_stim.kernel.events import Events, Feed
@@ -99,6 +99,12 @@ class SmallRun:
     def feed(self, packed: PackedBits, first: int, stored: Indices, offsets: Indices) -> None:
         """As `Run.feed`, from shots of shape (shots, ceil(detectors / 8))."""
         self._shots.run_rounds(packed, stored, offsets, first, self.automaton.timeline.num_rounds - 1)
+
+    def history(self, packed: PackedBits, first: int, stored: Indices, offsets: Indices) -> Bits:
+        """Feeds a lone shot. Returns its syndrome and outputs after each round, with shape (rounds, rows)."""
+        history = np.empty((len(stored), self.automaton.num_checks + self.automaton.num_outputs), np.uint8)
+        self._shots.run_rounds(packed, stored, offsets, first, self.automaton.timeline.num_rounds - 1, history)
+        return history
 
     def finish(self) -> PackedBits:
         """As `Run.finish`."""

@@ -18,7 +18,7 @@ from sweep_stim.kernel.simd.words import byte_of, count_bits, load_word, lowest_
 
 _BITS_AT_ONCE = 6  # `_list_bits` writes this many entries, needed or not, to avoid mispredicted branches.
 _FINAL_END, _NOISY_END, _NUM_PLANES = 1, 2, 3  # Columns of `SlicedSteps.steps`.
-_NO_ROUNDS = np.zeros(0, np.int64)
+_NO_ROUNDS, _NO_HISTORY = np.zeros(0, np.int64), np.zeros((0, 0), np.uint8)
 
 
 class SingleShotProgram:
@@ -50,18 +50,24 @@ class SingleShots:
         quiet_since = np.empty(len(layout.steps.steps), np.int64)
         self._memory = self.rows, planes, step_of_planes, scratch, listed, quiet_since
 
-    def run_rounds(self, packed: PackedBits, stored: Indices, offsets: Indices, first: int, last: int) -> None:
-        """As `block.run_rounds`, from detection events of shape (shots, ceil(detectors / 8))."""
+    def run_rounds(
+        self, packed: PackedBits, stored: Indices, offsets: Indices, first: int, last: int, history: Bits = _NO_HISTORY
+    ) -> None:
+        """As `block.run_rounds`, from detection events of shape (shots, ceil(detectors / 8)).
+
+        Args:
+            history: Shape (rounds, some rows). It receives those rows of the last shot's state after each round.
+        """
         padded = np.empty((len(packed), packed.shape[1] + WORDS), np.uint8)  # Bits are loaded a word at a time.
         padded[:, : packed.shape[1]] = packed
-        self._run((padded, stored, offsets, first, last), 0)
+        self._run((padded, stored, offsets, first, last, history), 0)
 
     def settle(self, max_steps: int) -> None:
         """As `block.settle`."""
         # No round is read, so `self.rows` only stands in for an array of the events' type.
-        self._run((self.rows, _NO_ROUNDS, _NO_ROUNDS, 0, 0), max_steps)
+        self._run((self.rows, _NO_ROUNDS, _NO_ROUNDS, 0, 0, _NO_HISTORY), max_steps)
 
-    def _run(self, rounds: tuple[PackedBits, Indices, Indices, int, int], final_steps: int) -> None:
+    def _run(self, rounds: tuple[PackedBits, Indices, Indices, int, int, Bits], final_steps: int) -> None:
         layout = self._layout
         schedule = (*layout.schedule, final_steps, layout.first_spare)
         _run_shots(self._memory, rounds, schedule, layout.steps, layout.pieces)
@@ -70,14 +76,14 @@ class SingleShots:
 @jit_in_place
 def _run_shots(
     memory: tuple[Bits, Words, Indices, Words, Indices, Indices],
-    rounds: tuple[PackedBits, Indices, Indices, int, int],
+    rounds: tuple[PackedBits, Indices, Indices, int, int, Bits],
     schedule: tuple[Indices, Indices, int, int, int],
     sliced: SlicedSteps,
     pieces: Pieces,
 ) -> None:
     """Runs some rounds, and then up to `final_steps` steps, on each shot."""
     all_rows, all_planes, step_of_planes, scratch, listed, quiet_since = memory
-    packed, stored, offsets, first, last = rounds
+    packed, stored, offsets, first, last, history = rounds
     noisy, final, sweeps, final_steps, first_spare = schedule
     for shot in range(len(all_rows)):
         rows, planes, step = all_rows[shot], all_planes[shot], step_of_planes[shot]
@@ -88,6 +94,8 @@ def _run_shots(
             for sweep in range((first + i) * sweeps, (first + i + (first + i != last)) * sweeps):
                 previous, step = step, noisy[sweep % len(noisy)]
                 _sweep(rows, planes, sliced, previous, step, _NOISY_END, scratch, listed)
+            for row in range(history.shape[1]):
+                history[i, row] = rows[row]
 
         # After the last round, a step that can change nothing is skipped, as in `block._settle`.
         for each in range(len(quiet_since)):

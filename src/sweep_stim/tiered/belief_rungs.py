@@ -58,6 +58,7 @@ class BeliefLadder(Ladder):
         self._small_area, self._largest_cluster = small_area, NO_LIMIT if has_logicals else small_area
         self._last_checks_per_row = settings.wall_checks_per_row if leaves_walls else settings.last_checks_per_row
         self._is_informing, self._unit = split.informing(role), self._message_unit()
+        self.disputes = disputes
         self._dispute = float(disputes * settings.dispute_in_errors * TYPICAL_PRIOR)
         self._effort = Effort(settings.searched_errors, settings.search_steps, self._dispute, split.span)
         ensembles = settings.rungs(small_area)

@@ -95,10 +95,12 @@ class Ladder(abc.ABC):
 
     Attributes:
         name: What it decodes, for `explain`.
+        disputes: Whether a shot with a narrow gap goes on to the ladder of whole errors.
     """
 
     name: str
     rungs: list[Rung]
+    disputes: bool
 
     @abc.abstractmethod
     def problem(self, window: Window) -> Problem:

@@ -48,7 +48,7 @@ from sweep_stim.tiered.windows import Problem, Window
 # and leaves their probabilities given the hint as they are.
 _HINT_SCALE = 1e-4
 _WEIGHTS_AT_ONCE = 2**20  # Of shots that each have their own.
-_FIRST_EDGES = 16  # A search starts with the steps of this many edges.
+_FIRST_EDGES = 12  # A search starts with the steps of this many edges.
 _PLAIN, _HINTED, _BY_PYMATCHING = range(3)  # The rungs.
 _LARGEST_GAP = 50.0
 
@@ -146,7 +146,7 @@ class MatchingLadder(Ladder):
 
     @property
     def _dispute(self) -> float:
-        return self.disputes * self._settings.dispute_in_errors * self._typical
+        return self.disputes * self._settings.dispute_in_edges * self._typical
 
     def _match_plainly(self, shots: Shots, picked: Indices) -> Indices:
         if self._has_heralds:
@@ -157,9 +157,8 @@ class MatchingLadder(Ladder):
     def _match_with_hints(self, shots: Shots, picked: Indices) -> Indices:
         if not self._has_heralds:
             self._guess_side(shots, picked)
-        return picked[
-            self._search(shots, picked, _HINTED, self._dispute, self._settings.hinted_steps_per_edge) == OUT_OF_STEPS
-        ]
+        gaps = self._search(shots, picked, _HINTED, self._dispute, self._settings.hinted_steps_per_edge)
+        return picked[gaps <= OUT_OF_STEPS]
 
     def _guess_side(self, shots: Shots, picked: Indices) -> None:
         side = shots.window.tables(self._build).side
@@ -254,7 +253,7 @@ class MatchingLadder(Ladder):
         for rung in range(len(self.rungs)):
             # The plain rung's test has proved a gap already, so the search goes on from there.
             proved = min(settings.gap_in_edges * self._typical, last) if rung == _PLAIN else 0.0
-            steps = settings.steps_per_edge if rung == _PLAIN else settings.hinted_steps_per_edge
+            steps = settings.steps_per_edge if rung == _PLAIN else 4 * settings.hinted_steps_per_edge
             limits = _limits(min(proved + self._typical / 2, last), last, steps)
             for some, weights, hints in self._weights(shots, solved[answers.rung[solved] == rung], rung):
                 self._measure(

@@ -110,7 +110,8 @@ class Plan:
             if count := self.count_detectors(role):
                 lines.append(f"{count:,} detectors {kind}: side information")
         if self.top:
-            lines.append("Shots with a narrow gap go on to whole errors:")
+            names = " or ".join(ladder.name for ladder in self.ladders.values() if ladder.disputes)
+            lines.append(f"Shots with a narrow gap in the {names} go on to whole errors:")
             lines += [f"  {number}. {rung.name}" for number, rung in enumerate(self.top.rungs, 1)]
         elif self.why_no_top:
             lines.append(f"The ladder of whole errors is left out. {self.why_no_top}.")
@@ -164,12 +165,12 @@ def make_plan(model: Model, lifted: Lift, options: Options, settings: LadderSett
     windows = cut_windows(rounds, settings.window, matching, has_hypergraph=Role.HYPERGRAPH in roles)
 
     # 4. Give each role its ladder. The automata come last, when the other ladders' disputes are known.
-    needs_top, why_no_top = _needs_top(errors, split, windows, settings)
+    needs_top, why_no_top = _needs_top(errors, split, windows, settings, roles)
     first_qubits = _first_qubits(lifted)
     ladders: dict[Role, Ladder] = {}
-    walls = {}
+    walls: dict[Role, list[tuple[LeftoverWalls, int]]] = {}
     if matching:
-        ladders[Role.GRAPH], matching.disputes = matching, needs_top
+        ladders[Role.GRAPH], matching.disputes = matching, needs_top and _is_small_whole(errors, windows, settings)
     for role in (each for each in (Role.HYPERGRAPH, Role.LATTICE) if each in roles):
         lattices, is_all = _lattices_among(sectors.role_of_detector == role, model, lifted)
         if is_all and not any(each.has_gates for each in lattices):
@@ -362,7 +363,7 @@ def cut_windows(
 
 
 def _needs_top(
-    errors: Errors, split: SplitModel, windows: Windows, settings: LadderSettings
+    errors: Errors, split: SplitModel, windows: Windows, settings: LadderSettings, roles: set[Role]
 ) -> tuple[bool, str | None]:
     """Whether there is a ladder of whole errors, and the reason if it is needed but left out."""
     components = split.components
@@ -372,7 +373,14 @@ def _needs_top(
     edges = _whole_edges(errors, windows)
     if edges > settings.most_whole_edges:
         return False, f"A window would have about {edges:,} edges, and the limit is {settings.most_whole_edges:,}"
+    if not roles & {Role.LATTICE, Role.HYPERGRAPH} and not _is_small_whole(errors, windows, settings):
+        return False, f"With about {edges:,} edges in a window, it would cost far more than it adds to matching"
     return True, None
+
+
+def _is_small_whole(errors: Errors, windows: Windows, settings: LadderSettings) -> bool:
+    """Whether every ensemble is affordable on whole errors. Nothing less does better than matching with hints."""
+    return settings.whole_ensembles(_whole_edges(errors, windows)) == settings.ensembles()
 
 
 def _whole_edges(errors: Errors, windows: Windows) -> int:

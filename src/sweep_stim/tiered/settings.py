@@ -54,7 +54,8 @@ class LadderSettings:
             half, because the errors on the rest may have come over many rounds, which makes them far likelier.
         gap_in_edges: Plain matching is sure if its gap is this many typical edges. With more than one, it passes on
             every shot that fails at the leading order in p.
-        dispute_in_errors: A shot goes on to whole errors if its sector's gap is under this many typical errors.
+        dispute_in_edges, dispute_in_errors: A shot goes on to whole errors if its gap is under this many typical edges
+            of a graph, or errors of another sector.
         steps_per_edge, hinted_steps_per_edge: The search of a matching may try this many edges for each that is
             matched.
         hint_iterations: The length of the run of min-sum that finds a matching's hints.
@@ -90,9 +91,10 @@ class LadderSettings:
     window: int | None = None
     membrane_share: float = 0.4
     gap_in_edges: float = 1.3
+    dispute_in_edges: float = 1
     dispute_in_errors: float = 0.5
     steps_per_edge: int = 256
-    hinted_steps_per_edge: int = 2048
+    hinted_steps_per_edge: int = 512
     hint_iterations: int = 4
     quick_iterations: tuple[int, ...] = (2, 6)
     first_ensemble: int = 8
@@ -157,6 +159,10 @@ class LadderSettings:
         shortest, *longer = (Ensemble(1, each, small_area, is_plain=True) for each in self.quick_iterations)
         # On a small code, two longer runs can both settle on the same wrong class, even after only two errors.
         return [shortest, *(longer if small_area else self.short_ensembles), *self.ensembles()]
+
+    def whole_ensembles(self, num_edges: int) -> list[Ensemble]:
+        """The ensembles that are affordable on a window of whole errors with this many edges."""
+        return [each for each in self.ensembles() if each.edge_updates(num_edges) <= self.whole_updates]
 
     def ensembles(self) -> list[Ensemble]:
         """The last of those rungs."""

@@ -17,12 +17,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep_stim._base.arrays import Indices, Mask, Words, unpack
+from sweep_stim._base.arrays import Bits, Indices, Mask, Words, unpack
 from sweep_stim._base.graphs import breadth_first_forest, components, shortest_path_edges
 from sweep_stim._base.jit import jit_in_place, jit_inline
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.automaton.automaton import Automaton
 from sweep_stim.automaton.options import Options
+from sweep_stim.automaton.run import SmallRun
 from sweep_stim.kernel.block import Machine, advance_one, conclude
 from sweep_stim.kernel.events import NO_TILE, Events, Feed, block_of, by_detector
 from sweep_stim.kernel.simd.repack import add_product, as_words, transposed
@@ -118,11 +119,12 @@ class _Tables(NamedTuple):
 
 
 class _Running(NamedTuple):
-    """One automaton's state, program and feed."""
+    """One automaton's state, program and feed. A lone shot has been swept already, and `history` has its states."""
 
     state: Words
     machine: Machine
     feed: Feed
+    history: Bits
 
 
 class OpposedSweeps:
@@ -202,25 +204,30 @@ class OpposedSweeps:
             The rows of the first automaton's syndrome and outputs, after the committed rounds.
         """
         needs_qubits = shots.qubits.shape[1] > 0 or tables.from_rows.num_rows > self.first.num_checks
-        automaton, syndromes = (
-            self.with_qubits() if needs_qubits else self.first,
-            shots.syndromes[start : start + SHOTS],
-        )
+        automaton = self.with_qubits() if needs_qubits else self.first
+        syndromes = shots.syndromes[start : start + SHOTS]
         if tables.lead:
             syndromes = np.pad(syndromes, ((0, 0), (tables.lead, 0)))
         events = block_of(syndromes.view(np.uint8), 0, len(syndromes), by_shot=True)
         if automaton.has_spread_rounds:
             events = by_detector(events, 64 * syndromes.shape[1])
-        first, second, difference = (
-            _Running(new_rows(each.num_rows), Machine.of(each.program, self.steps), each.feed)
-            for each in (automaton, self._second, self._second)
-        )
+        first, second = (self._start(each, syndromes, tables.schedule) for each in (automaton, self._second))
+        difference = self._start(self._second, syndromes[:0], tables.schedule)
         first_qubit = automaton.num_checks + len(automaton.observables)
         answer = new_rows(automaton.num_checks + automaton.num_outputs if needs_qubits else first_qubit)
         qubits = first.state[first_qubit * WORDS : (automaton.num_checks + automaton.num_outputs) * WORDS]
         test = MembraneTest.of(self._membranes, qubits, self._settings.membrane_share)
         _sweep_both_ways(first, second, difference, events, tables.schedule, first_qubit, test, answer, unsure)
         return answer
+
+    def _start(self, automaton: Automaton, syndromes: Words, schedule: _Schedule) -> _Running:
+        """A lone shot would pay for a whole block, so the kernel for single shots takes it, with the same result."""
+        history: Bits = np.zeros((0, 0), np.uint8)
+        if len(syndromes) == 1 and (run := SmallRun.start(automaton, 1)):
+            history = run.history(syndromes.view(np.uint8), schedule.first, schedule.stored, schedule.offsets)
+        return _Running(
+            new_rows(automaton.num_rows), Machine.of(automaton.program, self.steps), automaton.feed, history
+        )
 
 
 class SweepRung:
@@ -284,8 +291,12 @@ def _sweep_both_ways(
     for i, stored in enumerate(schedule.stored):
         number, offset = schedule.first + i, schedule.offsets[i]
         is_last, is_window_end = number == schedule.last, i == len(schedule.stored) - 1
-        held = advance_one(first.state, first.machine, events, first.feed, stored, offset, number, is_last, held)
-        held = advance_one(second.state, second.machine, events, second.feed, stored, offset, number, is_last, held)
+        for state, machine, feed, history in (first, second):
+            if len(history):
+                for row in range(history.shape[1]):
+                    state[row * WORDS] = history[i, row]
+            else:
+                held = advance_one(state, machine, events, feed, stored, offset, number, is_last, held)
         if is_last:
             _remove_syndrome(first, stored, unsure)
             _remove_syndrome(second, stored, unsure)
@@ -294,10 +305,11 @@ def _sweep_both_ways(
                 store(answer, at, load(first.state, at))
 
         # The shots that are unsure already get no difference, so that they do not keep the test running.
-        kept = load(unsure, 0) ^ everyone
+        kept, differing = load(unsure, 0) ^ everyone, every_byte(0)
         for at in range(0, (first_qubit if is_window_end else num_checks) * WORDS, WORDS):
             store(difference.state, at, (load(first.state, at) ^ load(second.state, at)) & kept)
-        if not is_last:
+            differing |= load(difference.state, at)
+        if is_any(differing) and not is_last:
             _remove_syndrome(difference, stored, unsure)
         if is_window_end or (i + 1) % schedule.rounds_per_count == 0:
             count_recent_flips(test, i // schedule.rounds_per_count, unsure)

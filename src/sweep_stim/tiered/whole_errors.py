@@ -74,9 +74,7 @@ class WholeLadder(BeliefLadder):
         super().__init__("whole errors", split, Role.HERALD, settings, lattices)
         self._effort = self._effort._replace(most_errors=2 * settings.searched_errors, steps=16 * settings.search_steps)
         combine = Rung("the sectors' answers combined, and an exact search", LONG_BELIEF, self._combine)
-        # The largest ensembles are left out where they would take many times as long as all the sectors' rungs.
-        affordable = [each for each in settings.ensembles() if each.edge_updates(num_edges) <= settings.whole_updates]
-        self.rungs = [combine, *self._rungs_of(affordable, first_number=1)]
+        self.rungs = [combine, *self._rungs_of(settings.whole_ensembles(num_edges), first_number=1)]
 
     def _message_unit(self) -> float:
         return message_unit(log_odds(self._errors.probabilities), self._errors.detectors)
