@@ -157,8 +157,11 @@ class MatchingLadder(Ladder):
     def _match_with_hints(self, shots: Shots, picked: Indices) -> Indices:
         if not self._has_heralds:
             self._guess_side(shots, picked)
-        gaps = self._search(shots, picked, _HINTED, self._dispute, self._settings.hinted_steps_per_edge)
-        return picked[gaps <= OUT_OF_STEPS]
+        # Hints from other sectors thin a dense shot out. The edges' own do not, so it goes straight on to PyMatching.
+        gaps, has_side = self.answers(shots).gaps, shots.notes[self].shape[1] > 0
+        searched = picked if has_side else picked[gaps[picked] > OUT_OF_STEPS]
+        self._search(shots, searched, _HINTED, self._dispute, self._settings.hinted_steps_per_edge)
+        return picked[np.flatnonzero(gaps[picked] == OUT_OF_STEPS)]
 
     def _guess_side(self, shots: Shots, picked: Indices) -> None:
         side = shots.window.tables(self._build).side
