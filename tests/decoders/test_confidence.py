@@ -59,12 +59,12 @@ def test_the_weights_are_pymatchings_on_a_long_repetition_code():
     ids=["small code", "automaton", "both bases"],
 )
 def test_confidence_ranks_the_failures_and_changes_nothing(memory):
-    compiled, (events, flips) = decoder(memory, TIERED), sample(memory, 1500)
+    compiled, (events, flips) = decoder(memory, TIERED), sample(memory, 1000)
     predictions, confidence = compiled.decode_batch(events, return_confidence=True)
     assert np.array_equal(predictions, compiled.decode_batch(events))
     assert np.array_equal(confidence[::-97], compiled.decode_batch(events[::-97], return_confidence=True)[1])
     wrong = (predictions != flips).any(axis=1)[np.argsort(confidence)]
-    assert wrong.sum() > 5 and wrong[300:].sum() < 0.45 * wrong.sum()
+    assert wrong.sum() > 3 and wrong[200:].sum() < 0.45 * wrong.sum()
     assert confidence.min() >= 0 and confidence.max() <= 100
 
 

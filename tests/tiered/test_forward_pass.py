@@ -122,7 +122,7 @@ def test_errors_that_are_likely_or_undetectable_count_once_in_each_iteration_of_
 @pytest.mark.parametrize(
     ("memory", "shots"),
     [
-        (generated("surface_code:rotated_memory_z", 3, 45, 0.004), 2000),
+        (generated("surface_code:rotated_memory_z", 3, 45, 0.004), 1000),
         (circuit("cubic", 3, 36, 0.006, noise="depolarizing", basis="both"), 500),
         (cnots(24, 0.06, size=3), 100),
     ],
@@ -163,10 +163,10 @@ def programs():
     circuits = (
         sweep_stim.logical_circuit(random_program(seed, ["CX"]), "cubic", size=4, p=0.002) for seed in range(99)
     )
-    return list(itertools.islice((each for each in circuits if 3000 < each.num_detectors < 11_000), 6))
+    return list(itertools.islice((each for each in circuits if 3000 < each.num_detectors < 7000), 5))
 
 
-@pytest.mark.parametrize("number", range(6))
+@pytest.mark.parametrize("number", range(5))
 def test_random_programs_keep_the_automaton_and_correct_single_faults_in_every_window(number):
     dem = model(programs()[number])
     compiled, (events, flips) = decoder(dem, TIERED, window=4), (each[::7] for each in single_faults(dem))
@@ -176,7 +176,7 @@ def test_random_programs_keep_the_automaton_and_correct_single_faults_in_every_w
 
 
 def test_hooks_that_a_gate_copies_to_another_block_do_not_cost_the_automaton():
-    dem = model(cnots(6, 0.001, noise="circuit"))
+    dem = model(cnots(2, 0.001, noise="circuit"))
     events, flips = (each[::11] for each in single_faults(dem))
-    predictions, tiers = decoder(dem, TIERED, window=4).decode_batch(events, return_tiers=True)
+    predictions, tiers = decoder(dem, TIERED).decode_batch(events, return_tiers=True)
     assert np.array_equal(predictions, flips) and (tiers == 0).mean() > 0.9

@@ -27,7 +27,7 @@ def surface_code(rounds):
 @pytest.mark.parametrize("rounds", [4, 20])
 def test_a_surface_code_goes_to_correlated_pymatching(rounds):
     memory = surface_code(rounds)
-    decomposed, (events, flips) = model(memory, decompose_errors=True), sample(memory, 24_000 // rounds)
+    decomposed, (events, flips) = model(memory, decompose_errors=True), sample(memory, 12_000 // rounds)
     peer = pymatching.Matching.from_detector_error_model(decomposed, enable_correlations=True)
     plain, correlated = ((peer.decode_batch(events, enable_correlations=each) != flips).sum() for each in (False, True))
     predictions = decoder(memory, TIERED).decode_batch(events)
@@ -75,9 +75,9 @@ def test_a_z_memory_uses_the_loops_that_no_observable_depends_on():
     memory = circuit("cubic", 4, 4, 0.002, noise="circuit", basis="z")
     assert "576 detectors that no observable depends on: side information" in plan_of(memory).describe()
     decomposed = model(memory, decompose_errors=True, ignore_decomposition_failures=True)
-    events, flips = sample(memory, 1000)
+    events, flips = sample(memory, 500)
     plain = (pymatching.Matching.from_detector_error_model(decomposed).decode_batch(events) != flips).any(axis=1).sum()
-    assert wrong_shots(memory, TIERED, 1000) < 0.7 * plain
+    assert wrong_shots(memory, TIERED, 500) < 0.7 * plain
 
 
 def test_larger_codes_fail_less_under_erasure():

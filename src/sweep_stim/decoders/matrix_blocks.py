@@ -162,7 +162,7 @@ class SweptBlock:
         rates = self._own_rates(request, shots) if request.has_rates else None
         if DECODERS[self._engine.name].has_confidence:
             # The model lists each round's qubits and then its measurements, of which the last round has none.
-            listed = rates and np.concatenate(rates, axis=2).reshape(shots, -1)[:, : -len(self.checks)]
+            listed = np.concatenate(rates, axis=2).reshape(shots, -1)[:, : -len(self.checks)] if rates else None
             soft = SoftOptions(request.with_confidence, request.with_weights, listed)
             outcomes = self._engine.decode_softly(packed, shots, soft, by_shot=True, with_correction=True)
         elif rates:

@@ -154,8 +154,9 @@ def _with_edges(effects: Errors, in_graph: Mask) -> tuple[Errors, Ragged]:
     if not is_hyperedge.any():
         return effects, Ragged.identity(count)
     split = decomposed(effects.take(in_graph))
-    edges = [edge for row in np.flatnonzero(is_hyperedge[in_graph]).tolist() for edge in split[row]]
-    owners = np.flatnonzero(is_hyperedge).repeat([len(split[row]) for row in np.flatnonzero(is_hyperedge[in_graph])])
+    of_hyperedges = [split[row] for row in np.flatnonzero(is_hyperedge[in_graph]).tolist()]
+    edges = [edge for own in of_hyperedges for edge in own]
+    owners = np.flatnonzero(is_hyperedge).repeat([len(own) for own in of_hyperedges])
     ends, observables = (Ragged.from_lists(column).mod2() for column in zip(*edges, strict=True))
     effects = effects.followed_by(Errors(ends, observables, np.zeros(len(edges))))
     examples, kind = group(effects.hashes())

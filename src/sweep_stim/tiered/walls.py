@@ -45,8 +45,8 @@ class LeftoverWalls:
         A row has both detectors. The next window then sees any wall that this one has left.
         """
         check, size = locate([self.sector], window.start, window.size)[0], window.committed_size
-        later = np.full(self.sector.num_checks + 1, -1)
-        later[check[: size - 1 : -1]] = np.arange(window.size - 1, size - 1, -1)
+        later, backwards = np.full(self.sector.num_checks + 1, -1), np.arange(size, window.size)[::-1]
+        later[check[backwards]] = backwards  # A check's earliest detector is written last, and so stays.
         target = np.where(check[:size] >= 0, later[check[:size]], -1)
         return Ragged.from_table(np.column_stack([np.where(target >= 0, np.arange(size), -1), target]))
 

@@ -73,19 +73,17 @@ class Rounds:
         first = first_detectors(errors)
         reach = errors.detectors.reduce(np.maximum, errors.detectors.items, 0) - first
         self.span = int(reach.max(initial=0))
-        ends = _ends_by_coordinate(model)
-        if lattices:  # The lift knows best how many rounds there are, but not where the other sectors' rounds end.
-            of_lift = np.unique(max((each.timeline.detectors for each in lattices), key=len).max(axis=1) + 1)[:-1]
-            ends = ends if len(ends) and len(of_lift) else of_lift
+        ends = _known_ends(model, lattices)
         self.are_known = len(ends) > 0 or bool(model.repeats)
         if len(ends) > 1:
             self.length = int(np.median(np.diff(ends)))
         else:  # The errors of a typical detector reach about one round ahead.
             farthest = np.zeros(self.num_stored, np.int64)
             np.maximum.at(farthest, first, reach)
-            self.length = int(np.median(farthest[farthest > 0])) if self.span else max(model.num_detectors, 1)
-            self.length = min([self.length, *(repeat.stride for repeat in model.repeats)])
-        if not len(ends) and not (lattices and not self.are_known):
+            typical = int(np.median(farthest[farthest > 0])) if self.span else max(model.num_detectors, 1)
+            self.length = min([typical, *(repeat.stride for repeat in model.repeats)])
+        is_one_round = bool(lattices) and not self.are_known  # The lift would have found any others.
+        if not len(ends) and not is_one_round:
             ends = np.arange(self.length, self.num_stored, self.length)
         self._ends = np.r_[ends, self.num_stored].astype(np.int64)
 
@@ -104,12 +102,24 @@ class Rounds:
         step = max(round(step_rounds * self.length / stride), math.ceil(self.length / stride)) * stride
         start = 0
         while start + step + overlap + min(overlap, step) < self.num_detectors:  # Or too little would be left.
-            next_start = self.end_after(start + step - self.length // 2 - 1) if start == 0 else start + step
+            # The first round may be short, so the first step goes to the nearest end of a round.
+            next_start = start + step if start else self.end_after(step - self.length // 2 - 1)
             if (stop := self.end_after(next_start + overlap - 1)) == self.num_detectors:
                 break
             yield start, next_start, stop
             start = next_start
         yield start, self.num_detectors, self.num_detectors
+
+
+def _known_ends(model: Model, lattices: list[LoopSector]) -> Indices:
+    """Where each round but the last ends, as far as the coordinates or the lattices show that."""
+    by_coordinate = _ends_by_coordinate(model)
+    if not lattices:
+        return by_coordinate
+    longest = max((each.timeline.detectors for each in lattices), key=len)
+    by_lift: Indices = np.unique(longest.max(axis=1) + 1)[:-1]
+    # The lift knows best whether there are rounds, but not where those of the other sectors end.
+    return by_coordinate if len(by_coordinate) and len(by_lift) else by_lift
 
 
 def _ends_by_coordinate(model: Model) -> Indices:
@@ -125,7 +135,8 @@ def _ends_by_coordinate(model: Model) -> Indices:
     flips = model.errors.detectors
     earlier, later = flips.take(flips.sizes == 2).items.reshape(-1, 2).T
     num_timelike = np.count_nonzero((places[earlier] == places[later]).all(axis=1))
-    ends: Indices = model.detectors[1:][(steps > 0) & (steps >= 0).all() & (4 * num_timelike > len(places))]
+    is_time = (steps >= 0).all() and 4 * num_timelike > len(places)
+    ends: Indices = model.detectors[1:][(steps > 0) & is_time]
     return ends
 
 
@@ -189,8 +200,9 @@ class ErrorTable:
         detectors = np.arange(max(start, 0), stop)
         short = shortened(detectors, self._repeats)
         low, high = np.searchsorted(self._first, short), np.searchsorted(self._first, short, side="right")
-        first = np.repeat(detectors - origin, high - low)
-        numbers = np.repeat(high - np.cumsum(high - low), high - low) + np.arange(len(first))
+        counts = high - low
+        first = np.repeat(detectors - origin, counts)
+        numbers = np.repeat(high - np.cumsum(counts), counts) + np.arange(len(first))  # From each `low` to its `high`.
         numbers, first = numbers[is_wanted[numbers]], first[is_wanted[numbers]]
         flips = self.errors.detectors.take(numbers)
         shifts = (first - self._first[numbers])[flips.row_indices]

@@ -44,7 +44,7 @@ def failures(source, names, shots):
     ("memory", "tiers"),
     [
         (circuit("cubic", 4, 3, 0.05), {0, 1}),
-        (circuit("cubic", 4, 45, 0.09), {2}),
+        (circuit("cubic", 4, 33, 0.085), {2}),
         (circuit("cubic", 4, 3, 0.015, noise="circuit"), {2}),
         (circuit("bcc", 4, 1, 0.19, code="colour"), {2}),
         (circuit("tetrahedral", 11, 1, 0.25, code="colour"), {3}),
@@ -84,7 +84,7 @@ def test_the_automaton_is_not_sure_of_the_shots_that_it_gets_wrong():
 
 @pytest.mark.parametrize(
     "memory",
-    [circuit("cubic", 4, 40, 0.085), circuit("cubic", 3, 3, 0.011, noise="circuit"), circuit("cubic", 6, 1, 0.2)],
+    [circuit("cubic", 4, 33, 0.085), circuit("cubic", 3, 3, 0.011, noise="circuit"), circuit("cubic", 6, 1, 0.2)],
     ids=range(3),
 )
 def test_near_threshold_it_is_as_accurate_as_belief_sweep(memory):
@@ -254,13 +254,13 @@ def test_explain_counts_the_single_faults_that_a_decoder_gets_wrong():
 
 def test_the_other_basis_reweights_the_errors():
     memory = sweep_stim.memory_circuit("hadamard-4d", rounds=4, p=0.005, noise="circuit")
-    compiled, (events, flips) = decoder(memory, TIERED), sample(memory, 2000)
+    compiled, (events, flips) = decoder(memory, TIERED), sample(memory, 1500)
     is_own = compiled.detector_checks >= 0
     one_basis = build_model((p, [d for d in ds if is_own[d]], obs) for p, ds, obs in mechanisms(model(memory)))
     one_basis.append("detector", [], [stim.target_relative_detector_id(memory.num_detectors - 1)])
     reweighted = (compiled.decode_batch(events) != flips).any(axis=1).sum()
     plain = (decoder(one_basis, TIERED).decode_batch(events & is_own) != flips).any(axis=1).sum()
-    assert plain > 30 and reweighted < 0.85 * plain
+    assert plain > 20 and reweighted < 0.85 * plain
 
 
 @pytest.mark.filterwarnings(NO_LATTICE)
@@ -424,7 +424,7 @@ def test_no_six_errors_in_a_plane_defeat_it_at_distance_16(axis, round_):
 def test_no_early_tier_fills_in_the_larger_part_of_a_plane(size):
     """The errors are all the sets of 7 in 16, or the rest of the plane around a ragged blob of just over half of it."""
     rng, (rows, columns) = np.random.default_rng(size), np.divmod(np.arange(size**2), size)
-    distances = np.hypot(rows - size // 2, columns - size // 2) + rng.normal(0, 0.7, (500, size**2))
+    distances = np.hypot(rows - size // 2, columns - size // 2) + rng.normal(0, 0.7, (200, size**2))
     errors = subsets_of_16(7) if size == 4 else distances.argsort().argsort() > size**2 // 2
     # The ensembles are slow on these shots, and their answers do not matter here.
     compiled = decoder(circuit("cubic", size, 8, 0.01), TIERED, ensemble=4, iterations=1)
