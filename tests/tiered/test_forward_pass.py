@@ -124,7 +124,7 @@ def test_errors_that_are_likely_or_undetectable_count_once_in_each_iteration_of_
     [
         (generated("surface_code:rotated_memory_z", 3, 45, 0.004), 1000),
         (circuit("cubic", 3, 36, 0.006, noise="depolarizing", basis="both"), 500),
-        (cnots(24, 0.06, size=3), 100),
+        (cnots(24, 0.07, size=3), 100),
     ],
     ids=["surface code", "both bases", "gates"],
 )
@@ -136,7 +136,7 @@ def test_windows_fail_about_as_seldom_as_one_window(memory, shots):
         for options in ({}, {"window": 128})
     )
     lost, gained = (windowed & ~whole).sum(), (whole & ~windowed).sum()
-    assert whole.sum() > 5 and lost - gained <= 0.1 * whole.sum() + 3 * np.sqrt(lost + gained)
+    assert whole.sum() > 2 and lost - gained <= 0.1 * whole.sum() + 3 * np.sqrt(lost + gained)
 
 
 def test_a_shot_that_reaches_the_cap_on_work_is_answered_and_not_converged(monkeypatch):

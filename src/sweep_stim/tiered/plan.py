@@ -165,12 +165,13 @@ def make_plan(model: Model, lifted: Lift, options: Options, settings: LadderSett
     windows = cut_windows(rounds, settings.window, matching, has_hypergraph=Role.HYPERGRAPH in roles)
 
     # 4. Give each role its ladder. The automata come last, when the other ladders' disputes are known.
-    needs_top, why_no_top = _needs_top(errors, split, windows, settings, roles)
+    whole_edges = _whole_edges(errors, model, windows)
+    needs_top, why_no_top = _needs_top(split, whole_edges, settings, roles)
     first_qubits = _first_qubits(lifted)
     ladders: dict[Role, Ladder] = {}
     walls: dict[Role, list[tuple[LeftoverWalls, int]]] = {}
     if matching:
-        ladders[Role.GRAPH], matching.disputes = matching, needs_top and _is_small_whole(errors, windows, settings)
+        ladders[Role.GRAPH], matching.disputes = matching, needs_top and _is_small_whole(whole_edges, settings)
     for role in (each for each in (Role.HYPERGRAPH, Role.LATTICE) if each in roles):
         lattices, is_all = _lattices_among(sectors.role_of_detector == role, model, lifted)
         if is_all and not any(each.has_gates for each in lattices):
@@ -193,8 +194,8 @@ def make_plan(model: Model, lifted: Lift, options: Options, settings: LadderSett
     # 5. Put the model as it was given on top.
     top = None
     if needs_top:
-        below, num_edges = list(ladders.values()), _whole_edges(errors, windows)
-        top = WholeLadder(on_stored, model.repeats, split, settings, lifted.loop_sectors, below, num_edges)
+        below = list(ladders.values())
+        top = WholeLadder(on_stored, model.repeats, split, settings, lifted.loop_sectors, below, whole_edges)
     return Plan(
         model=model,
         lift=lifted,
@@ -362,30 +363,28 @@ def cut_windows(
     return Windows(rounds, max(length - max(overlap, 2), overlap, 1), overlap)
 
 
-def _needs_top(
-    errors: Errors, split: SplitModel, windows: Windows, settings: LadderSettings, roles: set[Role]
-) -> tuple[bool, str | None]:
+def _needs_top(split: SplitModel, edges: int, settings: LadderSettings, roles: set[Role]) -> tuple[bool, str | None]:
     """Whether there is a ladder of whole errors, and the reason if it is needed but left out."""
     components = split.components
     is_shared = (components.of_error.sizes > 1) & components.of_error.any(components.role < Role.UNOBSERVED)
     if not is_shared.any():
         return False, None
-    edges = _whole_edges(errors, windows)
     if edges > settings.most_whole_edges:
         return False, f"A window would have about {edges:,} edges, and the limit is {settings.most_whole_edges:,}"
-    if not roles & {Role.LATTICE, Role.HYPERGRAPH} and not _is_small_whole(errors, windows, settings):
+    if not roles & {Role.LATTICE, Role.HYPERGRAPH} and not _is_small_whole(edges, settings):
         return False, f"With about {edges:,} edges in a window, it would cost far more than it adds to matching"
     return True, None
 
 
-def _is_small_whole(errors: Errors, windows: Windows, settings: LadderSettings) -> bool:
+def _is_small_whole(edges: int, settings: LadderSettings) -> bool:
     """Whether every ensemble is affordable on whole errors. Nothing less does better than matching with hints."""
-    return settings.whole_ensembles(_whole_edges(errors, windows)) == settings.ensembles()
+    return settings.whole_ensembles(edges) == settings.ensembles()
 
 
-def _whole_edges(errors: Errors, windows: Windows) -> int:
-    """About how many edges the longest window's Tanner graph of whole errors has."""
-    return int(len(errors.detectors.items) * windows.longest / windows.rounds.num_stored)
+def _whole_edges(errors: Errors, model: Model, windows: Windows) -> int:
+    """About how many edges the longest window's Tanner graph of whole errors has, whether or not loops are unrolled."""
+    in_all = int(errors.detectors.sizes @ model.multiplicity(first_detectors(errors)))
+    return in_all * windows.longest // max(model.num_detectors, 1)
 
 
 def _small_area(lattices: list[LoopSector], settings: LadderSettings) -> int:

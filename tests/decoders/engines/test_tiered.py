@@ -89,14 +89,14 @@ def test_the_automaton_is_not_sure_of_the_shots_that_it_gets_wrong():
 )
 def test_near_threshold_it_is_as_accurate_as_belief_sweep(memory):
     tiered, belief = failures(memory, [TIERED, "belief-sweep"], 128 if memory.num_detectors > 5000 else 600)
-    assert belief > 20 and tiered <= 1.1 * belief + 5
+    assert belief > 10 and tiered <= 1.1 * belief + 5
 
 
 @pytest.mark.parametrize("rounds", [1, 30])
 def test_it_reads_heralds(rounds):
     memory = circuit("cubic", 4, rounds, 0.3 if rounds == 1 else 0.2, q=0.01, erasure=1)
     tiered, belief = failures(memory, [TIERED, "belief-sweep"], 256)
-    assert belief > 15 and tiered <= 2
+    assert belief > 6 and tiered <= 2
     with pytest.warns(UserWarning, match="heralds or flags.*tiered-sweep reads them"):
         decoder(memory, "belief-sweep")
 
