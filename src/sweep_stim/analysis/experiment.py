@@ -94,14 +94,14 @@ class Experiment:
 
     def circuit(self, size: int | Sequence[int] | None, rounds: int, p: float) -> stim.Circuit:
         """The circuit at one size, number of rounds and error rate. With a program, the rounds must be its own."""
-        arguments = {name: value for name, value in asdict(self).items() if name not in ("basis", "program")}
         if self.program is None:
-            return memory_circuit(**arguments, basis=self.basis, size=size, rounds=rounds, p=p)
+            return memory_circuit(**asdict(self), size=size, rounds=rounds, p=p)
         if rounds != self.rounds:
             raise ValueError(
                 f"The program's TICKs make {self.rounds} rounds under {self.noise} noise, not {rounds}. "
                 f"Set the rounds to {self.rounds}, or change the program."
             )
+        arguments = {name: value for name, value in asdict(self).items() if name not in ("basis", "program")}
         return logical_circuit(self._as_written, **arguments, size=size, p=p)
 
     def task(self, size: int | None, rounds: int, p: float, decoder: str | None = None) -> sinter.Task:

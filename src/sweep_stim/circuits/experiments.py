@@ -54,6 +54,7 @@ def memory_circuit(
     bias: float | None = None,
     erasure: float = 0.0,
     schedule: str | None = None,
+    program: None = None,
 ) -> stim.Circuit:
     """A memory experiment. A check's detectors have its centre and then the round as coordinates.
 
@@ -81,12 +82,15 @@ def memory_circuit(
         schedule: The order of the CNOTs under circuit noise: "sequential", or on lattices of cubes "interleaved".
             Defaults to "interleaved" on "hadamard-4d", and to "sequential" elsewhere. A warning says if its hook
             errors lower the circuit distance, or might.
+        program: Must be None. It lets the fields of a memory's `analysis.Experiment` be passed as keywords.
 
     >>> memory_circuit("cubic", size=4, rounds=5, p=0.01).num_detectors
     960
     >>> memory_circuit("hadamard-4d", rounds=8, p=0.001, noise="circuit").num_observables
     6
     """
+    if program is not None:
+        raise ValueError("A memory runs no program. For a computation, use logical_circuit or Experiment.circuit.")
     if not isinstance(rounds, int | np.integer) or rounds < 1:
         raise ValueError(f"rounds must be a whole number, at least 1; got {rounds!r}.")
     rates = _checked_noise(noise, rounds=rounds, p=p, q=q, bias=bias, erasure=erasure)
@@ -97,8 +101,8 @@ def memory_circuit(
 
     ticks = int(rounds) - (not rates.model.with_ancillas)  # Without ancillas, the readout is the last round.
     pauli, waiting = BASES[basis][0], f"REPEAT {ticks} {{ TICK }}" if ticks else ""
-    program = read_program(f"R{pauli} 0; {waiting}; M{pauli} 0; OBSERVABLE_INCLUDE(0) rec[-1]")
-    writer = CircuitWriter(program, built, rates, load(SCHEDULES[schedule]), BASES[basis])
+    memory = read_program(f"R{pauli} 0; {waiting}; M{pauli} 0; OBSERVABLE_INCLUDE(0) rec[-1]")
+    writer = CircuitWriter(memory, built, rates, load(SCHEDULES[schedule]), BASES[basis])
     if rates.model.with_ancillas:
         _warn_of_hook_errors(built, lattice, size, k, periods, schedule, BASES[basis])
     return stim.Circuit(writer.text_in_bell_pairs() if basis == "both" else writer.text())

@@ -11,7 +11,8 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NoReturn
 
 from sweep_stim._base.interrupts import Terminated, repeating_lost_interrupts, unwinding_on_sigterm
 from sweep_stim._version import __version__
@@ -45,13 +46,15 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Runs a command, and returns its exit status. A refusal is one message, and the status 1."""
     options, unknown = _parser().parse_known_args(arguments)
-    refuse = vars(options).pop("refuse")
+    refuse: Callable[[str], NoReturn] = vars(options).pop("refuse")
     if unknown:  # The command's own usage lists its flags, where the top level's would not.
         refuse(f"unrecognized arguments: {' '.join(unknown)}")
     with warnings.catch_warnings(), unwinding_on_sigterm(), repeating_lost_interrupts(), warning_once():
         warnings.showwarning = lambda message, *_, **__: print(f"sweep-stim: warning: {message}", file=sys.stderr)
         try:
             return int(_COMMANDS[options.command].run(options))
+        except argparse.ArgumentError as error:  # A flag that only some uses require: the usage, and the status 2.
+            refuse(str(error))
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1

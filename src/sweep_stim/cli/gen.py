@@ -19,11 +19,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
+    if options.rounds is None and options.program_file is None:
+        raise argparse.ArgumentError(None, "Give --rounds for a memory, or --program for a computation.")
     check_outputs(outputs=[("--out", options.out)], inputs=[("--program", options.program_file)])
     experiment = experiment_of(options)
     rounds = experiment.rounds if options.rounds is None else options.rounds
-    if rounds is None:
-        raise ValueError("Give --rounds for a memory, or --program for a computation.")
+    assert rounds is not None
     if experiment.q and rounds == 1 and not NOISE_MODELS[experiment.noise].with_ancillas:
         raise ValueError("--q would do nothing: the only measurement of 1 round is perfect. Drop it, or add rounds.")
     size = options.size[0] if options.size and len(options.size) == 1 else options.size
