@@ -39,7 +39,7 @@ from scipy.stats import binom
 import sweep_stim
 from sweep_stim.analysis import Experiment, decoder_style
 from sweep_stim.collection import read_stats
-from sweep_stim.decoders.sinter.revisions import revision_counts
+from sweep_stim.decoders.revisions import revision_counts
 
 TIERED = "tiered-sweep"
 # The first in the table sets the shots that the others get.

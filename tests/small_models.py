@@ -6,7 +6,7 @@ import stim
 from sweep_stim._base.arrays import renumber
 from sweep_stim.dem.model import read_model
 from sweep_stim.lattices import lattice
-from sweep_stim.lift.patterns import find_patterns
+from sweep_stim.lift.cells import find_patterns
 
 CUBIC = lattice("cubic", 4)
 

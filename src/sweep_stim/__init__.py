@@ -14,15 +14,15 @@ if TYPE_CHECKING:
     from sweep_stim.decoders.compiled import CompiledDecoder as CompiledDecoder
     from sweep_stim.decoders.compiled import Stream as Stream
     from sweep_stim.decoders.compiled import compile_decoder_for_dem as compile_decoder_for_dem
-    from sweep_stim.decoders.explain.explanation import Explanation as Explanation
-    from sweep_stim.decoders.explain.explanation import SectorReport as SectorReport
-    from sweep_stim.decoders.explain.explanation import explain as explain
+    from sweep_stim.decoders.explanation import Explanation as Explanation
+    from sweep_stim.decoders.explanation import SectorReport as SectorReport
+    from sweep_stim.decoders.explanation import explain as explain
+    from sweep_stim.decoders.for_sinter import FusedSampler as FusedSampler
+    from sweep_stim.decoders.for_sinter import SinterDecoder as SinterDecoder
+    from sweep_stim.decoders.for_sinter import sinter_decoders as sinter_decoders
     from sweep_stim.decoders.qubits import CorrectionQubits as CorrectionQubits
-    from sweep_stim.decoders.sampling.counting import FailureCount as FailureCount
-    from sweep_stim.decoders.sampling.counting import count_failures as count_failures
-    from sweep_stim.decoders.sinter.for_sinter import SinterDecoder as SinterDecoder
-    from sweep_stim.decoders.sinter.for_sinter import sinter_decoders as sinter_decoders
-    from sweep_stim.decoders.sinter.fused import FusedSampler as FusedSampler
+    from sweep_stim.decoders.sampling import FailureCount as FailureCount
+    from sweep_stim.decoders.sampling import count_failures as count_failures
     from sweep_stim.estimation.estimate import estimate_failure_rate as estimate_failure_rate
     from sweep_stim.estimation.result import FailureRateEstimate as FailureRateEstimate
 

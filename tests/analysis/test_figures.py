@@ -17,7 +17,7 @@ from sweep_stim.analysis import (
     plot_thresholds,
     select_stats,
 )
-from sweep_stim.analysis.figures.styles import captions, series_styles
+from sweep_stim.analysis.figures.canvas import captions, series_styles
 from sweep_stim.decoders.table import NAMES
 
 

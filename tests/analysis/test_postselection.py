@@ -8,7 +8,7 @@ from scipy.stats import binomtest
 
 from sweep_stim.analysis import NotEnoughData, plot_postselection, postselection_curves
 from sweep_stim.cli import main
-from sweep_stim.decoders.sampling.postselection import histogram_counts
+from sweep_stim.decoders.postselection import histogram_counts
 
 
 def row(confidence, wrong, strong_id="a", metadata=None):

@@ -5,8 +5,7 @@ import pytest
 from helpers import circuit, model
 
 from sweep_stim import Refusal
-from sweep_stim.automaton.directions import sweep_directions
-from sweep_stim.automaton.futures import diameter, orient
+from sweep_stim.automaton.directions import diameter, orient, sweep_directions
 from sweep_stim.lift import lift
 
 

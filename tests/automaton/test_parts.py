@@ -5,11 +5,18 @@ import pytest
 from helpers import circuit, decoder, failure_rate, model, sample
 
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.automaton.directions import sweep_directions
-from sweep_stim.automaton.futures import orient
-from sweep_stim.automaton.local_rule import HIGHEST_FIRST, LOWEST_FIRST, Move, Star, local_rule
+from sweep_stim.automaton.directions import orient, sweep_directions
 from sweep_stim.automaton.majority import colour_greedily
-from sweep_stim.automaton.moves import distinct_shapes, future_stars, sweep_layers
+from sweep_stim.automaton.moves import (
+    HIGHEST_FIRST,
+    LOWEST_FIRST,
+    Move,
+    Star,
+    distinct_shapes,
+    future_stars,
+    local_rule,
+    sweep_layers,
+)
 from sweep_stim.automaton.options import RULES, Options
 from sweep_stim.lift import lift
 

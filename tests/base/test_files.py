@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from sweep_stim._base import appending
+from sweep_stim._base import files
 from sweep_stim._base.files import check_outputs, replacing
 
 
@@ -78,13 +78,13 @@ def test_on_windows_each_lock_is_released_before_its_file_is_closed(tmp_path, mo
         calls.append((mode, os.lseek(file, 0, os.SEEK_CUR), size))
 
     def text_for(file):
-        if appending.read_at(file, -1) == b"\n":
+        if files.read_at(file, -1) == b"\n":
             return b"second\n"
-        with appending.rewriting(path, file) as draft:
+        with files.rewriting(path, file) as draft:
             draft.write_bytes(b"first\n")
 
     monkeypatch.setitem(sys.modules, "msvcrt", SimpleNamespace(locking=locking, LK_LOCK="lock", LK_UNLCK="unlock"))
-    monkeypatch.setattr(appending, "sys", SimpleNamespace(platform="win32"))
-    appending.append_record(path, "line", text_for)
+    monkeypatch.setattr(files, "sys", SimpleNamespace(platform="win32"))
+    files.append_record(path, "line", text_for)
     assert path.read_bytes() == b"first\nsecond\n"
     assert calls == [("lock", 2**40, 1), ("unlock", 2**40, 1)] * 2

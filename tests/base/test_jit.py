@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import sweep_stim
-from sweep_stim._base import kernel_cache
+from sweep_stim._base import jit
 from sweep_stim._base.jit import jit_in_place
 
 KERNEL = """
@@ -156,7 +156,7 @@ def test_old_kernels_do_not_pile_up(installed):
     folder = installed.files()[0].parent
     for age in range(1, 4):
         with (folder / f"old-{age}.kernel").open("wb") as file:
-            file.truncate(kernel_cache._MAX_BYTES * 2 // 5)
+            file.truncate(jit._MAX_BYTES * 2 // 5)
         os.utime(file.name, (1e9 - age, 1e9 - age))
     installed.upgrade(3)
     installed.run()

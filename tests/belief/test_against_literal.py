@@ -7,7 +7,7 @@ from literal import Majority, MinSum, Phenomenological, byte, ones
 
 import sweep_stim
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.automaton.futures import orient
+from sweep_stim.automaton.directions import orient
 from sweep_stim.automaton.majority import cell_classes
 from sweep_stim.belief import ensemble
 from sweep_stim.decoders.table import parse_decoder

@@ -1,4 +1,5 @@
 import argparse
+import dataclasses
 import json
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import stim
 from sweep_stim import logical_circuit, memory_circuit
 from sweep_stim.analysis import Experiment
 from sweep_stim.cli import main
-from sweep_stim.cli.experiment_flags import add_experiment_flags, experiment_of
+from sweep_stim.cli.shared import add_experiment_flags, experiment_of
 
 
 def experiment(flags):
@@ -54,6 +55,20 @@ def test_every_flag_reaches_the_circuit(flags, arguments, tmp_path):
 def test_a_flag_that_cannot_act_is_refused(flags, message, capsys):
     assert main(["gen", "--rounds", "1", "--p", "0.1", *flags.split()]) == 1
     assert message in capsys.readouterr().err
+
+
+def test_a_memory_without_rounds_is_a_usage_error(capsys):
+    with pytest.raises(SystemExit) as stop:
+        main(["gen", "--size", "2", "--p", "0.1"])
+    assert stop.value.code == 2
+    assert "Give --rounds" in capsys.readouterr().err
+
+
+def test_an_experiments_fields_are_arguments_of_memory_circuit():
+    point = {"size": 2, "rounds": 2, "p": 0.1}
+    assert memory_circuit(**dataclasses.asdict(Experiment(q=0.2)), **point) == memory_circuit("cubic", q=0.2, **point)
+    with pytest.raises(ValueError, match="logical_circuit"):
+        memory_circuit(**dataclasses.asdict(Experiment(program=BELL)), **point)
 
 
 def test_metadata_holds_only_what_is_used():

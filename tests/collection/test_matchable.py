@@ -9,7 +9,7 @@ from helpers import circuit
 
 from sweep_stim.collection import collect
 from sweep_stim.collection.collecting import collect_in_process
-from sweep_stim.collection.matchable import check_matchable
+from sweep_stim.collection.tasks import check_matchable
 
 
 def run(memory, decoder="pymatching"):

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from sweep_stim.kernel.bit_planes import Pieces
 from sweep_stim.kernel.events import NO_TILE, Feed, add_round, block_of, by_detector, rows_of_bits
 from sweep_stim.kernel.outcomes import Outcomes
-from sweep_stim.kernel.simd.rows import new_rows
+from sweep_stim.kernel.simd import new_rows
+from sweep_stim.kernel.single import Pieces
 
 
 def pack(bits):

@@ -5,7 +5,7 @@ import pytest
 
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.kernel.sampling import LIKELY, Noise, NoiseSource
-from sweep_stim.kernel.simd.rows import new_rows
+from sweep_stim.kernel.simd import new_rows
 
 
 def draw(probabilities, seed=1):

@@ -8,13 +8,12 @@ import pytest
 
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.kernel import encode, routines
-from sweep_stim.kernel.bit_planes import NotSliceable
 from sweep_stim.kernel.block import run_rounds, settle, sweep_round
 from sweep_stim.kernel.events import Feed, block_of
 from sweep_stim.kernel.moves import ALL, ALL_BUT_ONE, SET_IF_ALL, SET_IF_EVEN, SET_IF_NONE
 from sweep_stim.kernel.program import Assembler, Layer
-from sweep_stim.kernel.simd.rows import new_rows
-from sweep_stim.kernel.single import SingleShotProgram, SingleShots
+from sweep_stim.kernel.simd import new_rows
+from sweep_stim.kernel.single import NotSliceable, SingleShotProgram, SingleShots
 
 HOLDS = {
     ALL: all,

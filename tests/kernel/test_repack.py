@@ -3,7 +3,7 @@ import pytest
 
 from sweep_stim._base.arrays import pack, unpack
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.kernel.simd.repack import (
+from sweep_stim.kernel.layouts import (
     add_product,
     as_words,
     bits_between,

@@ -6,7 +6,7 @@ from helpers import circuit, model
 
 from sweep_stim.lift import lift
 from sweep_stim.lift.certificate import certify
-from sweep_stim.lift.failure import NotALattice
+from sweep_stim.lift.repairs import NotALattice
 
 
 def reversed_rows(rows):

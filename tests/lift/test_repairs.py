@@ -8,9 +8,9 @@ import pytest
 from helpers import build_model, circuit, mechanisms, model
 
 from sweep_stim import explain
+from sweep_stim._base.grouping import exceeds_half, most, reaches_half
 from sweep_stim.lift import lift
 from sweep_stim.lift.repairs import Repair, record, recording, repair
-from sweep_stim.lift.votes import exceeds_half, most, reaches_half
 
 
 def errors_of(*arguments, **options):

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from sweep_stim._base.arrays import pack, unpack
 from sweep_stim._base.gf2 import Span
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.kernel.simd.repack import as_words
+from sweep_stim.kernel.layouts import as_words
 from sweep_stim.lift import lift
 from sweep_stim.tiered.comparison import Clusters, Variables, keep_lighter
 from sweep_stim.tiered.exact_search import Effort, Tree, lighten

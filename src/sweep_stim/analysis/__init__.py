@@ -28,9 +28,9 @@ if TYPE_CHECKING:
     from sweep_stim.analysis.suppression import Suppression as Suppression
     from sweep_stim.analysis.suppression_report import SuppressionReport as SuppressionReport
     from sweep_stim.analysis.suppression_report import analyse_suppression as analyse_suppression
-    from sweep_stim.analysis.sustainable import Sustainable as Sustainable
-    from sweep_stim.analysis.sustainable import fit_sustainable as fit_sustainable
+    from sweep_stim.analysis.threshold import Sustainable as Sustainable
     from sweep_stim.analysis.threshold import Threshold as Threshold
+    from sweep_stim.analysis.threshold import fit_sustainable as fit_sustainable
     from sweep_stim.analysis.threshold import fit_threshold as fit_threshold
     from sweep_stim.analysis.threshold_report import ThresholdReport as ThresholdReport
     from sweep_stim.analysis.threshold_report import analyse as analyse

@@ -19,7 +19,7 @@ from sweep_stim.analysis.experiment import Experiment, shown
 from sweep_stim.analysis.fitting import NotEnoughData
 from sweep_stim.collection.ledger import find_collisions
 from sweep_stim.collection.reading import combine
-from sweep_stim.decoders.sinter.revisions import warn_of_earlier_revisions
+from sweep_stim.decoders.revisions import warn_of_earlier_revisions
 
 # Our own keys come first, and then the keys in sinter's examples.
 SIZE_KEYS = ("L", "size", "d", "distance")

@@ -12,8 +12,8 @@ from sweep_stim._base.intervals import Estimate, failure_rate, rate_text
 from sweep_stim.analysis.fitting import NotEnoughData
 from sweep_stim.analysis.tables import table
 from sweep_stim.collection.reading import combine
-from sweep_stim.decoders.sampling.postselection import read_histogram
-from sweep_stim.decoders.sinter.revisions import warn_of_earlier_revisions
+from sweep_stim.decoders.postselection import read_histogram
+from sweep_stim.decoders.revisions import warn_of_earlier_revisions
 from sweep_stim.decoders.table import FUSED, RECOMMENDED
 
 _PRINTED_SHARES = (0, 0.001, 0.01, 0.1, 0.5)

@@ -12,9 +12,8 @@ import sinter
 
 from sweep_stim.analysis.curves import curves_of, points_of, refuse_strong_id_collisions
 from sweep_stim.analysis.fitting import POOR_FIT, NotEnoughData
-from sweep_stim.analysis.sustainable import Sustainable, fit_sustainable
 from sweep_stim.analysis.tables import percent_text, quality_cells, table
-from sweep_stim.analysis.threshold import Threshold, fit_threshold
+from sweep_stim.analysis.threshold import Sustainable, Threshold, fit_sustainable, fit_threshold
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ from sweep_stim.collection import collect, read_stats
 from sweep_stim.collection.collecting import collect_in_process
 from sweep_stim.collection.ledger import CAUSE, find_collisions
 from sweep_stim.collection.tasks import circuit_of, edited
-from sweep_stim.decoders.sinter.revisions import warn_of_earlier_revisions, warning_once
+from sweep_stim.decoders.revisions import warn_of_earlier_revisions, warning_once
 from sweep_stim.decoders.table import NAMES, split_name
 
 # Error rates come from one fixed grid, 3% apart from 6e-5 to 0.41, so that separate runs share their points. The search

@@ -7,7 +7,7 @@ import numpy as np
 from sweep_stim._base.arrays import Indices, Words
 from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.automaton.futures import Futures
+from sweep_stim.automaton.directions import Futures
 from sweep_stim.kernel.moves import ALL, ALL_BUT_ONE
 from sweep_stim.kernel.program import Layer
 from sweep_stim.lift import LoopSector

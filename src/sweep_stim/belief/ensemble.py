@@ -26,7 +26,7 @@ from sweep_stim.belief.min_sum import (
     read_signs,
     update_checks,
 )
-from sweep_stim.kernel.simd.rows import ROW_BYTES, WORDS, every_byte, load, new_rows, store
+from sweep_stim.kernel.simd import ROW_BYTES, WORDS, every_byte, load, new_rows, store
 
 
 class _Kind(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 
-from sweep_stim.kernel.simd.rows import AS_BYTES, AS_WORDS, ROW, call_llvm, operation
+from sweep_stim.kernel.simd import AS_BYTES, AS_WORDS, ROW, call_llvm, operation
 
 _I1, _I64 = ir.IntType(1), ir.IntType(64)
 

@@ -11,7 +11,7 @@ from sweep_stim._base.arrays import Floats, Indices, Integers, Probabilities, Wo
 from sweep_stim._base.jit import jit_in_place, jit_inline
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.belief import lanes
-from sweep_stim.kernel.simd.rows import WORDS, Row, every_byte, load, prefetch, store
+from sweep_stim.kernel.simd import WORDS, Row, every_byte, load, prefetch, store
 
 LANES = 64
 CERTAIN = 127  # The largest belief that a byte holds.

@@ -17,10 +17,9 @@ import numpy as np
 from sweep_stim._base.arrays import Indices, Integers, PackedBits, Words
 from sweep_stim._base.jit import jit_in_place, jit_inline
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.automaton.automaton import Automaton
+from sweep_stim.automaton.automaton import Automaton, BlockRun
 from sweep_stim.automaton.majority import colour_greedily
 from sweep_stim.automaton.options import Options
-from sweep_stim.automaton.run import Run
 from sweep_stim.belief import lanes
 from sweep_stim.belief.graph import (
     Graph,
@@ -44,7 +43,7 @@ from sweep_stim.belief.min_sum import (
 from sweep_stim.belief.shot_priors import ShotPriors
 from sweep_stim.kernel.block import sweep_round
 from sweep_stim.kernel.events import NO_TILE, Events, Feed, add_round
-from sweep_stim.kernel.simd.rows import ROW_BYTES, WORDS, Row, every_byte, load, new_rows, store, toggle
+from sweep_stim.kernel.simd import ROW_BYTES, WORDS, Row, every_byte, load, new_rows, store, toggle
 from sweep_stim.lift import LoopSector
 
 WINDOW, ITERATIONS = 16, 32  # The released defaults, which the name `belief-sweep` stands for.
@@ -85,11 +84,11 @@ class BeliefAutomaton(Automaton):
         rows_per_round = self.edges_per_round + 2 * self.variables.count
         return ROW_BYTES * rows_per_round * (self.window + self.variables.reach)
 
-    def start(self) -> Run:
+    def start(self) -> BlockRun:
         return BeliefRun(self)
 
 
-class BeliefRun(Run):
+class BeliefRun(BlockRun):
     """One block of shots on its way through the decoding window.
 
     Its arrays have a word for each group of 64 shots. The groups take turns with one set of messages.
@@ -219,7 +218,7 @@ class LocalBeliefAutomaton(BeliefAutomaton):
         self.classes = self._colour_nodes(sector.num_checks)
         self.graph = _class_by_class(self.graph, self.classes)
 
-    def start(self) -> Run:
+    def start(self) -> BlockRun:
         return _LocalRun(self)
 
     def _colour_nodes(self, num_checks: int) -> Indices:

@@ -17,7 +17,7 @@ from typing import NoReturn
 from sweep_stim._base.interrupts import Terminated, repeating_lost_interrupts, unwinding_on_sigterm
 from sweep_stim._version import __version__
 from sweep_stim.cli import collect, compare, estimate, explain, gen, predict, suppression, threshold
-from sweep_stim.decoders.sinter.revisions import warning_once
+from sweep_stim.decoders.revisions import warning_once
 
 _COMMANDS = {
     "gen": gen,

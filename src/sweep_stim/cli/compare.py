@@ -4,7 +4,7 @@ import argparse
 import sys
 
 from sweep_stim.cli import shared
-from sweep_stim.cli.experiment_flags import experiment_of
+from sweep_stim.cli.shared import experiment_of
 from sweep_stim.decoders.table import DISCARDING_OPTIONS, FUSED, WITH_CONFIDENCE, split_name
 
 _DECODERS = ["sweep", "greedy-sweep", "tiered-sweep", "mwpm", "mwpm-correlated"]

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from sweep_stim._base.files import check_outputs
 from sweep_stim.cli import shared
 from sweep_stim.cli.collect import custom_decoders_of, metadata_of
-from sweep_stim.cli.experiment_flags import add_experiment_flags, experiment_of, given_experiment_flags
+from sweep_stim.cli.shared import add_experiment_flags, experiment_of, given_experiment_flags
 from sweep_stim.decoders.table import RECOMMENDED
 from sweep_stim.estimation import MAX_SECONDS, POPULATION, PRECISION
 

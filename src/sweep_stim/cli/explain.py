@@ -16,7 +16,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     check_outputs(outputs=[("--json", options.json)], inputs=[("the input", options.file)])
-    from sweep_stim.decoders.explain.explanation import explain
+    from sweep_stim.decoders.explanation import explain
 
     explanation = explain(options.file, **shared.decoder_of(options.decoder))
     print(explanation, file=sys.stderr if explanation.refusal else sys.stdout, flush=True)

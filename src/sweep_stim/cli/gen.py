@@ -4,8 +4,7 @@ import argparse
 
 from sweep_stim._base.files import check_outputs
 from sweep_stim.circuits.table import NOISE_MODELS
-from sweep_stim.cli.experiment_flags import add_experiment_flags, experiment_of
-from sweep_stim.cli.shared import output_file
+from sweep_stim.cli.shared import add_experiment_flags, experiment_of, output_file
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from sweep_stim._base.files import check_outputs
 from sweep_stim.cli import estimate, shared
-from sweep_stim.cli.experiment_flags import experiment_of
+from sweep_stim.cli.shared import experiment_of
 
 if TYPE_CHECKING:
     import sinter

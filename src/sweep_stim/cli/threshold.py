@@ -6,7 +6,7 @@ import argparse
 from typing import TYPE_CHECKING
 
 from sweep_stim.cli import shared
-from sweep_stim.cli.experiment_flags import experiment_of
+from sweep_stim.cli.shared import experiment_of
 
 if TYPE_CHECKING:
     import sinter

@@ -19,8 +19,17 @@ from pathlib import Path
 
 import sinter
 
-from sweep_stim._base.appending import append_record, read_at, rewriting
-from sweep_stim._base.files import PathLike, check_writable, identity, replacing, sync, write_all
+from sweep_stim._base.files import (
+    PathLike,
+    append_record,
+    check_writable,
+    identity,
+    read_at,
+    replacing,
+    rewriting,
+    sync,
+    write_all,
+)
 from sweep_stim.collection.reading import COLUMNS, Sheet, combine, parse_sheet
 
 _HEADER = f"{sinter.CSV_HEADER}\n".encode()

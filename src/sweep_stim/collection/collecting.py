@@ -22,8 +22,8 @@ from sweep_stim.collection.reading import combine, read_stats
 from sweep_stim.collection.sampler import TaskSampler, compile_kernels
 from sweep_stim.collection.tasks import check_circuits, circuit_of, edited, entries_for, with_decoders, with_limits
 from sweep_stim.collection.workers import Workers, check_worker_choices, start_workers
-from sweep_stim.decoders.sinter.revisions import warning_once
-from sweep_stim.decoders.sinter.sinter_files import decoder_behind
+from sweep_stim.decoders.for_sinter import decoder_behind
+from sweep_stim.decoders.revisions import warning_once
 
 _THIS_PROCESS = object()  # Stands in for a client.
 

@@ -19,7 +19,7 @@ from typing import Any
 import sinter
 
 from sweep_stim.collection.tasks import describe
-from sweep_stim.decoders.sinter.revisions import warn_of_earlier_revision
+from sweep_stim.decoders.revisions import warn_of_earlier_revision
 
 CAUSE = "Either the circuit differs, or Stim wrote its model differently, as another version or platform can."
 

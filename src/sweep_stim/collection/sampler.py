@@ -13,10 +13,9 @@ from typing import Any
 import sinter
 from sinter._collection._mux_sampler import MuxSampler
 
-from sweep_stim.collection.matchable import MATCHERS, check_matchable
-from sweep_stim.collection.tasks import as_on_a_worker, entries_for, with_model
-from sweep_stim.decoders.sinter.revisions import revision_counts
-from sweep_stim.decoders.sinter.sinter_files import decoder_behind
+from sweep_stim.collection.tasks import MATCHERS, as_on_a_worker, check_matchable, entries_for, with_model
+from sweep_stim.decoders.for_sinter import decoder_behind
+from sweep_stim.decoders.revisions import revision_counts
 from sweep_stim.decoders.table import FUSED, NAMES
 
 # These are sinter's own values, so that batches have the sizes that they have there.

@@ -37,7 +37,7 @@ class Entry:
         reads_probabilities: Whether it runs belief propagation, which can take each shot's own error rates.
         has_confidence: Whether its engine has `decode_softly`, which gives each shot a weight and a confidence.
         revision: Raise it in any release that changes the decoder's predictions, which only tiered-sweep's may.
-            `sinter/revisions.py` records it in the rows that we write.
+            `revisions.py` records it in the rows that we write.
     """
 
     engine: str

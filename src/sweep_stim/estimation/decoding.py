@@ -13,13 +13,11 @@ import sinter
 import stim
 
 from sweep_stim._base.arrays import Mask, PackedBits
-from sweep_stim.collection.matchable import MATCHERS, check_matchable
-from sweep_stim.collection.tasks import with_model
+from sweep_stim.collection.tasks import MATCHERS, check_matchable, with_model
 from sweep_stim.decoders.compiled import CompiledDecoder
-from sweep_stim.decoders.sinter.fused import FusedSampler
-from sweep_stim.decoders.sinter.sinter_files import choices_of
+from sweep_stim.decoders.for_sinter import FusedSampler, choices_of
 from sweep_stim.decoders.table import DISCARDING_OPTIONS, FUSABLE, FUSED, NAMES, Settings, parse_decoder, split_name
-from sweep_stim.dem.forecast import check_loops
+from sweep_stim.dem.sources import check_loops
 from sweep_stim.estimation.strikes import PoissonNoise, Shots
 
 Source: TypeAlias = stim.Circuit | stim.DetectorErrorModel

@@ -21,7 +21,7 @@ from sweep_stim._base.interrupts import repeating_lost_interrupts, unwinding_on_
 from sweep_stim._base.progress import Progress
 from sweep_stim.collection.tasks import circuit_of, describe, naming, with_decoders
 from sweep_stim.collection.workers import Job, WorkerDiedError, Workers, check_worker_choices, start_workers
-from sweep_stim.decoders.sinter.sinter_files import decoder_behind
+from sweep_stim.decoders.for_sinter import decoder_behind
 from sweep_stim.decoders.table import DECODERS, split_name
 from sweep_stim.dem.sources import from_any_stim
 from sweep_stim.estimation import MAX_SECONDS, POPULATION, PRECISION

@@ -19,8 +19,16 @@ from typing import Any
 
 import stim
 
-from sweep_stim._base.appending import append_record, read_at, rewriting
-from sweep_stim._base.files import PathLike, check_writable, decode_text, identity, sync
+from sweep_stim._base.files import (
+    PathLike,
+    append_record,
+    check_writable,
+    decode_text,
+    identity,
+    read_at,
+    rewriting,
+    sync,
+)
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.estimation.splitting import interpolated
 from sweep_stim.estimation.strata import Stratum

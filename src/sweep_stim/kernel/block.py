@@ -13,7 +13,7 @@ from sweep_stim.kernel.events import NO_TILE, Events, Feed, add_round
 from sweep_stim.kernel.moves import CARRY, NUM_STAGES, READ_OUT, RESTORE, SET_ASIDE, Transfers
 from sweep_stim.kernel.program import Program
 from sweep_stim.kernel.routines import call_routine
-from sweep_stim.kernel.simd.rows import WORDS, every_byte, is_any, load, store, toggle
+from sweep_stim.kernel.simd import WORDS, every_byte, is_any, load, store, toggle
 
 _NO_TRANSFERS = Transfers.of([], np.zeros(0, np.int64), 0)
 

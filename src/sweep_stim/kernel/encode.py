@@ -20,7 +20,7 @@ from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.kernel.moves import ALL, ALL_BUT_ONE, SET_IF_ALL, SET_IF_EVEN, SET_IF_NONE, Moves, Step
 from sweep_stim.kernel.routines import Shape, Sites
-from sweep_stim.kernel.simd.rows import WORDS, Row, every_byte, load, toggle
+from sweep_stim.kernel.simd import WORDS, Row, every_byte, load, toggle
 
 _CHUNK_MOVES = 24  # The moves in a chunk. Smaller chunks would cost more in calls than they save by sleeping.
 _MIN_REPEATS = 6  # A routine for fewer sites takes millions of shots to repay its compile.

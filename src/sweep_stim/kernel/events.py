@@ -10,7 +10,8 @@ import numpy as np
 from sweep_stim._base.arrays import Bits, Indices, PackedBits, Words
 from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.kernel.simd.rows import (
+from sweep_stim.kernel.layouts import transpose_bits, transpose_bytes, transpose_words, transposed_row
+from sweep_stim.kernel.simd import (
     ROW_BYTES,
     SHOTS,
     WORDS,
@@ -22,7 +23,6 @@ from sweep_stim.kernel.simd.rows import (
     store,
     toggle,
 )
-from sweep_stim.kernel.simd.transposes import transpose_bits, transpose_bytes, transpose_words, transposed_row
 
 # Events that come shot by shot are transposed one tile at a time. A tile is 512 detectors of 512 shots, in 8 groups of
 # 64 rows. A spare row in each group keeps the groups out of one another's cache sets. Before the tile come two rows:

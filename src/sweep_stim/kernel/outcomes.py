@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 
 from sweep_stim._base.arrays import Bits, Floats, Indices, Mask, PackedBits, Words, pack, unpack
-from sweep_stim.kernel.simd.repack import transposed
+from sweep_stim.kernel.layouts import transposed
 
 
 class Outcomes:

@@ -21,7 +21,7 @@ from sweep_stim._base.arrays import Hashes, Indices, Mask, Words, mask_of
 from sweep_stim._base.grouping import group, scramble
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.kernel.moves import ALL_BUT_ONE, SET_IF_ALL, SET_IF_EVEN, SET_IF_NONE, Moves
-from sweep_stim.kernel.simd.rows import AS_WORDS, WORDS, emit_is_any, operation
+from sweep_stim.kernel.simd import AS_WORDS, WORDS, emit_is_any, operation
 
 _I1, _I8, _I32, _I64 = (ir.IntType(bits) for bits in (1, 8, 32, 64))
 _ZEROS, _ONES = AS_WORDS(None), AS_WORDS([-1] * WORDS)

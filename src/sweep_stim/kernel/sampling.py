@@ -15,7 +15,7 @@ from sweep_stim._base.arrays import Floats, Indices, Integers, PackedBits, Proba
 from sweep_stim._base.jit import jit_in_place, jit_inline
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.mechanisms import Loop, Mechanisms, Part, with_long_stretches
-from sweep_stim.kernel.simd.rows import (
+from sweep_stim.kernel.simd import (
     ROW_BYTES,
     SHOTS,
     WORDS,
@@ -82,19 +82,19 @@ class ModelSampler:
         self._slab_detectors = slab_detectors
         self.widest_slab = 0
         self._slabs = self._as_slabs(with_long_stretches(parts, least=2 * slab_detectors))
-        self._window = _Window(num_observables)
+        self._buffer = _Buffer(num_observables)
 
     def sample(self, source: NoiseSource, read: Reader) -> PackedBits:
         """Shows every detector to `read`, in order. Returns the observables' flips, of shape (observables, 64)."""
-        window = self._window
-        window.clear()
+        buffer = self._buffer
+        buffer.clear()
         for slab, offset, complete in _in_order(self._slabs, 0, self._num_detectors):
-            window.extend_to(slab.stop + offset)
-            source.add(slab.noise, window.words, self._num_observables, offset - window.first)
-            if window.wanted < complete < self._num_detectors:
-                window.show(read, complete)
-        window.show(read, self._num_detectors)
-        return window.observables()
+            buffer.extend_to(slab.stop + offset)
+            source.add(slab.noise, buffer.words, self._num_observables, offset - buffer.first)
+            if buffer.wanted < complete < self._num_detectors:
+                buffer.show(read, complete)
+        buffer.show(read, self._num_detectors)
+        return buffer.observables()
 
     def _as_slabs(self, parts: list[Part]) -> list[_Slab | _SlabLoop]:
         slabs: list[_Slab | _SlabLoop] = []
@@ -142,7 +142,7 @@ def _in_order(slabs: list[_Slab | _SlabLoop], offset: int, following: int) -> It
             yield from _in_order(part.body, shift, min(after, next_turn))
 
 
-class _Window:
+class _Buffer:
     """The sampler's buffer: a row for each observable, and then for each detector from `first` up to `stop`.
 
     Attributes:
@@ -175,7 +175,7 @@ class _Window:
     def show(self, read: Reader, complete: int) -> None:
         """Lets the reader see the detectors that it still wants, up to `complete`."""
         shown = -1
-        while shown < complete:  # A long stretch without noise is shown in steps, so that the window stays small.
+        while shown < complete:  # A long stretch without noise is shown in steps, so that the buffer stays small.
             shown = min(complete, self.stop + SLAB_DETECTORS)
             self.extend_to(shown)
             rows = self.words[self._place(self.wanted) : self._place(shown)]

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from sweep_stim._base.arrays import Mask
+from sweep_stim._base.grouping import most
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors
 from sweep_stim.lift.complex.skeleton import Skeleton
-from sweep_stim.lift.failure import NotALattice
+from sweep_stim.lift.repairs import NotALattice
 from sweep_stim.lift.result import LoopSector
-from sweep_stim.lift.votes import most
 
 _MAX_MISSHAPEN_SHARE = 0.05  # A burst or a dead check can leave a few faces that are not polygons.
 _VERTICES_TRIED = 64  # The vertices with most edges, among which one must span the space.

@@ -5,9 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from sweep_stim._base.arrays import Integers, Mask, mask_of
-from sweep_stim._base.grouping import scramble
+from sweep_stim._base.grouping import exceeds_half, scramble
 from sweep_stim.dem.model import Errors
-from sweep_stim.lift.votes import exceeds_half
 
 
 def set_aside_heralds(errors: Errors, num_detectors: int) -> tuple[Errors, Mask]:

@@ -1,7 +1,6 @@
 """Stages 3 to 10 for a memory: a sector whose checks each continue into themselves from round to round.
 
-`projection` runs stages 3 to 5. `complex/toric` runs stages 7 to 9 for a toric code, and `complex/colour` does their
-work for a colour code.
+`projection` runs stages 3 to 5. For a colour code, `complex/colour` does the work of stages 7 to 9.
 """
 
 from __future__ import annotations
@@ -11,18 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep_stim._base.arrays import Mask, mask_of
+from sweep_stim._base.arrays import Floats, Mask, mask_of
 from sweep_stim._base.limits import Refusal
+from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors, Model, first_detectors
 from sweep_stim.lift import reasons
 from sweep_stim.lift.cells import as_faces, as_tetrahedra, without_boundary_hooks
 from sweep_stim.lift.certificate import certify
 from sweep_stim.lift.complex.colour import colour_lattice
-from sweep_stim.lift.complex.toric import toric_lattice
+from sweep_stim.lift.complex.defects import find_bridges, find_merged_vertices
+from sweep_stim.lift.complex.descent import find_skeleton
+from sweep_stim.lift.complex.embedding import Embedding, embed_contracted
+from sweep_stim.lift.complex.skeleton import Skeleton
 from sweep_stim.lift.decomposition import UNMODELLED, count_kinds, decompose
-from sweep_stim.lift.failure import as_refusal
 from sweep_stim.lift.projection import ProjectedSector, project_sectors
-from sweep_stim.lift.repairs import recording
+from sweep_stim.lift.repairs import as_refusal, recording
 from sweep_stim.lift.result import Lattice, LoopSector, PointSector
 from sweep_stim.lift.sectors import Sectors, restricted_to, split_sectors
 from sweep_stim.lift.ties import untie
@@ -31,6 +33,8 @@ from sweep_stim.lift.timeline import NeedsEveryRound
 # How often stage 6 may return to stage 2: to separate code blocks, then the two bases of each, then leftover checks.
 _MAX_RETURNS = 3
 _CHECKS_OF_A_TRIANGLE = 3  # Neighbouring tetrahedra of a 3D colour code share that many.
+_MAX_IMBALANCE = 0.01  # The edges at a vertex sum to zero within this. A missing edge would leave about 1.
+_DIRECTION_DECIMALS = 4  # Edges have the same direction if their products with the edge types agree this far.
 
 
 class Attempt(NamedTuple):
@@ -163,3 +167,49 @@ def _qubits_and_lattice(projected: ProjectedSector) -> tuple[Errors, Lattice]:
         return qubits, colour_lattice(qubits.detectors, grid.coordinates)
     qubits = as_faces(cells, projected.overlaps, grid.num_checks)
     return qubits, toric_lattice(qubits.detectors, grid.coordinates)
+
+
+def toric_lattice(qubits: Ragged, coordinates: Floats) -> Lattice:
+    """The lattice, from the checks of each qubit and the coordinates of each check."""
+    skeleton = find_skeleton(qubits, len(coordinates))
+    is_merged = find_merged_vertices(skeleton)
+    embedding = embed_contracted(skeleton, is_merged, coordinates)
+    lacks_cells = _lacks_cells(skeleton, embedding)
+    has_boundaries = bool(skeleton.is_dangling.any()) or (
+        lacks_cells and not _is_closed(skeleton, embedding, is_merged)
+    )
+    return Lattice(
+        skeleton=skeleton,
+        embedding=embedding,
+        check_of_row=np.arange(len(coordinates)),
+        rows_of_cell=skeleton.checks_of_cell,
+        qubits_of_cell=Ragged.identity(qubits.num_rows),
+        cells_of_qubit=Ragged.identity(qubits.num_rows),
+        bridges=find_bridges(skeleton),
+        is_colour_code=False,
+        num_vertices=skeleton.num_vertices,
+        num_merged_vertices=int(np.count_nonzero(is_merged)),
+        has_boundaries=has_boundaries,
+        has_defects=bool(lacks_cells or is_merged.any() or (skeleton.ends < 0).any()),
+    )
+
+
+def _lacks_cells(skeleton: Skeleton, embedding: Embedding) -> bool:
+    """Whether some check has only one cell, or fewer than others of its direction."""
+    degrees = np.bincount(skeleton.checks_of_cell.items)
+    if degrees.min() < 2 or skeleton.k > 2 or not len(embedding.types):
+        return bool(degrees.min() < 2)
+    products = np.abs(embedding.vectors @ embedding.types.T).round(_DIRECTION_DECIMALS)
+    direction = np.unique(products, axis=0, return_inverse=True)[1].ravel()
+    num_direction_degree_pairs = len(np.unique(direction * (degrees.max() + 1) + degrees))
+    return bool(num_direction_degree_pairs > direction.max() + 1)
+
+
+def _is_closed(skeleton: Skeleton, embedding: Embedding, is_merged: Mask) -> bool:
+    """Whether each vertex has edges all around it. A smooth boundary takes some away, and noiseless qubits do not."""
+    edges, sides = np.nonzero(skeleton.ends >= 0)
+    sums = np.zeros((skeleton.num_vertices, embedding.dimension))
+    np.add.at(sums, skeleton.ends[edges, sides], embedding.vectors[edges] * (1 - 2 * sides)[:, None])
+    is_balanced = bool(np.abs(sums[~is_merged]).max(initial=0) < _MAX_IMBALANCE)
+    # Where the cells fill space, one that is missing leaves a real hole.
+    return is_balanced and skeleton.k < embedding.dimension

@@ -3,8 +3,8 @@
 1. `heralds` sets aside the heralds and flags.
 2. `sectors` divides the detectors into sectors that decode independently.
 3. `rounds` finds each detector's check and round.
-4. `patterns` projects each error onto space.
-5. `cells` decides which of the projected errors are on a single qubit. Those are the cells of the complex.
+4. `cells` projects each error onto space.
+5. It then decides which of the projected errors are on a single qubit. Those are the cells of the complex.
 6. `ties` looks for sectors that stage 2 took for one. If there are any, the lift returns to stage 2.
 7. `complex/descent` finds the vertices, as the smallest sets of checks that multiply to the identity.
 8. `complex/defects` finds the dead checks and thin regions.
@@ -32,8 +32,8 @@ from sweep_stim._base.limits import Refusal
 from sweep_stim.dem.folded import FoldedModel
 from sweep_stim.dem.model import Errors, Model, read_model
 from sweep_stim.lift import reasons
-from sweep_stim.lift.gates.block_rounds import has_sign_of_gates
-from sweep_stim.lift.gates.sector import GatedSectors, lift_with_gates
+from sweep_stim.lift.block_rounds import has_sign_of_gates
+from sweep_stim.lift.gates import GatedSectors, lift_with_gates
 from sweep_stim.lift.heralds import set_aside_heralds
 from sweep_stim.lift.memory import (
     Attempt,

@@ -13,9 +13,8 @@ from sweep_stim._base.graphs import components
 from sweep_stim._base.grouping import group, scramble
 from sweep_stim._base.limits import Refusal
 from sweep_stim.dem.model import Errors, Model
-from sweep_stim.lift.cells import Overlaps, find_cells, find_overlaps
-from sweep_stim.lift.failure import NUM_EXAMPLES, NotALattice, as_refusal
-from sweep_stim.lift.patterns import Patterns, distinct_checks, find_patterns
+from sweep_stim.lift.cells import Overlaps, Patterns, distinct_checks, find_cells, find_overlaps, find_patterns
+from sweep_stim.lift.repairs import NUM_EXAMPLES, NotALattice, as_refusal
 from sweep_stim.lift.rounds import Rounds, find_rounds
 from sweep_stim.lift.sectors import Sectors, by_sector, restricted_to
 from sweep_stim.lift.timeline import Timeline, make_timeline

@@ -6,14 +6,12 @@ import numpy as np
 
 from sweep_stim._base.arrays import Indices, Mask
 from sweep_stim._base.graphs import components
-from sweep_stim._base.grouping import group, scramble
+from sweep_stim._base.grouping import exceeds_half, group, most, reaches_half, scramble
 from sweep_stim._base.limits import PlainMatching, Refusal
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors, Model
-from sweep_stim.lift.cells import Overlaps
-from sweep_stim.lift.failure import NUM_EXAMPLES, WHAT_SWEEP_DECODES, NotALattice
-from sweep_stim.lift.patterns import Patterns
-from sweep_stim.lift.votes import exceeds_half, most, reaches_half
+from sweep_stim.lift.cells import Overlaps, Patterns
+from sweep_stim.lift.repairs import NUM_EXAMPLES, WHAT_SWEEP_DECODES, NotALattice
 
 _GATES_THAT_ARE_FOLLOWED = (
     "Gates are followed if they are transversal, the blocks are equal, every measurement is noisy, and the detectors "

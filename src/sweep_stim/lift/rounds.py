@@ -15,13 +15,12 @@ import numpy as np
 
 from sweep_stim._base.arrays import Floats, Indices, Integers, Mask, mask_of, ranks
 from sweep_stim._base.graphs import components, row_components
-from sweep_stim._base.grouping import group, scramble
+from sweep_stim._base.grouping import exceeds_half, group, most, scramble
 from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors
 from sweep_stim.lift.repairs import Repair, repair
 from sweep_stim.lift.timelike_edges import count_gate_shifts, find_timelike_edges
-from sweep_stim.lift.votes import exceeds_half, most
 
 _SAME_COORDINATE = 1e-12  # Coordinates are equal if they differ by less than this share of the largest.
 _LONGEST_SPAN = 2  # The detectors of one error are this many rounds apart at most, as when ancillas are not reset.

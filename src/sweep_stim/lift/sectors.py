@@ -21,12 +21,11 @@ import numpy as np
 from sweep_stim._base import limits
 from sweep_stim._base.arrays import Hashes, Indices, Integers, Mask, Probabilities, mask_of, renumber
 from sweep_stim._base.graphs import row_components
-from sweep_stim._base.grouping import group, hash_table, slot_of
+from sweep_stim._base.grouping import commonest, exceeds_half, group, hash_table, slot_of
 from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors, chance_of_one, first_detectors
 from sweep_stim.lift.repairs import Repair, record, repair
-from sweep_stim.lift.votes import commonest, exceeds_half
 
 _MAX_TIMELIKE_EDGES = 4  # At one detector: to the next round each way and, with no reset, to the one after that.
 _MAX_COMPONENTS = 4  # Of one error. That of a two-qubit gate has an X and a Z on each qubit.

@@ -14,13 +14,13 @@ import scipy.sparse
 
 from sweep_stim._base.arrays import Indices, Mask, mask_of
 from sweep_stim._base.graphs import row_components, signed_components
+from sweep_stim._base.grouping import commonest, exceeds_half, most
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors
 from sweep_stim.lift.cells import Overlaps
 from sweep_stim.lift.projection import ProjectedSector
 from sweep_stim.lift.repairs import Repair, record
 from sweep_stim.lift.sectors import find_parts, split_errors
-from sweep_stim.lift.votes import commonest, exceeds_half, most
 
 _SMALLEST_COLOUR_CHECK = 4  # No check of a 3D colour code has fewer qubits.
 _MAX_TRIED = 64

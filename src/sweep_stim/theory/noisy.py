@@ -12,7 +12,7 @@ from sweep_stim.automaton.automaton import Automaton
 from sweep_stim.automaton.options import RULES
 from sweep_stim.decoders.table import parse_decoder
 from sweep_stim.kernel.events import block_of
-from sweep_stim.kernel.simd.rows import SHOTS
+from sweep_stim.kernel.simd import SHOTS
 from sweep_stim.lattices import CellComplex
 from sweep_stim.lift import LoopSector, lift
 

@@ -23,7 +23,7 @@ from sweep_stim._base.arrays import Floats, Hashes, Indices, Integers, Mask, Wor
 from sweep_stim._base.graphs import row_components
 from sweep_stim._base.jit import jit_in_place, jit_inline
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.kernel.simd.words import lowest_bit, signed
+from sweep_stim.kernel.simd import lowest_bit, signed
 
 OUT_OF_STEPS = -1.0  # In place of a gap.
 _TIE = 1e-7  # Weights that are this close are equal, whatever the order in which they were summed.

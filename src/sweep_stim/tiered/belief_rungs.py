@@ -13,7 +13,7 @@ import numpy as np
 
 from sweep_stim._base.arrays import Floats, Indices, Probabilities
 from sweep_stim.belief.min_sum import LANES, TYPICAL_PRIOR, log_odds, message_unit
-from sweep_stim.kernel.simd.repack import new_shots
+from sweep_stim.kernel.layouts import new_shots
 from sweep_stim.lift import LoopSector
 from sweep_stim.tiered.belief_runs import BeliefRuns, BeliefTables
 from sweep_stim.tiered.exact_search import DEEPEST, Effort, Tree

@@ -23,8 +23,8 @@ from sweep_stim.belief import lanes
 from sweep_stim.belief.ensemble import MinSum, TannerGraph, members_of
 from sweep_stim.belief.min_sum import LANES, log_odds, quantised
 from sweep_stim.belief.shot_priors import quantised_by_shot
-from sweep_stim.kernel.simd.repack import into_lanes, new_shots, out_of_lanes
-from sweep_stim.kernel.simd.rows import WORDS, every_byte, load, store
+from sweep_stim.kernel.layouts import into_lanes, new_shots, out_of_lanes
+from sweep_stim.kernel.simd import WORDS, every_byte, load, store
 from sweep_stim.lift import LoopSector
 from sweep_stim.tiered.comparison import Clusters
 from sweep_stim.tiered.exact_search import Effort, Tree

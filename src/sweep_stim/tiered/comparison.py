@@ -14,7 +14,7 @@ import numpy as np
 from sweep_stim._base.arrays import Floats, Hashes, Indices, Integers, Mask, Words
 from sweep_stim._base.jit import jit_in_place, jit_inline
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.kernel.simd.words import lowest_bit
+from sweep_stim.kernel.simd import lowest_bit
 
 TIE = 1e-6  # Weights that are this close are equal, whatever the order in which they were summed.
 

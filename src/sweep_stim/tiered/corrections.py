@@ -12,7 +12,7 @@ from sweep_stim._base.ragged import Ragged
 from sweep_stim.belief.min_sum import log_odds, message_unit, quantised
 from sweep_stim.dem.folded import ShortenedRepeat
 from sweep_stim.dem.model import Errors, Model, first_detectors
-from sweep_stim.kernel.simd.repack import add_product, new_shots
+from sweep_stim.kernel.layouts import add_product, new_shots
 from sweep_stim.lift import LoopSector
 from sweep_stim.lift.rounds import find_rounds
 from sweep_stim.tiered.components import Components

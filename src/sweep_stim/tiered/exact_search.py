@@ -17,7 +17,7 @@ import numpy as np
 from sweep_stim._base.arrays import Floats, Indices, Integers, Words
 from sweep_stim._base.jit import jit_in_place, jit_inline
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.kernel.simd.words import lowest_bit, signed
+from sweep_stim.kernel.simd import lowest_bit, signed
 from sweep_stim.tiered.comparison import TIE, Variables, weight_of
 
 DEEPEST = 16  # The most errors in any solution that is tried.

@@ -11,7 +11,7 @@ import numpy as np
 
 from sweep_stim._base.arrays import Floats, Indices, Mask, Words
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.kernel.simd.repack import add_product, bits_between, new_shots
+from sweep_stim.kernel.layouts import add_product, bits_between, new_shots
 from sweep_stim.tiered.corrections import Corrections
 from sweep_stim.tiered.ladder import Ladder, ShotRates, Shots, Workspace
 from sweep_stim.tiered.plan import Plan

@@ -23,7 +23,7 @@ import numpy as np
 from sweep_stim._base.arrays import Floats, Indices, Mask, pack, unpack
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.belief.min_sum import log_odds
-from sweep_stim.kernel.simd.repack import as_words, new_shots
+from sweep_stim.kernel.layouts import as_words, new_shots
 from sweep_stim.matching.graph import MatchingGraph, match_with_weights
 from sweep_stim.tiered.alternating_paths import (
     OUT_OF_STEPS,

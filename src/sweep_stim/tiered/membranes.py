@@ -17,8 +17,7 @@ from sweep_stim._base.graphs import components
 from sweep_stim._base.grouping import group, positions_of
 from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.kernel.simd.rows import WORDS, every_byte, load, store
-from sweep_stim.kernel.simd.words import highest_bit, lowest_bit
+from sweep_stim.kernel.simd import WORDS, every_byte, highest_bit, load, lowest_bit, store
 from sweep_stim.lift import LoopSector
 from sweep_stim.lift.complex.embedding import generic_direction
 

@@ -19,7 +19,7 @@ from sweep_stim._base.arrays import Indices, Integers, Words
 from sweep_stim._base.jit import jit_in_place, jit_inline
 from sweep_stim._base.ragged import Ragged
 from sweep_stim._base.threads import Workspaces
-from sweep_stim.kernel.simd.words import highest_bit, lowest_bit
+from sweep_stim.kernel.simd import highest_bit, lowest_bit
 
 SOLVED, TOO_LARGE, IMPOSSIBLE, OUT_OF_MEMORY = range(4)
 _ODD, _LISTED = 1, 2  # The flags of an item that is being summed modulo 2.

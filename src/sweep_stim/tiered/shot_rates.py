@@ -11,7 +11,7 @@ from sweep_stim._base.grouping import positions_of
 from sweep_stim.belief.min_sum import log_odds
 from sweep_stim.dem.folded import ERROR, FoldedModel
 from sweep_stim.dem.model import Errors, chance_of_odd
-from sweep_stim.kernel.simd.repack import add_product, as_words, new_shots
+from sweep_stim.kernel.layouts import add_product, as_words, new_shots
 from sweep_stim.tiered.ladder import ShotRates
 from sweep_stim.tiered.plan import Plan
 

@@ -13,7 +13,7 @@ from sweep_stim.belief.ensemble import MinSum, TannerGraph
 from sweep_stim.belief.min_sum import LANES, log_odds, message_unit, quantised
 from sweep_stim.dem.folded import ShortenedRepeat
 from sweep_stim.dem.model import Errors, chance_of_odd
-from sweep_stim.kernel.simd.repack import into_lanes, new_shots, out_of_lanes
+from sweep_stim.kernel.layouts import into_lanes, new_shots, out_of_lanes
 from sweep_stim.tiered.components import Components
 from sweep_stim.tiered.ladder import Shots
 from sweep_stim.tiered.sectors import Role

@@ -10,8 +10,8 @@ from sweep_stim._base.arrays import Floats, Indices, Integers, Mask, Words
 from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.belief.min_sum import LANES, TYPICAL_PRIOR
-from sweep_stim.kernel.simd.repack import new_shots
-from sweep_stim.kernel.simd.words import lowest_bit
+from sweep_stim.kernel.layouts import new_shots
+from sweep_stim.kernel.simd import lowest_bit
 from sweep_stim.tiered.comparison import Clusters, Variables, keep_lighter, weight_of
 from sweep_stim.tiered.exact_search import DEEPEST, Effort, Tree, lighten
 from sweep_stim.tiered.ordered_statistics import OUT_OF_MEMORY, SOLVED, Elimination, complete

@@ -21,13 +21,12 @@ from sweep_stim._base.arrays import Bits, Indices, Mask, Words, unpack
 from sweep_stim._base.graphs import breadth_first_forest, components, shortest_path_edges
 from sweep_stim._base.jit import jit_in_place, jit_inline
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.automaton.automaton import Automaton
+from sweep_stim.automaton.automaton import Automaton, SmallRun
 from sweep_stim.automaton.options import Options
-from sweep_stim.automaton.run import SmallRun
 from sweep_stim.kernel.block import Machine, advance_one, conclude
 from sweep_stim.kernel.events import NO_TILE, Events, Feed, block_of, by_detector
-from sweep_stim.kernel.simd.repack import add_product, as_words, transposed
-from sweep_stim.kernel.simd.rows import ROW_BYTES, SHOTS, WORDS, every_byte, is_any, load, new_rows, store
+from sweep_stim.kernel.layouts import add_product, as_words, transposed
+from sweep_stim.kernel.simd import ROW_BYTES, SHOTS, WORDS, every_byte, is_any, load, new_rows, store
 from sweep_stim.lift import LoopSector
 from sweep_stim.lift.complex.embedding import generic_direction
 from sweep_stim.tiered.ladder import Shots
@@ -90,7 +89,7 @@ class _Schedule(NamedTuple):
     """The rounds that the automata sweep in one window.
 
     Attributes:
-        stored, offsets, first: As for `Run.feed`, with the detectors counted from the first word that is read.
+        stored, offsets, first: As for `BlockRun.feed`, with the detectors counted from the first word that is read.
         last: The number of the sector's last round.
         num_committed: After how many of the rounds the answer is read.
         rounds_per_count: As in `LadderSettings`.

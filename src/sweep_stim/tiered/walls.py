@@ -17,8 +17,8 @@ from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.automaton.automaton import Automaton
 from sweep_stim.automaton.options import Options
-from sweep_stim.kernel.simd.repack import add_product, as_words, new_shots, transposed
-from sweep_stim.kernel.simd.rows import ROW_BYTES, SHOTS
+from sweep_stim.kernel.layouts import add_product, as_words, new_shots, transposed
+from sweep_stim.kernel.simd import ROW_BYTES, SHOTS
 from sweep_stim.lift import LoopSector
 from sweep_stim.tiered.metachecks import locate
 from sweep_stim.tiered.ordered_statistics import Solver

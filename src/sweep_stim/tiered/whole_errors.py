@@ -17,8 +17,8 @@ from sweep_stim._base.ragged import Ragged
 from sweep_stim.belief.min_sum import log_odds, message_unit
 from sweep_stim.dem.folded import ShortenedRepeat
 from sweep_stim.dem.model import Errors, first_detectors
-from sweep_stim.kernel.simd.repack import into_lanes, new_shots
-from sweep_stim.kernel.simd.words import lowest_bit
+from sweep_stim.kernel.layouts import into_lanes, new_shots
+from sweep_stim.kernel.simd import lowest_bit
 from sweep_stim.lift import LoopSector
 from sweep_stim.tiered.belief_rungs import BeliefLadder
 from sweep_stim.tiered.components import shape_hashes

@@ -20,7 +20,7 @@ from sweep_stim._base.ragged import Ragged
 from sweep_stim.belief.min_sum import log_odds, quantised
 from sweep_stim.dem.folded import ShortenedRepeat
 from sweep_stim.dem.model import Errors, Model, chance_of_odd, first_detectors
-from sweep_stim.kernel.simd.repack import add_product, as_words, new_shots
+from sweep_stim.kernel.layouts import add_product, as_words, new_shots
 from sweep_stim.lift import LoopSector
 from sweep_stim.tiered.comparison import Variables
 from sweep_stim.tiered.components import Correlations, shape_hashes

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from helpers import circuit, decoder, disguised, sample, single_faults
 
-from sweep_stim.automaton.run import SmallRun
+from sweep_stim.automaton.automaton import SmallRun
 from sweep_stim.decoders.engines import rounds
 from sweep_stim.decoders.engines.rounds import RoundCursor, may_be_read
 from sweep_stim.lift.timeline import Segment, Timeline

@@ -7,7 +7,7 @@ from sweep_stim.lattices import lattice
 from sweep_stim.lift.complex.defects import find_bridges
 from sweep_stim.lift.complex.descent import find_skeleton
 from sweep_stim.lift.complex.skeleton import make_skeleton
-from sweep_stim.lift.complex.toric import toric_lattice
+from sweep_stim.lift.memory import toric_lattice
 
 
 def test_vertices_are_found_from_faces():

@@ -16,12 +16,12 @@ from matplotlib.figure import Figure
 from sweep_stim._base.intervals import failure_rate
 from sweep_stim.analysis.comparison import Comparison
 from sweep_stim.analysis.figures import canvas
-from sweep_stim.analysis.figures.styles import captions, distinct_styles, series_styles
+from sweep_stim.analysis.figures.canvas import captions, distinct_styles, series_styles
 from sweep_stim.analysis.postselection import PostselectionCurve, PostselectionPoint
 from sweep_stim.analysis.suppression import SizeCurve, Suppression, any_of
 from sweep_stim.analysis.suppression_report import SuppressionReport
 from sweep_stim.analysis.tables import bracketed
-from sweep_stim.decoders.sinter.revisions import warn_of_earlier_revisions
+from sweep_stim.decoders.revisions import warn_of_earlier_revisions
 
 _WIDE_COLUMNS = 3
 _SCALE = {"L": 1, "p": 100}  # Error rates are drawn in percent.

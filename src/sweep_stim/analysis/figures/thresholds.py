@@ -16,10 +16,9 @@ from matplotlib.figure import Figure
 from sweep_stim._base.arrays import Floats, Indices
 from sweep_stim._base.intervals import failure_rate
 from sweep_stim.analysis.figures import canvas
-from sweep_stim.analysis.figures.styles import captions, decoder_style, describe, series_styles
-from sweep_stim.analysis.sustainable import Sustainable
+from sweep_stim.analysis.figures.canvas import captions, decoder_style, describe, series_styles
 from sweep_stim.analysis.tables import bracketed
-from sweep_stim.analysis.threshold import Threshold
+from sweep_stim.analysis.threshold import Sustainable, Threshold
 from sweep_stim.analysis.threshold_report import ThresholdReport
 
 _SIZE_MARKERS = "os^Dv<>ph"

@@ -1,15 +1,20 @@
-"""The interface of every compiled decoder, which `CompiledDecoder`, `Stream`, `explain` and fused sampling use."""
+"""The interface of every compiled decoder, and the columns of its corrections.
+
+`CompiledDecoder`, `Stream`, `explain` and fused sampling use a decoder through it.
+"""
 
 from __future__ import annotations
 
 import abc
 from collections import Counter
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
 from sweep_stim._base.arrays import Indices, PackedBits, Probabilities
-from sweep_stim.decoders.engines.columns import Columns, detector_checks, qubit_columns
+from sweep_stim._base.ragged import Ragged
+from sweep_stim.decoders.table import RECOMMENDED
 from sweep_stim.kernel.outcomes import Outcomes
 from sweep_stim.lift import Lift
 
@@ -139,3 +144,48 @@ class Engine(abc.ABC):
     def custom_counts(self, outcomes: Outcomes) -> Counter[str]:
         """What fused sampling reports to sinter about a batch, beside its errors and FAILs."""
         return Counter()
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """The checks and the observables that each column flips."""
+
+    checks: Ragged
+    observables: Ragged
+    num_checks: int
+
+    @property
+    def size(self) -> int:
+        return self.checks.num_rows
+
+
+def require_fixed_qubits(lifted: Lift) -> None:
+    """Refuses to give a correction on the qubits if logical gates change what a qubit's error flips."""
+    if any(sector.has_gates for sector in lifted.loop_sectors):
+        raise ValueError(
+            "The model has logical gates, so a qubit's error flips different checks and observables in different "
+            f"rounds, and the automata give no correction on the qubits. {RECOMMENDED} gives one."
+        )
+
+
+def qubit_columns(lifted: Lift) -> Columns:
+    """The qubits of each loop sector in turn, with the checks numbered likewise."""
+    require_fixed_qubits(lifted)
+    checks, observables, num_checks = [Ragged.from_lists([])], [Ragged.from_lists([])], 0
+    for sector in lifted.loop_sectors:
+        checks.append(Ragged(sector.qubits.detectors.starts, sector.qubits.detectors.items + num_checks))
+        observables.append(sector.qubits.observables)
+        num_checks += sector.num_checks
+    return Columns(Ragged.stack(checks), Ragged.stack(observables), num_checks)
+
+
+def detector_checks(lifted: Lift) -> Indices:
+    """Shape (detectors,): each detector's check, or -1 if it is in no loop sector."""
+    checks, first = np.full(lifted.num_detectors, -1), 0
+    for sector in lifted.loop_sectors:
+        stored, offsets = sector.timeline.rounds()
+        table = sector.timeline.detectors[stored]
+        rounds, check = np.nonzero(table >= 0)
+        checks[table[rounds, check] + offsets[rounds]] = first + check
+        first += sector.num_checks
+    return checks

@@ -11,17 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from sweep_stim._base.arrays import Bits, Indices, Mask, PackedBits, pack
-from sweep_stim.automaton.automaton import Automaton
-from sweep_stim.automaton.run import Run, SmallRun
+from sweep_stim.automaton.automaton import Automaton, BlockRun, SmallRun
 from sweep_stim.belief.shot_priors import ShotPriors
 from sweep_stim.belief.streaming import BeliefRun
 from sweep_stim.kernel.events import block_of, by_detector
 from sweep_stim.kernel.outcomes import Outcomes
-from sweep_stim.kernel.simd.rows import SHOTS
+from sweep_stim.kernel.simd import SHOTS
 from sweep_stim.lift import Lift
 from sweep_stim.lift.timeline import Timeline
-from sweep_stim.matching.matchers import Matcher
-from sweep_stim.matching.provisional import ProvisionalMatcher, ProvisionalMatching
+from sweep_stim.matching.matchers import Matcher, ProvisionalMatcher, ProvisionalMatching
 
 _PAGE_ROUNDS = 1024  # Rounds are listed a page at a time, so that memory does not grow with their number.
 _PAST_LAST_DETECTOR = 2**62
@@ -158,7 +156,7 @@ def _run_block(
     shots: int,
     by_shot: bool,
     priors: ShotPriors | None,
-) -> Run | SmallRun:
+) -> BlockRun | SmallRun:
     """Feeds every round of up to 512 shots."""
     rounds = RoundCursor(automaton.timeline).advance(num_detectors)
     few = packed[start : start + shots]  # These are the block's shots only if `by_shot`.
@@ -307,7 +305,7 @@ def round_ends(lifted: Lift) -> Indices:
     return np.unique(np.concatenate(ends)) if lifted.rounds_apart else max(ends, key=len)
 
 
-def _start_runs(automaton: Automaton, shots: int) -> dict[int, Run | SmallRun]:
+def _start_runs(automaton: Automaton, shots: int) -> dict[int, BlockRun | SmallRun]:
     """The run of each block, by its first shot."""
     if 0 < shots <= _MAX_STREAMED_SINGLY and (small := _start_small_run(automaton, shots)):
         return {0: small}

@@ -18,8 +18,7 @@ from sweep_stim.automaton.automaton import Automaton
 from sweep_stim.belief.ensemble import MinSum
 from sweep_stim.belief.graph import syndromes_off_the_lattice
 from sweep_stim.belief.min_sum import LANES
-from sweep_stim.decoders.engines.columns import Columns
-from sweep_stim.decoders.engines.engine import Engine, SoftOptions
+from sweep_stim.decoders.engines.engine import Columns, Engine, SoftOptions
 from sweep_stim.decoders.engines.model_warnings import (
     about_missing_noise,
     about_undetectable_errors,
@@ -28,9 +27,9 @@ from sweep_stim.decoders.engines.model_warnings import (
 from sweep_stim.decoders.table import Settings
 from sweep_stim.dem.folded import ERROR, Block, FoldedModel
 from sweep_stim.dem.model import Errors, listed_errors, read_model
+from sweep_stim.kernel.layouts import as_words, bits_between, transposed
 from sweep_stim.kernel.outcomes import Outcomes
-from sweep_stim.kernel.simd.repack import as_words, bits_between, transposed
-from sweep_stim.kernel.simd.rows import SHOTS
+from sweep_stim.kernel.simd import SHOTS
 from sweep_stim.lift import Lift, lift_model
 from sweep_stim.lift.repairs import Repair
 from sweep_stim.lift.timeline import NeedsEveryRound

@@ -24,11 +24,9 @@ from sweep_stim._base.grouping import group
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.lift.complex.descent import find_skeleton
 from sweep_stim.lift.complex.embedding import Embedding, embed, generic_direction
-from sweep_stim.lift.complex.harmonic import pinned_positions
-from sweep_stim.lift.complex.skeleton import Skeleton, with_ends
+from sweep_stim.lift.complex.skeleton import Skeleton, pinned_positions, with_ends
 from sweep_stim.lift.complex.tetrahedra import Tetrahedra, find_tetrahedra
-from sweep_stim.lift.failure import NotALattice
-from sweep_stim.lift.repairs import Repair, record
+from sweep_stim.lift.repairs import NotALattice, Repair, record
 from sweep_stim.lift.result import Lattice
 
 _KEPT_COLOUR, _DROPPED_COLOURS = 0, (1, 2, 3)

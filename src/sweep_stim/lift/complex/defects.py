@@ -18,8 +18,7 @@ from sweep_stim._base.arrays import Indices, Integers, Mask, mask_of
 from sweep_stim._base.graphs import components, row_components
 from sweep_stim._base.grouping import group
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.lift.complex.harmonic import harmonic_forms
-from sweep_stim.lift.complex.skeleton import Skeleton, with_ends
+from sweep_stim.lift.complex.skeleton import Skeleton, harmonic_forms, with_ends
 from sweep_stim.lift.repairs import Repair, record, repair
 
 _MAX_MERGED_SHARE = 0.1  # Large vertices or short faces that are commoner than this belong to the lattice itself.

@@ -10,13 +10,12 @@ import numpy as np
 
 from sweep_stim._base import limits
 from sweep_stim._base.arrays import mask_of
+from sweep_stim._base.grouping import most
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.lift.complex.defects import with_loose_ends_joined
 from sweep_stim.lift.complex.ridges import find_ridges
 from sweep_stim.lift.complex.skeleton import Skeleton, make_skeleton
-from sweep_stim.lift.failure import NotALattice
-from sweep_stim.lift.repairs import Repair, recording, repair
-from sweep_stim.lift.votes import most
+from sweep_stim.lift.repairs import NotALattice, Repair, recording, repair
 
 _MAX_SEARCHES = 4  # One for the slices across each axis of a 3D torus, and the last for its vertices.
 

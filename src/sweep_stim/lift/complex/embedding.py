@@ -20,11 +20,9 @@ from sweep_stim._base.grouping import group, scramble
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.lift.complex.coordinates import LENGTH_TOLERANCE, fit_frame, measure_edges
 from sweep_stim.lift.complex.defects import in_whole_faces, original_vertices
-from sweep_stim.lift.complex.harmonic import harmonic_forms
 from sweep_stim.lift.complex.parallelograms import in_one_space, parallelogram_vectors
-from sweep_stim.lift.complex.skeleton import Opposites, Skeleton, make_skeleton, with_ends
-from sweep_stim.lift.failure import NUM_EXAMPLES, NotALattice
-from sweep_stim.lift.repairs import Repair, record, repair
+from sweep_stim.lift.complex.skeleton import Opposites, Skeleton, harmonic_forms, make_skeleton, with_ends
+from sweep_stim.lift.repairs import NUM_EXAMPLES, NotALattice, Repair, record, repair
 
 _FLAT_AREA = 1e-10  # A corner is flat if its squared area is below this, where edges are about 1 long.
 _NO_VARIANCE = 1e-7  # The edges do not span an axis if their variance along it is below this share of the largest.

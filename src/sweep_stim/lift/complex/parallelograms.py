@@ -25,8 +25,7 @@ from sweep_stim._base.graphs import components, graph, signed_components
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.lift.complex.coordinates import fit_frame
 from sweep_stim.lift.complex.skeleton import Opposites, Skeleton
-from sweep_stim.lift.failure import NotALattice
-from sweep_stim.lift.repairs import Repair, repair
+from sweep_stim.lift.repairs import NotALattice, Repair, repair
 
 # A model is refused if it has more families than the first limit, and fitting their axes would take more steps than
 # the second, which is some seconds' worth. A small lattice can have many: each lone vertex in a thin region adds some.

@@ -15,8 +15,7 @@ from sweep_stim._base.arrays import Indices, Integers, Mask, mask_of
 from sweep_stim._base.graphs import components
 from sweep_stim._base.grouping import group
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.lift.failure import NotALattice
-from sweep_stim.lift.repairs import Repair, repair
+from sweep_stim.lift.repairs import NotALattice, Repair, repair
 
 # The colours at the ends of each of a tetrahedron's six edges. Edges i and 5 - i are opposite.
 _COLOUR_PAIRS = np.array(list(itertools.combinations(range(4), 2)))

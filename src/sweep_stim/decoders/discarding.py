@@ -5,7 +5,7 @@ import numpy as np
 from sweep_stim._base.arrays import Mask, PackedBits
 from sweep_stim.decoders.compiled import CompiledDecoder
 from sweep_stim.decoders.engines.engine import Engine
-from sweep_stim.decoders.sampling.postselection import Postselection
+from sweep_stim.decoders.postselection import Postselection
 
 
 class DiscardingDecoder(CompiledDecoder):

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from helpers import agree, circuit, failure_rate, model
 
-from sweep_stim.decoders.sampling import counting
-from sweep_stim.decoders.sampling.counting import count_failures
+from sweep_stim.decoders import sampling
+from sweep_stim.decoders.sampling import count_failures
 from sweep_stim.decoders.table import NAMES
 
 MEMORY = circuit("cubic", 3, 3, 0.085)
@@ -41,7 +41,7 @@ def test_it_stops_at_enough_failures():
 
 def test_only_long_work_shows_progress(capsys, monkeypatch):
     count_failures(MEMORY, shots=600)
-    monkeypatch.setattr(counting, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(sampling, "_QUIET_SECONDS", 0)
     count_failures(MEMORY, shots=600, progress=False)
     assert capsys.readouterr() == ("", "")
     count = count_failures(MEMORY, shots=600)

@@ -4,11 +4,11 @@ A transversal gate changes only how one round's checks continue into the next, s
 lattice. The steps are:
 
 1. `block_rounds` finds the detectors of each block in each round, and matches their checks up.
-2. `continuation` puts those block rounds in order.
+2. It puts those block rounds in order.
 3. Each error that spans rounds is moved into the later one, by adding measurement errors.
 4. What the errors then flip in each block round makes a memory of one block, which is lifted like any other.
 5. The errors give the observables that each qubit flips in each block round.
-6. `continuation` follows the syndromes through the gates, and the lattice is laid down once for each block.
+6. `block_rounds` follows the syndromes through the gates, and the lattice is laid down once for each block.
 """
 
 from __future__ import annotations
@@ -20,22 +20,27 @@ import numpy as np
 
 from sweep_stim._base.arrays import Indices, Mask, PackedBits, mask_of, pack, unpack
 from sweep_stim._base.gf2 import Span, members
-from sweep_stim._base.grouping import group, positions_of, scramble
+from sweep_stim._base.grouping import group, most, positions_of, scramble
 from sweep_stim._base.limits import Refusal
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.dem.model import Errors, Model
+from sweep_stim.lift.block_rounds import (
+    IDENTITY,
+    BlockRounds,
+    ErrorGraph,
+    Order,
+    continue_rounds,
+    find_block_rounds,
+    put_in_order,
+)
 from sweep_stim.lift.certificate import require_cells_match_qubits
 from sweep_stim.lift.decomposition import DATA, HOOK, MEASUREMENT, UNMODELLED, count_kinds, decompose
-from sweep_stim.lift.failure import NotALattice, as_refusal
-from sweep_stim.lift.gates.block_rounds import IDENTITY, BlockRounds, ErrorGraph, find_block_rounds
-from sweep_stim.lift.gates.continuation import Order, continue_rounds, put_in_order
 from sweep_stim.lift.memory import lift_projected
 from sweep_stim.lift.projection import DetectorGrid, ProjectedSector, project
 from sweep_stim.lift.reasons import changing_observables
-from sweep_stim.lift.repairs import recording
+from sweep_stim.lift.repairs import NotALattice, as_refusal, recording
 from sweep_stim.lift.result import Gates, LoopSector, side_by_side, tiled
 from sweep_stim.lift.timeline import Timeline, make_timeline
-from sweep_stim.lift.votes import most
 
 
 class _Parts(NamedTuple):

@@ -10,8 +10,8 @@ from helpers import circuit, decoder, model, sample
 import sweep_stim
 from sweep_stim.collection.collecting import collect_in_process
 from sweep_stim.decoders.engines.engine import Engine
-from sweep_stim.decoders.sampling.postselection import bin_floors, histogram_counts, read_histogram
-from sweep_stim.decoders.sinter.for_sinter import entry_for
+from sweep_stim.decoders.for_sinter import entry_for
+from sweep_stim.decoders.postselection import bin_floors, histogram_counts, read_histogram
 from sweep_stim.decoders.table import DECODERS
 
 CUT = 4

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import stim
 
-from sweep_stim.decoders.sampling.simulation import PiecewiseSimulator, cut_into_pieces
+from sweep_stim.decoders.sampling import PiecewiseSimulator, cut_into_pieces
 
 
 def simulate(text, most_records):

@@ -9,7 +9,7 @@ from helpers import agree, circuit, decoder, model, sample
 
 import sweep_stim
 from sweep_stim.collection import collect
-from sweep_stim.decoders.sampling.counting import count_failures
+from sweep_stim.decoders.sampling import count_failures
 
 
 def fused(memory, name, shots, dem=None, **options):

@@ -1,1 +1,0 @@
-"""Samples a circuit and counts a decoder's failures, without leaving the kernel's layout."""
