@@ -6,6 +6,7 @@ the next window. The windows within a `repeat` block are alike, so memory does n
 
 from __future__ import annotations
 
+import bisect
 import functools
 import math
 from collections.abc import Callable, Hashable, Iterator
@@ -85,13 +86,13 @@ class Rounds:
         is_one_round = bool(lattices) and not self.are_known  # The lift would have found any others.
         if not len(ends) and not is_one_round:
             ends = np.arange(self.length, self.num_stored, self.length)
-        self._ends = np.r_[ends, self.num_stored].astype(np.int64)
+        self._ends: list[int] = [*ends.tolist(), self.num_stored]
 
     def end_after(self, detector: int) -> int:
         """One past the last detector of the round that holds this one."""
         short = shortened(detector, self.repeats)
-        end = self._ends[min(self._ends.searchsorted(short, side="right"), len(self._ends) - 1)]
-        return min(detector + int(end) - short, self.num_detectors)
+        end = self._ends[min(bisect.bisect_right(self._ends, short), len(self._ends) - 1)]
+        return min(detector + end - short, self.num_detectors)
 
     def bounds(self, step_rounds: int, overlap_rounds: int) -> Iterator[tuple[int, int, int]]:
         """Where each window starts, where the next one starts, and where it stops."""

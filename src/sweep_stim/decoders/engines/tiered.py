@@ -333,7 +333,7 @@ class WindowByWindow:
     """A batch whose detectors arrive in order. Each window is decoded as soon as it is complete.
 
     Attributes:
-        fed: How many detectors have arrived.
+        fed, next_round: How many detectors have arrived, and those that would complete the next round.
     """
 
     def __init__(self, engine: TieredEngine, shots: int, at_once: int, with_correction: bool) -> None:
@@ -344,16 +344,13 @@ class WindowByWindow:
         self._held: list[PackedBits] = [np.zeros((0, (shots + 7) // 8), np.uint8)]  # The latest detectors, up to `fed`.
         self._at_once, self._needed = at_once, self._groups[0].needed if shots else None
         self._so_far: Outcomes | None = None
-        self.is_finished = False
-
-    @property
-    def next_round(self) -> range:
-        return range(self.fed, max(self._engine.plan.windows.rounds.end_after(self.fed), self.fed))
+        self.is_finished, self.next_round = False, range(engine.plan.windows.rounds.end_after(0))
 
     def feed(self, rows: PackedBits) -> None:
         """Takes the next detectors, of shape (detectors, ceil(shots / 8))."""
         self._held.append(rows)
         self.fed += len(rows)
+        self.next_round = range(self.fed, self._engine.plan.windows.rounds.end_after(self.fed))
         if self._needed is None or self._needed.stop > self.fed:
             return
         held = np.concatenate(self._held)
