@@ -41,6 +41,8 @@ class BeliefLadder(Ladder):
         disputes: Whether there is a ladder of whole errors, to which a shot with a narrow gap can go.
     """
 
+    _first_doubtful = 1  # The lowest rung whose shots are run again for their confidence.
+
     def __init__(
         self,
         name: str,
@@ -162,7 +164,7 @@ class BeliefLadder(Ladder):
         if with_gaps and self._is_small(shots.window):
             self._search_for_gaps(shots, solved, gaps)
         if with_gaps:
-            self._look_for_alternatives(shots, solved[answers.rung[solved] > 0], gaps)
+            self._look_for_alternatives(shots, solved[answers.rung[solved] >= self._first_doubtful], gaps)
         return answers.weights[picked] * units, gaps[picked] * units
 
     def _search_for_gaps(self, shots: Shots, picked: Indices, gaps: Floats) -> None:

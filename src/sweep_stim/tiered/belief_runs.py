@@ -21,7 +21,7 @@ from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.belief import lanes
 from sweep_stim.belief.ensemble import MinSum, TannerGraph, members_of
-from sweep_stim.belief.min_sum import LANES, log_odds, quantised
+from sweep_stim.belief.min_sum import LANES, TYPICAL_PRIOR, log_odds, quantised
 from sweep_stim.belief.shot_priors import quantised_by_shot
 from sweep_stim.kernel.layouts import into_lanes, new_shots, out_of_lanes
 from sweep_stim.kernel.simd import WORDS, every_byte, load, store
@@ -230,7 +230,10 @@ class BeliefRuns:
     ) -> None:
         """Step 5, and then the rung's test. It also weighs the answers, while their priors are at hand."""
         priors, members = self._min_sum.priors.view(np.int8), ensemble.members_per_order
-        tree, votes = self._shots.workspace.get(Tree.empty, *self._sizes), (ensemble.least_agreeing, ensemble.quorum)
+        tree, votes = (
+            self._shots.workspace.get(Tree.empty, *self._sizes),
+            (ensemble.least_agreeing, ensemble.quorum, float(ensemble.wide_gap * TYPICAL_PRIOR)),
+        )
         search_and_test(*self._matrix, priors, some, members, effort, *votes, answers, stands, tree)
         if self._shots.is_weighed:
             weigh(self.tables.problem.variables, priors, answers.solutions, some, members, answers.weights)

@@ -165,13 +165,13 @@ def make_plan(model: Model, lifted: Lift, options: Options, settings: LadderSett
     windows = cut_windows(rounds, settings.window, matching, has_hypergraph=Role.HYPERGRAPH in roles)
 
     # 4. Give each role its ladder. The automata come last, when the other ladders' disputes are known.
-    whole_edges = _whole_edges(errors, model, windows)
-    needs_top, why_no_top = _needs_top(split, whole_edges, settings, roles)
+    num_edges = _whole_edges(errors, model, windows)
+    needs_top, why_no_top = _needs_top(split.components, roles, num_edges, settings)
     first_qubits = _first_qubits(lifted)
     ladders: dict[Role, Ladder] = {}
     walls: dict[Role, list[tuple[LeftoverWalls, int]]] = {}
     if matching:
-        ladders[Role.GRAPH], matching.disputes = matching, needs_top and _is_small_whole(whole_edges, settings)
+        ladders[Role.GRAPH], matching.disputes = matching, needs_top and num_edges <= settings.most_edges_above_matching
     for role in (each for each in (Role.HYPERGRAPH, Role.LATTICE) if each in roles):
         lattices, is_all = _lattices_among(sectors.role_of_detector == role, model, lifted)
         if is_all and not any(each.has_gates for each in lattices):
@@ -195,7 +195,7 @@ def make_plan(model: Model, lifted: Lift, options: Options, settings: LadderSett
     top = None
     if needs_top:
         below = list(ladders.values())
-        top = WholeLadder(on_stored, model.repeats, split, settings, lifted.loop_sectors, below, whole_edges)
+        top = WholeLadder(on_stored, model.repeats, split, settings, lifted.loop_sectors, below, num_edges)
     return Plan(
         model=model,
         lift=lifted,
@@ -363,22 +363,15 @@ def cut_windows(
     return Windows(rounds, max(length - max(overlap, 2), overlap, 1), overlap)
 
 
-def _needs_top(split: SplitModel, edges: int, settings: LadderSettings, roles: set[Role]) -> tuple[bool, str | None]:
+def _needs_top(
+    components: Components, roles: set[Role], num_edges: int, settings: LadderSettings
+) -> tuple[bool, str | None]:
     """Whether there is a ladder of whole errors, and the reason if it is needed but left out."""
-    components = split.components
     is_shared = (components.of_error.sizes > 1) & components.of_error.any(components.role < Role.UNOBSERVED)
-    if not is_shared.any():
-        return False, None
-    if edges > settings.most_whole_edges:
-        return False, f"A window would have about {edges:,} edges, and the limit is {settings.most_whole_edges:,}"
-    if not roles & {Role.LATTICE, Role.HYPERGRAPH} and not _is_small_whole(edges, settings):
-        return False, f"With about {edges:,} edges in a window, it would cost far more than it adds to matching"
-    return True, None
-
-
-def _is_small_whole(edges: int, settings: LadderSettings) -> bool:
-    """Whether every ensemble is affordable on whole errors. Nothing less does better than matching with hints."""
-    return settings.whole_ensembles(edges) == settings.ensembles()
+    limit = settings.most_whole_edges if roles & {Role.LATTICE, Role.HYPERGRAPH} else settings.most_edges_above_matching
+    if is_shared.any() and num_edges > limit:
+        return False, f"A window would have about {num_edges:,} edges, and the limit is {limit:,}"
+    return bool(is_shared.any()), None
 
 
 def _whole_edges(errors: Errors, model: Model, windows: Windows) -> int:

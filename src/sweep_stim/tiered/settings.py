@@ -27,7 +27,8 @@ class Ensemble(NamedTuple):
         checks_per_row: The limit on a completion's size.
         is_plain: Whether it is one run of plain min-sum each way, with no memory term.
         least_agreeing: An answer stands if this many runs give it, and none gives other observables.
-        quorum: It also stands if this many give it, and the others ended far heavier.
+        quorum, wide_gap: It also stands if this many give it, and the others ended heavier by this many typical errors.
+            Such a run has failed, and is no sign of a close contest.
     """
 
     members_per_order: int
@@ -36,6 +37,7 @@ class Ensemble(NamedTuple):
     is_plain: bool = False
     least_agreeing: int = 2
     quorum: int = 7
+    wide_gap: float = 2
 
     def edge_updates(self, num_edges: int) -> int:
         """The most that one shot can take."""
@@ -83,6 +85,8 @@ class LadderSettings:
         most_growth: Nor are they if whole errors multiply the edges by no more than this. Depolarizing noise on the
             qubits doubles them, and circuit noise multiplies them by 6 or more.
         most_whole_edges: The ladder of whole errors is left out if a window would have more edges.
+        most_edges_above_matching: The same, for the shots that matching disputes. On a larger model whole errors cost
+            many times what matching with hints does, and seldom beat it.
         whole_updates: One of its ensembles is left out if a shot could take more message updates, or about 4 ms.
     """
 
@@ -114,6 +118,7 @@ class LadderSettings:
     small_round: int = 4000
     most_growth: float = 3
     most_whole_edges: int = 2**19
+    most_edges_above_matching: int = 2**15
     whole_updates: int = 2**26
 
     @staticmethod
@@ -161,11 +166,15 @@ class LadderSettings:
         return [shortest, *(longer if small_area else self.short_ensembles), *self.ensembles()]
 
     def whole_ensembles(self, num_edges: int) -> list[Ensemble]:
-        """The ensembles that are affordable on a window of whole errors with this many edges."""
-        return [each for each in self.ensembles() if each.edge_updates(num_edges) <= self.whole_updates]
+        """The ensembles that are affordable on a window of whole errors with this many edges.
+
+        A disputed shot is known to have a close rival, so two runs that confirm its lightest solution are enough.
+        """
+        ensembles = [each._replace(quorum=2, wide_gap=0) for each in (self.short_ensembles[-1], self.ensembles()[0])]
+        return [each for each in ensembles if each.edge_updates(num_edges) <= self.whole_updates]
 
     def ensembles(self) -> list[Ensemble]:
-        """The last of those rungs."""
+        """The last of the `rungs`."""
         sizes = [(self.ensemble, self.iterations)]
         if self.ensemble > self.first_ensemble:
             sizes.insert(0, (self.first_ensemble, 3 * self.iterations // 2))

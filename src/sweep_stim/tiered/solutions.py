@@ -16,7 +16,6 @@ from sweep_stim.tiered.comparison import Clusters, Variables, keep_lighter, weig
 from sweep_stim.tiered.exact_search import DEEPEST, Effort, Tree, lighten
 from sweep_stim.tiered.ordered_statistics import OUT_OF_MEMORY, SOLVED, Elimination, complete
 
-_WIDE_GAP = 2 * TYPICAL_PRIOR  # A run that ends this much heavier has failed, and is no sign of a close contest.
 _FEW_ERRORS = 3  # Solutions with up to this many typical errors get a search of their own.
 
 
@@ -125,6 +124,7 @@ def search_and_test(
     effort: Effort,
     least_agreeing: int,
     quorum: int,
+    wide_gap: float,
     answers: Answers,
     stands: Mask,
     tree: Tree,
@@ -143,7 +143,7 @@ def search_and_test(
                 )
             answers.gaps[shot] = min(answers.gaps[shot], gap)
             needed = least_agreeing if answers.gaps[shot] == np.inf else quorum
-            is_agreed = answers.num_solutions[shot] >= needed and answers.gaps[shot] >= _WIDE_GAP
+            is_agreed = answers.num_solutions[shot] >= needed and answers.gaps[shot] >= wide_gap
             stands[shot] = is_exhaustive or is_agreed
 
 

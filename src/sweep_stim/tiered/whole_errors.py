@@ -14,7 +14,7 @@ from sweep_stim._base.arrays import Floats, Hashes, Indices, Probabilities, Word
 from sweep_stim._base.grouping import hash_table, slot_of
 from sweep_stim._base.jit import jit_in_place, jit_inline
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.belief.min_sum import log_odds, message_unit
+from sweep_stim.belief.min_sum import TYPICAL_PRIOR, log_odds, message_unit
 from sweep_stim.dem.folded import ShortenedRepeat
 from sweep_stim.dem.model import Errors, first_detectors
 from sweep_stim.kernel.layouts import into_lanes, new_shots
@@ -55,6 +55,8 @@ class WholeLadder(BeliefLadder):
         below: The ladders of the sectors.
         num_edges: About how many edges a window's Tanner graph has.
     """
+
+    _first_doubtful = 0
 
     def __init__(
         self,
@@ -99,6 +101,16 @@ class WholeLadder(BeliefLadder):
         assert shots.rates is not None
         rates = np.hstack([shots.rates.errors[picked], shots.rates.components[picked]])
         return own_probabilities(self.problem(shots.window), rates[:, self._order])
+
+    def assess(self, shots: Shots, picked: Indices, with_gaps: bool) -> tuple[Floats, Floats]:
+        """The ensembles may have missed the rival that a sector met, so the gap is at most one error more."""
+        weights, gaps = super().assess(shots, picked, with_gaps)
+        for ladder in self._below:
+            if ladder in shots.answers and ladder.disputes:
+                answers = shots.answers[ladder]
+                narrowest = np.minimum(answers.gaps, answers.earlier_gaps)[picked] * ladder.problem(shots.window).unit
+                gaps = np.minimum(gaps, np.maximum(narrowest, 0) + TYPICAL_PRIOR * self._unit)
+        return weights, gaps
 
     def _build_keys(self, window: Window) -> _Keys:
         def keys(problem: Problem) -> Hashes:
