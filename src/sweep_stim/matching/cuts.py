@@ -39,7 +39,7 @@ def lattice_planes(sector: LoopSector) -> list[Indices]:
     if sector.is_colour_code or sector.skeleton.k != 2:
         raise Refusal(
             "Matching needs errors on faces, which cross a plane twice; these qubits are solid cells",
-            "Use tiered-sweep, which needs no planes.",
+            "Use majority-sweep or belief-sweep.",
         )
     walks, size = sector.skeleton.walks, sector.num_checks
     vectors = sector.embedding.vectors
