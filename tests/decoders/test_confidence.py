@@ -139,3 +139,11 @@ def test_what_is_refused(name, compiled_with, asked, message):
 def test_an_automaton_has_no_confidence():
     with pytest.raises(ValueError, match="Use tiered-sweep"):
         decoder(circuit()).decode_batch(sample(circuit(), 1)[0], return_confidence=True)
+
+
+def test_an_erased_codeword_leaves_no_confidence_even_with_no_events():
+    compiled = sweep_stim.from_check_matrix(HAMMING, error_rates=0.01, logicals=np.ones(15, int))
+    rates = np.full((2, 15), 0.01)
+    rates[0, :3] = 0.5  # The first three columns sum to zero.
+    confidence = compiled.decode_batch(np.zeros((2, 4)), error_rates=rates, return_confidence=True)[1]
+    assert confidence[0] == 0 and confidence[1] == pytest.approx(3 * np.log(99), rel=0.05)

@@ -119,7 +119,7 @@ class _Row(NamedTuple):
     distance: float
 
 
-class Limits(NamedTuple):
+class GapLimits(NamedTuple):
     """How far to look for a logical cycle: up to `first`, and then in steps of a typical edge up to `last`.
 
     A step tries one edge. A shot starts with `steps`, and gets `steps_per_edge` more as it comes to each matched edge.
@@ -209,7 +209,7 @@ def match_and_test(
     graph: Graph,
     weights: Weights,
     hints: Hints,
-    limits: Limits,
+    limits: GapLimits,
     syndromes: Words,
     is_node: Words,
     shots: Indices,
@@ -256,7 +256,7 @@ def measure_gaps(
     graph: Graph,
     weights: Weights,
     hints: Hints,
-    limits: Limits,
+    limits: GapLimits,
     is_planar: bool,
     sources: Indices,
     shots: Indices,

@@ -11,7 +11,7 @@ import functools
 
 import numpy as np
 
-from sweep_stim._base.arrays import Floats, Indices, Probabilities
+from sweep_stim._base.arrays import Floats, Indices, Integers, Probabilities
 from sweep_stim.belief.min_sum import LANES, TYPICAL_PRIOR, log_odds, message_unit
 from sweep_stim.kernel.layouts import new_shots
 from sweep_stim.lift import LoopSector
@@ -27,13 +27,14 @@ from sweep_stim.tiered.side_information import SplitModel
 from sweep_stim.tiered.solutions import Answers, search_wider
 from sweep_stim.tiered.windows import Problem, Window
 
-_SAMPLED_ERRORS = 32  # The lightest logical operator is sought through this many of the errors that flip an observable.
+_SAMPLED, _SAMPLED_IN_A_SHOT = 32, 4  # The errors through which the lightest logical operator is sought.
 
 
 class BeliefLadder(Ladder):
     """Belief propagation on the sectors of one role.
 
     Args:
+        role: None for a subclass that cuts its problems from the whole model.
         lattices: The loop sectors among them.
         small_area: As for `LadderSettings.rungs`.
         has_logicals: Whether the observables show every logical error. If not, any large difference may be one.
@@ -47,7 +48,7 @@ class BeliefLadder(Ladder):
         self,
         name: str,
         split: SplitModel,
-        role: Role,
+        role: Role | None,
         settings: LadderSettings,
         lattices: list[LoopSector],
         *,
@@ -61,6 +62,7 @@ class BeliefLadder(Ladder):
         self._last_checks_per_row = settings.wall_checks_per_row if leaves_walls else settings.last_checks_per_row
         self._is_informing, self._unit = split.informing(role), self._message_unit()
         self.disputes = disputes
+        self._has_heralds = bool((split.components.role == Role.HERALD).any())
         self._dispute = float(disputes * settings.dispute_in_errors * TYPICAL_PRIOR)
         self._effort = Effort(settings.searched_errors, settings.search_steps, self._dispute, split.span)
         ensembles = settings.rungs(small_area)
@@ -92,6 +94,7 @@ class BeliefLadder(Ladder):
         window.tables(self._coverage)
 
     def _cut(self, window: Window) -> Problem:
+        assert self._role is not None
         return self._split.problem(window, self._role, self._unit)
 
     def _build(self, window: Window) -> BeliefTables:
@@ -157,38 +160,35 @@ class BeliefLadder(Ladder):
         return picked[~stands[picked]]
 
     def assess(self, shots: Shots, picked: Indices, with_gaps: bool) -> tuple[Floats, Floats]:
-        """On a small graph the exact search finds the gaps. Elsewhere only the shots that climbed are run again."""
+        """On a small graph the exact search finds the gaps. The shots that are in some doubt are also run again.
+
+        Those are the shots that climbed, and all that have rates or heralds, which can make a logical operator light.
+        """
         answers = self.answers(shots)
         gaps = np.where(answers.is_solved, np.minimum(answers.gaps, answers.earlier_gaps), 0)
         units, solved = self._runs(shots).units(picked), picked[answers.is_solved[picked]]
+        has_own_weights = self._has_heralds or shots.rates is not None
         if with_gaps and self._is_small(shots.window):
-            self._search_for_gaps(shots, solved, gaps)
+            self._search_for_gaps(shots, solved, gaps, has_own_weights)
         if with_gaps:
-            self._look_for_alternatives(shots, solved[answers.rung[solved] >= self._first_doubtful], gaps)
+            is_in_doubt = has_own_weights | (answers.rung[solved] >= self._first_doubtful)
+            self._look_for_alternatives(shots, solved[is_in_doubt], gaps)
         return answers.weights[picked] * units, gaps[picked] * units
 
-    def _search_for_gaps(self, shots: Shots, picked: Indices, gaps: Floats) -> None:
+    def _search_for_gaps(self, shots: Shots, picked: Indices, gaps: Floats, has_own_weights: bool) -> None:
         """Narrows the gaps by the exact search. No gap is wider than the lightest logical operator."""
         runs, effort = self._runs(shots), self._effort._replace(most_errors=DEEPEST // 2)
         for some in runs.fill_lanes(picked, 1):
             runs.search_for_gaps(some, effort, self.answers(shots).solutions[some], gaps)
+            if has_own_weights:
+                lightest = _lightest_logicals(runs.tables.problem, runs.priors, len(some), effort, _SAMPLED_IN_A_SHOT)
+                gaps[some] = np.minimum(gaps[some], lightest)
         if shots.rates is None:
             np.minimum(gaps, shots.window.tables(self._lightest_logical), out=gaps)
 
     def _lightest_logical(self, window: Window) -> float:
-        """The weight of the lightest logical operator that the exact search finds, or infinity.
-
-        Such an operator is one error that flips an observable, and another solution of that error's syndrome.
-        """
         problem = self.problem(window)
-        variables, tree = problem.variables, Tree.empty(window.size, problem.num_variables)
-        flipping = np.flatnonzero(variables.effects[: variables.num_committed])
-        seeds = flipping[np.argsort(variables.weights[flipping], kind="stable")][:_SAMPLED_ERRORS]
-        solutions, gaps = new_shots(len(seeds), problem.num_variables), np.full(len(seeds), np.inf)
-        solutions[np.arange(len(seeds)), seeds // 64] = np.uint64(1) << (seeds % 64).astype(np.uint64)
-        priors, lanes = variables.priors.repeat(LANES), np.arange(len(seeds))
-        search_wider(variables, problem.variables_of_check, priors, lanes, self._effort, solutions, gaps, tree)
-        return float(np.where(gaps > 0, gaps + 2 * variables.weights[seeds], np.inf).min(initial=np.inf))
+        return float(_lightest_logicals(problem, problem.variables.priors.repeat(LANES), 1, self._effort, _SAMPLED)[0])
 
     def _look_for_alternatives(self, shots: Shots, picked: Indices, gaps: Floats) -> None:
         """Narrows the gaps by one more ensemble, which avoids the answer's errors. If it beats that, it is 0."""
@@ -200,3 +200,24 @@ class BeliefLadder(Ladder):
         changes = runs.tables.problem.observables_of(searched.solutions[picked] ^ answers.solutions[picked])
         is_beaten = changes.any(axis=1) & (searched.gaps[picked] < np.inf)
         gaps[picked] = np.where(is_beaten, 0, np.minimum(gaps[picked], searched.gaps[picked]))
+
+
+def _lightest_logicals(problem: Problem, priors: Integers, num_lanes: int, effort: Effort, num_sampled: int) -> Floats:
+    """For each lane, the weight of the lightest logical operator that the exact search finds, or infinity.
+
+    Such an operator is an error that flips an observable, and another solution of that error's syndrome. The lightest
+    few of those errors are tried.
+    """
+    variables, lanes, lightest = problem.variables, np.arange(num_lanes), np.full(num_lanes, np.inf)
+    flipping = np.flatnonzero(variables.effects[: variables.num_committed])
+    by_lane = priors.reshape(-1, LANES)[: problem.num_variables, :num_lanes]
+    tree = Tree.empty(problem.variables_of_check.num_rows, problem.num_variables)
+    for errors in flipping[np.argsort(by_lane[flipping], axis=0, kind="stable")[:num_sampled]]:
+        solutions, gaps = new_shots(num_lanes, problem.num_variables), np.full(num_lanes, np.inf)
+        solutions[lanes, errors // 64] = np.uint64(1) << (errors % 64).astype(np.uint64)
+        search_wider(variables, problem.variables_of_check, priors, lanes, effort, solutions, gaps, tree)
+        own = by_lane[errors, lanes]
+        lightest = np.minimum(
+            lightest, gaps + 2 * np.where(own == variables.priors[errors], variables.weights[errors], own)
+        )
+    return lightest.clip(0)

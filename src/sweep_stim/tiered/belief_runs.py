@@ -33,7 +33,15 @@ from sweep_stim.tiered.metachecks import Metachecks
 from sweep_stim.tiered.ordered_statistics import NO_LIMIT, Elimination
 from sweep_stim.tiered.settings import LAST_SOLVER, Ensemble, LadderSettings
 from sweep_stim.tiered.side_information import SideInformation, SplitModel
-from sweep_stim.tiered.solutions import Answers, Lanes, Limits, absorb_lanes, search_and_test, search_wider, weigh
+from sweep_stim.tiered.solutions import (
+    Answers,
+    CompletionLimits,
+    Lanes,
+    absorb_lanes,
+    search_and_test,
+    search_wider,
+    weigh,
+)
 from sweep_stim.tiered.windows import Problem, Window
 
 
@@ -112,6 +120,11 @@ class BeliefRuns:
         """Another ladder may have had it made larger since the last rung."""
         return self._shots.workspace.get(MinSum, *self._graph_sizes)
 
+    @property
+    def priors(self) -> Integers:
+        """A byte for each variable and lane."""
+        return self._min_sum.priors.view(np.int8)
+
     def fill_lanes(self, picked: Indices, members: int, side_iterations: int = 0) -> Iterator[Indices]:
         """Step 1. Yields as many shots at a time as fill the lanes, after setting those lanes' priors.
 
@@ -154,7 +167,7 @@ class BeliefRuns:
         priors = np.tile(usual, (len(picked), 1))
         for first in range(0, len(picked) if len(self.tables.priors_given) else 0, LANES):
             self._reweight(picked[first : first + LANES], self._side_iterations)
-            _read_lanes(self._min_sum.priors.view(np.int8), priors[first : first + LANES])
+            _read_lanes(self.priors, priors[first : first + LANES])
         if self._shots.rates is not None:
             rates, problem = self._own_probabilities(self._shots, picked), self.tables.problem
             of_shots, units = quantised_by_shot([rates])
@@ -187,7 +200,7 @@ class BeliefRuns:
         steps_per_iteration = len(graph.edges) / settings.edge_updates_per_step
         most_steps = settings.completion_steps + int(ensemble.iterations * steps_per_iteration)
         skips_harmless = ensemble.is_plain and self._largest_cluster == NO_LIMIT
-        limits = Limits(ensemble.checks_per_row, most_steps, self._largest_cluster, skips_harmless)
+        limits = CompletionLimits(ensemble.checks_per_row, most_steps, self._largest_cluster, skips_harmless)
         picked: Indices = np.arange(len(some) * members)
         for backwards in (False, True):
             if ensemble.is_plain:
@@ -217,7 +230,10 @@ class BeliefRuns:
 
     def complete(self, some: Indices, decision: Words, answers: Answers) -> None:
         """Steps 3 and 4 for hard decisions that come from elsewhere. The priors stand in for the beliefs."""
-        priors, limits = self._min_sum.priors, Limits(self._settings.wall_checks_per_row, NO_LIMIT, NO_LIMIT, False)
+        priors, limits = (
+            self._min_sum.priors,
+            CompletionLimits(self._settings.wall_checks_per_row, NO_LIMIT, NO_LIMIT, False),
+        )
         self._absorb(
             self._read_run(self._syndrome(some, 1), some, decision, priors, priors),
             np.arange(len(some)),
@@ -229,18 +245,16 @@ class BeliefRuns:
         self, some: Indices, ensemble: Ensemble, effort: Effort, answers: Answers, stands: Mask
     ) -> None:
         """Step 5, and then the rung's test. It also weighs the answers, while their priors are at hand."""
-        priors, members = self._min_sum.priors.view(np.int8), ensemble.members_per_order
-        tree, votes = (
-            self._shots.workspace.get(Tree.empty, *self._sizes),
-            (ensemble.least_agreeing, ensemble.quorum, float(ensemble.wide_gap * TYPICAL_PRIOR)),
-        )
-        search_and_test(*self._matrix, priors, some, members, effort, *votes, answers, stands, tree)
+        priors, members = self.priors, ensemble.members_per_order
+        tree = self._shots.workspace.get(Tree.empty, *self._sizes)
+        test = ensemble.least_agreeing, ensemble.quorum, float(ensemble.wide_gap * TYPICAL_PRIOR)
+        search_and_test(self._matrix[0], self._matrix[1], priors, some, members, effort, test, answers, stands, tree)
         if self._shots.is_weighed:
             weigh(self.tables.problem.variables, priors, answers.solutions, some, members, answers.weights)
 
     def search_for_gaps(self, some: Indices, effort: Effort, solutions: Words, gaps: Floats) -> None:
         """Narrows the gaps by the exact search alone. `solutions` has a row for each lane, which it may change."""
-        priors, tree = self._min_sum.priors.view(np.int8), self._shots.workspace.get(Tree.empty, *self._sizes)
+        priors, tree = self.priors, self._shots.workspace.get(Tree.empty, *self._sizes)
         search_wider(*self._matrix, priors, some, effort, solutions, gaps, tree)
 
     def _syndrome(self, some: Indices, members: int) -> Words:
@@ -262,7 +276,7 @@ class BeliefRuns:
 
     def _last_solver(self, run: Lanes, members: int, checks_per_row: int, answers: Answers) -> None:
         """For each shot that no small completion has solved, completes the member that came closest."""
-        tiers, limits = self._shots.tiers, Limits(checks_per_row, NO_LIMIT, NO_LIMIT, False)
+        tiers, limits = self._shots.tiers, CompletionLimits(checks_per_row, NO_LIMIT, NO_LIMIT, False)
         for first in range(0, len(run.shots), members):
             shot = run.shots[first]
             if not answers.is_solved[shot] or answers.needed_last_solver[shot]:
@@ -272,7 +286,7 @@ class BeliefRuns:
                 if not answers.is_solved[shot]:  # The wall is too large, or no errors make this syndrome.
                     answers.solutions[shot] = run.decisions[lane]
 
-    def _absorb(self, run: Lanes, picked: Indices, limits: Limits, answers: Answers) -> None:
+    def _absorb(self, run: Lanes, picked: Indices, limits: CompletionLimits, answers: Answers) -> None:
         workspace, room = self._shots.workspace, 0
         clusters = workspace.get(Clusters.empty, *self._sizes)
         while len(picked):

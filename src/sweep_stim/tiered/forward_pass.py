@@ -5,18 +5,23 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
+import stim
 
 from sweep_stim._base.arrays import Floats, Indices, Mask, Words
 from sweep_stim._base.ragged import Ragged
+from sweep_stim.automaton.options import RULES, Options
+from sweep_stim.dem.model import read_model
 from sweep_stim.kernel.layouts import add_product, bits_between, new_shots
+from sweep_stim.lift import Lift
 from sweep_stim.tiered.corrections import Corrections
 from sweep_stim.tiered.ladder import Ladder, ShotRates, Shots, Workspace
-from sweep_stim.tiered.plan import Plan
+from sweep_stim.tiered.plan import Plan, Purpose, make_plan
 from sweep_stim.tiered.sectors import Role
-from sweep_stim.tiered.settings import LAST_SOLVER
+from sweep_stim.tiered.settings import LAST_SOLVER, LadderSettings
 from sweep_stim.tiered.windows import Window, bits_of
 
 _LARGEST_GAP = 50.0  # Odds of e^-50 are as good as none, so a larger gap tells no more than an infinite one.
@@ -186,3 +191,18 @@ class ForwardPass:
                 changes & window.tables(self._plan.masks).is_decoded, window.committed_size, window.size
             )
         self.start, self.window = next(self._windows, (self.start + window.size, None))
+
+
+@functools.cache
+def load_kernels(*, with_matching: bool) -> None:
+    """Sends one shot of a tiny model up every rung, so that the first hard shot of a run does not wait for Numba.
+
+    The shot is a tie, and the searches get no steps, so no rung is sure of it.
+    """
+    tie = "error(0.1) D0 D1 D2 L0\nerror(0.1) D0 D1 D2"
+    graphs = "error(0.1) D0 L0\nerror(0.1) D0\nerror(0.1) D1 D2\nerror(0.1) D0 D1 D2"
+    model = read_model(stim.DetectorErrorModel(graphs if with_matching else tie), shorten=False)
+    no_lattice = Lift(3, 1, loop_sectors=[], point_sector=None, unread={}, undetectable=0)
+    settings = LadderSettings(steps_per_edge=-1, hinted_steps_per_edge=-1, search_steps=0)
+    plan = make_plan(model, no_lattice, Options(rule=RULES["majority-sweep"]), settings, Purpose())
+    ForwardPass(plan, 1, Wanted()).decode_window(np.full((1, 1), 0b111, np.uint64), Workspace())

@@ -27,9 +27,9 @@ from sweep_stim.kernel.layouts import as_words, new_shots
 from sweep_stim.matching.graph import MatchingGraph, match_with_weights
 from sweep_stim.tiered.alternating_paths import (
     OUT_OF_STEPS,
+    GapLimits,
     Graph,
     Hints,
-    Limits,
     Paths,
     Weights,
     distance,
@@ -267,7 +267,7 @@ class MatchingLadder(Ladder):
         return answers.weights[picked], gaps[picked]
 
     def _measure(
-        self, shots: Shots, some: Indices, weights: Weights, hints: Hints, limits: Limits, gaps: Floats
+        self, shots: Shots, some: Indices, weights: Weights, hints: Hints, limits: GapLimits, gaps: Floats
     ) -> None:
         """Writes the gaps of some shots, and their answers' weights."""
         tables, answers = shots.window.tables(self._build), self.answers(shots)
@@ -282,8 +282,8 @@ class MatchingLadder(Ladder):
         return shots.workspace.get(Paths.empty, shots.window.size, self.problem(shots.window).num_variables)
 
 
-def _limits(first: float, last: float, steps_per_edge: int) -> Limits:
-    return Limits(float(first), float(last), _FIRST_EDGES * steps_per_edge, steps_per_edge)
+def _limits(first: float, last: float, steps_per_edge: int) -> GapLimits:
+    return GapLimits(float(first), float(last), _FIRST_EDGES * steps_per_edge, steps_per_edge)
 
 
 def _in_parts(picked: Indices, entries_per_shot: int) -> Iterator[Indices]:

@@ -38,7 +38,7 @@ class SplitModel:
         observables = self.components.effects.observables.take(placed.numbers)
         return Problem.of(window, placed, observables, self.unheralded[placed.numbers], unit)
 
-    def informing(self, role: Role) -> Mask:
+    def informing(self, role: Role | None) -> Mask:
         """The components of every sector that shares an error with one of this role."""
         sector, partners = self.components.sector, self.correlations.partners.take(self.components.role == role)
         is_informing: Mask = mask_of(sector[partners.items], int(sector.max(initial=0)) + 1)[sector]

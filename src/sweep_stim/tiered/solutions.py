@@ -62,7 +62,7 @@ class Lanes(NamedTuple):
     priors: Integers
 
 
-class Limits(NamedTuple):
+class CompletionLimits(NamedTuple):
     """The first two are as for `ordered_statistics.complete`, and the others as for `comparison.keep_lighter`."""
 
     checks_per_row: int
@@ -77,7 +77,7 @@ def absorb_lanes(
     variables_of_check: Ragged,
     run: Lanes,
     picked: Indices,
-    limits: Limits,
+    limits: CompletionLimits,
     answers: Answers,
     elimination: Elimination,
     clusters: Clusters,
@@ -122,13 +122,13 @@ def search_and_test(
     shots: Indices,
     members: int,
     effort: Effort,
-    least_agreeing: int,
-    quorum: int,
-    wide_gap: float,
+    test: tuple[int, int, float],
     answers: Answers,
     stands: Mask,
     tree: Tree,
 ) -> None:
+    """Runs the exact search on each shot's solution, and marks those that stand. `Ensemble` explains the test."""
+    least_agreeing, quorum, wide_gap = test
     for place, shot in enumerate(shots):
         if answers.is_solved[shot]:
             own_priors = priors[place * members :: LANES]

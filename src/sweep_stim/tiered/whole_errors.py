@@ -73,7 +73,7 @@ class WholeLadder(BeliefLadder):
         both = errors.followed_by(split.components.effects)
         self._order = np.lexsort((shape_hashes(both), first_detectors(both)))
         self._table = ErrorTable(both.take(self._order), repeats)
-        super().__init__("whole errors", split, Role.HERALD, settings, lattices)
+        super().__init__("whole errors", split, None, settings, lattices)
         self._effort = self._effort._replace(most_errors=2 * settings.searched_errors, steps=16 * settings.search_steps)
         combine = Rung("the sectors' answers combined, and an exact search", LONG_BELIEF, self._combine)
         self.rungs = [combine, *self._rungs_of(settings.whole_ensembles(num_edges), first_number=1)]

@@ -34,7 +34,7 @@ from sweep_stim.lift import Lift, lift_model
 from sweep_stim.lift.repairs import Repair
 from sweep_stim.lift.timeline import NeedsEveryRound
 from sweep_stim.tiered.corrections import Corrections
-from sweep_stim.tiered.forward_pass import ForwardPass, Wanted, confidence_of
+from sweep_stim.tiered.forward_pass import ForwardPass, Wanted, confidence_of, load_kernels
 from sweep_stim.tiered.ladder import ShotRates, Workspace
 from sweep_stim.tiered.plan import USUAL_WINDOW, Plan, Purpose, make_plan
 from sweep_stim.tiered.sectors import Role
@@ -81,6 +81,8 @@ class TieredEngine(Engine):
         self.warnings = self._about_the_model(num_unmodelled)
         self._fit_in_memory(settings.memory_budget)
         self.plan.prepare()
+        if self.plan.ladders:
+            load_kernels(with_matching=Role.GRAPH in self.plan.ladders)
 
     def _plan_of(self, folded: FoldedModel, *, shorten: bool) -> Plan:
         try:
