@@ -1,10 +1,11 @@
-"""What the benchmarks share: their tables, their clock, and decoding within a time budget."""
+"""What the benchmarks share: their tables, their clock, some circuits, and decoding within a time budget."""
 
 import time
 import warnings
 from pathlib import Path
 
 import numpy as np
+import stim
 
 import sweep_stim
 
@@ -29,10 +30,40 @@ def rounded(value):
 
 
 def timed(work, *arguments, **options):
-    """The processor time that `work` takes, which other processes disturb less than the clock's, and its result."""
-    start = time.process_time()
+    """The time that `work` takes, and its result. Processor time can tick too coarsely for a quick batch."""
+    start = time.perf_counter()
     result = work(*arguments, **options)
-    return time.process_time() - start, result
+    return time.perf_counter() - start, result
+
+
+def stim_circuit(task, distance, rounds, p):
+    """One of Stim's own circuits, with noisy gates, resets and measurements."""
+    places = ("after_clifford_depolarization", "before_measure_flip_probability", "after_reset_flip_probability")
+    return stim.Circuit.generated(task, distance=distance, rounds=rounds, **dict.fromkeys(places, p))
+
+
+def surface_code(distance, p):
+    return stim_circuit("surface_code:rotated_memory_z", distance, distance, p)
+
+
+def gross_code():
+    """The [[144,12,12]] bivariate bicycle code of arXiv:2308.07915: A = x^3 + y + y^2 and B = y^3 + x + x^2."""
+
+    def monomial(i, j):
+        return np.kron(np.roll(np.eye(12, dtype=int), i, axis=1), np.roll(np.eye(6, dtype=int), j, axis=1))
+
+    a = monomial(3, 0) + monomial(0, 1) + monomial(0, 2)
+    b = monomial(0, 3) + monomial(1, 0) + monomial(2, 0)
+    return sweep_stim.circuits.css_code(np.hstack([a, b]), np.hstack([b.T, a.T]))
+
+
+def cnot_program(blocks, layers):
+    """Rounds, each followed by a layer of CNOTs. The layers pair each block with its two neighbours in turn."""
+    everyone = " ".join(map(str, range(blocks)))
+    shifted = " ".join(str((block + 1) % blocks) for block in range(blocks))
+    observables = "".join(f"OBSERVABLE_INCLUDE({block}) rec[{block - blocks}]\n" for block in range(blocks))
+    two_layers = f"TICK\nCX {everyone}\nTICK\nCX {shifted}\n"
+    return stim.Circuit(f"RX {everyone}\nREPEAT {layers // 2} {{\n{two_layers}}}\nMX {everyone}\n{observables}")
 
 
 def tiered_decoder(circuit):

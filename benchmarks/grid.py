@@ -1,7 +1,7 @@
 """`tiered-sweep`'s decoding time over Stim's sampling time, for a grid of codes, noise models and error rates.
 
 It prints a table and draws docs/figures/grid.png, in about 3 minutes of one core. Run it on an idle machine.
-Both times are processor time for the same batches of 1,024 shots, and each point's first batch is not counted.
+Both times are for the same batches of 1,024 shots, and each point's first batch is not counted.
 
 The machine decides the times, so they never fail the run. It exits with 1 if, at 3% of a threshold or less, over
 a tenth of the shots need an ensemble or the last solver, which is a count.
@@ -9,14 +9,29 @@ a tenth of the shots need an ensemble or the last solver, which is a count.
 
 import argparse
 import sys
+import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from common import BATCH, FIGURES, add_choice, print_header, print_row, rounded, sample, tiered_decoder, timed
+from common import (
+    BATCH,
+    FIGURES,
+    add_choice,
+    cnot_program,
+    gross_code,
+    print_header,
+    print_row,
+    rounded,
+    sample,
+    tiered_decoder,
+    timed,
+)
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from sweep_stim.analysis import Experiment
+from sweep_stim import logical_circuit, memory_circuit
 from sweep_stim.tiered.settings import LONG_BELIEF
 
 SHARES = (0.03, 0.1, 0.2, 0.35, 0.5, 0.7)
@@ -32,23 +47,36 @@ class Row(NamedTuple):
     """
 
     label: str
-    experiment: Experiment
-    size: int | None
+    circuit: Callable  # Of p.
     rounds: int
     threshold: float
 
 
+def memory(label, lattice, size, rounds, threshold, **options):
+    return Row(label, partial(memory_circuit, lattice, size=size, rounds=rounds, **options), rounds, threshold)
+
+
+def cnots(label, lattice, size, rounds, threshold, **options):
+    """Two blocks, with a CNOT after every round. The threshold is that of the memory."""
+    return Row(
+        label, partial(logical_circuit, cnot_program(2, rounds), lattice, size=size, **options), rounds, threshold
+    )
+
+
 ROWS = {
-    "cubic-8": Row("cubic L = 8", Experiment("cubic"), 8, 8, 0.102),
-    "cubic-12": Row("cubic L = 12", Experiment("cubic"), 12, 12, 0.102),
-    "bcc": Row("bcc L = 4", Experiment("bcc"), 4, 8, 0.052),
-    "4d": Row("4D L = 4", Experiment("hypercubic"), 4, 4, 0.064),
-    "colour": Row("colour code L = 4*", Experiment("bcc", code="colour"), 4, 8, 0.102),
-    "tetrahedral": Row("tetrahedral d = 9", Experiment("tetrahedral", code="colour"), 9, 9, 0.1),
-    "cubic-circuit": Row("cubic L = 6, circuit noise", Experiment("cubic", "circuit"), 6, 6, 0.0137),
-    "4d-circuit": Row("4D L = 4, circuit noise*", Experiment("hypercubic", "circuit"), 4, 4, 0.0067),
-    "96-6-8": Row("[[96,6,8]], circuit noise*", Experiment("hadamard-4d", "circuit"), None, 8, 0.006),
-    "both-bases": Row("cubic L = 6, both bases", Experiment("cubic", "depolarizing", basis="both"), 6, 6, 0.03),
+    "cubic-8": memory("cubic L = 8", "cubic", 8, 8, 0.102),
+    "cubic-12": memory("cubic L = 12", "cubic", 12, 12, 0.102),
+    "bcc": memory("bcc L = 4", "bcc", 4, 8, 0.052),
+    "4d": memory("4D L = 4", "hypercubic", 4, 4, 0.064),
+    "colour": memory("colour code L = 4*", "bcc", 4, 8, 0.102, code="colour"),
+    "tetrahedral": memory("tetrahedral d = 9", "tetrahedral", 9, 9, 0.1),
+    "both-bases": memory("cubic L = 6, both bases", "cubic", 6, 6, 0.03, noise="depolarizing", basis="both"),
+    "cnots": cnots("cubic L = 6, CNOTs", "cubic", 6, 6, 0.102),
+    "cubic-circuit": memory("cubic L = 6, circuit noise", "cubic", 6, 6, 0.0137, noise="circuit"),
+    "4d-circuit": memory("4D L = 4, circuit noise*", "hypercubic", 4, 4, 0.0067, noise="circuit"),
+    "96-6-8": memory("[[96,6,8]], circuit noise*", "hadamard-4d", None, 8, 0.006, noise="circuit"),
+    "96-6-8-cnots": cnots("[[96,6,8]], CNOTs, circuit noise*", "hadamard-4d", None, 8, 0.006, noise="circuit"),
+    "144-12-12": memory("[[144,12,12]], circuit noise*", gross_code(), None, 12, 0.004, noise="circuit"),
 }
 
 
@@ -62,7 +90,7 @@ class Point(NamedTuple):
 
 def measure(row, share, seconds):
     """Times batches until `seconds` are spent. They are smaller than 1,024 shots if one of those would take longer."""
-    circuit = row.experiment.task(row.size, row.rounds, share * row.threshold).circuit
+    circuit = row.circuit(p=share * row.threshold)
     decoder, sampler = tiered_decoder(circuit), circuit.compile_detector_sampler(seed=2026)
 
     def run(shots):
@@ -113,7 +141,7 @@ def draw(curves, path):
     for name, points in curves.items():
         row, colour = ROWS[name], f"C{list(ROWS).index(name)}"
         shares, ratios, _, batches, _ = np.array(points).T
-        style = "--" if row.experiment.noise == "circuit" else "-"
+        style = "--" if row.circuit.keywords.get("noise") == "circuit" else "-"
         axes.plot(shares, ratios, style, color=colour, marker="o", markersize=5, label=row.label)
         axes.plot(shares[batches < BATCH], ratios[batches < BATCH], "o", color=colour, markersize=5, mfc="white")
     axes.axhline(1, color="black", linewidth=1)
@@ -134,6 +162,7 @@ def main():
     parser.add_argument("--seconds", type=float, default=0.5, help="the time counted at each point")
     parser.add_argument("--figure", default=FIGURES / "grid.png", help="where to draw")
     args = parser.parse_args()
+    warnings.simplefilter("ignore", UserWarning)  # Advice on a circuit would break up a table.
     shares, curves = sorted(args.shares), {}
 
     print_header("circuit", "rounds", "threshold", *(f"{share:.0%} of it" for share in shares), "faster up to")

@@ -1,6 +1,7 @@
-"""Other people's decoders for sinter. Each gets the plain model, with all its detectors."""
+"""Other people's decoders for sinter. Each gets the whole model, and only matching needs its errors decomposed."""
 
 import numpy as np
+import pymatching
 import scipy.sparse
 import sinter
 from ldpc import BpLsdDecoder, BpOsdDecoder
@@ -48,18 +49,41 @@ class RelayBp(Peer):
         )
 
 
+class CorrelatedMatching(sinter.Decoder):
+    """PyMatching's two passes. It applies where Stim can decompose every error into edges."""
+
+    def compile_decoder_for_dem(self, *, dem):
+        return _CompiledMatching(pymatching.Matching.from_detector_error_model(dem, enable_correlations=True))
+
+
+class _CompiledMatching(sinter.CompiledDecoder):
+    def __init__(self, matching):
+        self.matching = matching
+
+    def decode_shots_bit_packed(self, *, bit_packed_detection_event_data):
+        packing = {"bit_packed_shots": True, "bit_packed_predictions": True}
+        return self.matching.decode_batch(bit_packed_detection_event_data, enable_correlations=True, **packing)
+
+
 class Tesseract(sinter.Decoder):
     """A best-first search for the likeliest error. It cannot be interrupted, so its beam and queue are bounded.
 
-    Wider searches, with more orders of the detectors, are slower and may fail less.
+    Wider searches, with more orders of the detectors, are slower and may fail less. With a `base_degree`, a shot is
+    searched among the errors of up to that degree, and only those others that lie near its detection events. Its
+    authors advise the number of detectors that a bit flip or a phase flip of one qubit sets.
     """
+
+    def __init__(self, base_degree=None):
+        self.base_degree = base_degree
 
     def compile_decoder_for_dem(self, *, dem):
         from tesseract_decoder import tesseract, utils
 
         orders = utils.build_det_orders(dem, 2, utils.DetOrder.DetBFS)
-        config = tesseract.TesseractConfig(dem, det_beam=10, no_revisit_dets=True, pqlimit=50_000, det_orders=orders)
-        return _CompiledTesseract(config.compile_decoder(), dem.num_detectors)
+        settings = {"det_beam": 10, "no_revisit_dets": True, "pqlimit": 50_000, "det_orders": orders}
+        if self.base_degree:
+            settings |= {"sparsify_errors": True, "sparsify_base_degree": self.base_degree}
+        return _CompiledTesseract(tesseract.TesseractConfig(dem, **settings).compile_decoder(), dem.num_detectors)
 
 
 class _CompiledTesseract(sinter.CompiledDecoder):

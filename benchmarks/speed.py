@@ -24,7 +24,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 import sinter
 import stim
-from common import print_header, print_row
+from common import cnot_program, print_header, print_row
 
 import sweep_stim
 from sweep_stim.collection import collect
@@ -178,6 +178,22 @@ def scaling():
         report(f"cubic L={size}, {rounds} rounds, p=1%: picoseconds a detector, fused", costs[-1][0] * 1e12)
         report("  for one shot alone", costs[-1][1] * 1e12)
     report("the larger two / L=16 with 16 rounds, at worst", (np.array(costs[2:]) / costs[1]).max(), most=2)
+
+
+def gates():
+    """`tiered-sweep`'s time for each block and round, which is constant if time is linear in both."""
+    costs = []
+    for blocks, layers in ((2, 10), (20, 10), (2, 100)):
+        circuit = sweep_stim.logical_circuit(cnot_program(blocks, layers), "cubic", size=6, p=0.01)
+        decoder = sweep_stim.compile_decoder_for_dem(circuit.detector_error_model(), "tiered-sweep")
+        events = circuit.compile_detector_sampler(seed=1).sample(SHOTS, bit_packed=True)
+        seconds = timed(functools.partial(decoder.decode_batch, events, bit_packed_shots=True), 5)[0]
+        costs.append(seconds / SHOTS / (blocks * layers))
+        report(
+            f"cubic L=6, p=1%, {blocks} blocks, {layers} layers of CNOTs: microseconds a shot", seconds / SHOTS * 1e6
+        )
+        report("  for each block and layer", costs[-1] * 1e6)
+    report("the larger two / the first, at worst", max(costs[1:]) / costs[0], most=2)
 
 
 FIRST_USE = """
@@ -343,6 +359,7 @@ if __name__ == "__main__":
         sampling,
         small_batches,
         scaling,
+        gates,
         starting,
         matching,
         lattices,

@@ -1,9 +1,8 @@
-"""Failure rate against decoding time for every decoder and its peers, and the README's speed figure.
+"""Failure rate against decoding time for every decoder and its peers.
 
 `collect` gives every decoder the same shots in the same order, for as long as its time lasts, and replaces the rows of
-those circuits in results/tradeoff.csv. A row's `seconds` is processor time for decoding alone. `tradeoff` prints that
-file as a table and draws it, and `speed` draws the time against the size. Run `collect` and `speed` on an idle
-machine. All three take about 3 minutes of one core.
+those circuits in results/tradeoff.csv. A row's `seconds` is for decoding alone. `tradeoff` prints that
+file as a table and draws it. Run `collect` on an idle machine. It takes about 4 minutes of one core.
 
 The peers come with `pip install ".[benchmark]"`, and one that is missing is left out.
 It exits with 1 if `tiered-sweep` clearly fails over twice as often as another decoder does on the same shots.
@@ -18,37 +17,46 @@ from collections import Counter
 from pathlib import Path
 
 import sinter
-import stim
 from common import (
     BATCH,
     FIGURES,
     ROOT,
     add_choice,
+    cnot_program,
     decode_for,
+    gross_code,
     print_header,
     print_row,
     rounded,
     sample,
-    timed,
+    stim_circuit,
+    surface_code,
     wrong_shots,
 )
 from matplotlib.figure import Figure
-from peers import BpLsd, BpOsd, RelayBp, Tesseract
+from peers import BpLsd, BpOsd, CorrelatedMatching, RelayBp, Tesseract
 from scipy.stats import binom
 
 import sweep_stim
-from sweep_stim.analysis import Experiment, decoder_style
+from sweep_stim.analysis import decoder_style
 from sweep_stim.collection import read_stats
 from sweep_stim.decoders.revisions import revision_counts
 
 TIERED = "tiered-sweep"
 # The first in the table sets the shots that the others get.
 OURS = {TIERED: None} | {name: entry for name, entry in sweep_stim.sinter_decoders().items() if "fused" not in name}
-PEERS = {"bp+osd": BpOsd(), "bp+lsd": BpLsd(), "relay-bp": RelayBp(), "tesseract": Tesseract()}
-PEER_MODULES = {"relay-bp": "relay_bp", "tesseract": "tesseract_decoder"}
+PEERS = {
+    "pymatching-correlated": CorrelatedMatching(),
+    "bp+osd": BpOsd(),
+    "bp+lsd": BpLsd(),
+    "relay-bp": RelayBp(),
+    "tesseract": Tesseract(),
+    "tesseract-sparse": Tesseract(base_degree=4),
+}
+PEER_MODULES = {"relay-bp": "relay_bp", "tesseract": "tesseract_decoder", "tesseract-sparse": "tesseract_decoder"}
 PEER_STYLES = {
     name: {"color": "0.35", "marker": marker, "markerfacecolor": "white"}
-    for name, marker in zip(PEERS, "osD^", strict=True)
+    for name, marker in zip(PEERS, "PosD^v", strict=True)
 }
 # Custom counts: of a row's shots, those that only it gets wrong, and those that only tiered-sweep does.
 ONLY_THIS, ONLY_TIERED, GAVE_UP = "only_this_wrong", "only_tiered_wrong", "gave_up"
@@ -56,11 +64,6 @@ ONLY_THIS, ONLY_TIERED, GAVE_UP = "only_this_wrong", "only_tiered_wrong", "gave_
 
 def our_circuit(lattice, size, rounds, p, **options):
     return functools.partial(sweep_stim.memory_circuit, lattice, size=size, rounds=rounds, p=p, **options)
-
-
-def colour_code_in_2d():
-    places = ("after_clifford_depolarization", "before_measure_flip_probability", "after_reset_flip_probability")
-    return stim.Circuit.generated("color_code:memory_xyz", distance=5, rounds=3, **dict.fromkeys(places, 0.004))
 
 
 # They are small and noisy, so that a peer fails often enough to count within seconds.
@@ -75,9 +78,23 @@ CASES = {
         "3D, both bases, L = 3, 3 rounds, p = 1.5%",
         our_circuit("cubic", 3, 3, 0.015, noise="depolarizing", basis="both"),
     ),
-    "2d-colour": ("2D colour, d = 5, 3 rounds, circuit noise 0.4%", colour_code_in_2d),
+    "2d-colour": (
+        "2D colour, d = 5, 3 rounds, circuit noise 0.4%",
+        functools.partial(stim_circuit, "color_code:memory_xyz", 5, 3, 0.004),
+    ),
     "tetrahedral": ("tetrahedral, d = 7, bit flips, p = 2%", our_circuit("tetrahedral", 7, 1, 0.02, noise="bit-flip")),
+    "surface": ("2D surface, d = 5, 5 rounds, circuit noise 0.7%", functools.partial(surface_code, 5, 0.007)),
+    "cnots": (
+        "3D, L = 3, 2 blocks, 2 layers of CNOTs, p = 6%",
+        functools.partial(sweep_stim.logical_circuit, cnot_program(2, 2), "cubic", size=3, p=0.06),
+    ),
+    "144-12-12": (
+        "[[144,12,12]], 1 round, p = 5%",
+        our_circuit(gross_code(), None, 1, 0.05),
+    ),
 }
+# For sparse Tesseract, where a flip of one qubit sets fewer than four checks.
+BASE_DEGREES = {"2d-colour": 3, "surface": 2, "144-12-12": 3}
 
 
 def rows_of(case, shots, seconds):
@@ -86,19 +103,24 @@ def rows_of(case, shots, seconds):
     circuit = build()
     dem, sampler = circuit.detector_error_model(), circuit.compile_detector_sampler(seed=2026)
     events, flips = sample(sampler, shots)
-    for name, entry in (OURS | PEERS).items():
+    own = {"tesseract-sparse": Tesseract(BASE_DEGREES[case])} if case in BASE_DEGREES else {}
+    for name, entry in (OURS | PEERS | own).items():
         if name in PEER_MODULES and not importlib.util.find_spec(PEER_MODULES[name]):
             continue
         try:
-            decoder = entry.compile_decoder_for_dem(dem=dem)
+            is_matching = isinstance(entry, CorrelatedMatching)
+            model = circuit.detector_error_model(decompose_errors=True) if is_matching else dem
+            decoder = entry.compile_decoder_for_dem(dem=model)
         except ValueError:
-            if name == TIERED or name in PEERS:
+            if name == TIERED or (name in PEERS and not is_matching):
                 raise
-            continue  # It needs a lattice that this circuit lacks.
+            continue  # It needs a lattice or a graph that this circuit lacks.
         if name in OURS:  # The first batch loads the kernels, and builds what the later ones use.
             wrong_shots(decoder, *sample(sampler, BATCH))
         budget = seconds if name == TIERED or name in PEERS else seconds / 8
-        wrong, spent = decode_for(budget, decoder, events, flips, first_batch=BATCH if name in OURS else 1)
+        wrong, spent = decode_for(
+            budget, decoder, events, flips, first_batch=BATCH if name in OURS or is_matching else 1
+        )
         if name == TIERED:
             tiered_wrong, events, flips = wrong, events[: len(wrong)], flips[: len(wrong)]
         beside = tiered_wrong[: len(wrong)]
@@ -151,8 +173,8 @@ def is_far_better(stat, comparisons):
 
 
 def draw_tradeoff(rows, path):
-    figure, legend = Figure(figsize=(12, 6.5), layout="constrained"), {}
-    for axes, (title, _) in zip(figure.subplots(2, 3, sharex=True, sharey=True).flat, CASES.values(), strict=True):
+    figure, legend = Figure(figsize=(12, 9), layout="constrained"), {}
+    for axes, (title, _) in zip(figure.subplots(3, 3, sharex=True, sharey=True).flat, CASES.values(), strict=True):
         for name in OURS | PEERS:
             if (stat := rows.get((title, name))) is None:
                 continue
@@ -176,9 +198,9 @@ def tradeoff(args):
     rows, titles = stored_rows(args.csv), [title for title, _ in CASES.values()]
     if not rows:
         sys.exit(f"{args.csv} has no rows for these circuits. Run the step collect first.")
-    print_header("decoder", *titles)
-    for name in OURS | PEERS:
-        print_row(f"`{name}`", *(cell(rows.get((title, name))) for title in titles))
+    print_header("circuit", *(f"`{name}`" for name in OURS | PEERS))
+    for title in titles:
+        print_row(title, *(cell(rows.get((title, name))) for name in OURS | PEERS))
     print("\nEach entry has the wrong shots, in brackets tiered-sweep's among the same shots, and the time for a shot.")
     print("A dash: the decoder refuses the circuit, or is not installed.")
     draw_tradeoff(rows, args.figures / "tradeoff.png")
@@ -188,47 +210,8 @@ def tradeoff(args):
     return bool(regressions)
 
 
-def microseconds(work, *arguments):
-    """The time for a shot: the best of up to three batches after the first, or of one if it takes over a second."""
-    times = []
-    while len(times) < 4 and sum(times) < 1:
-        times.append(timed(work, *arguments)[0])
-    return 1e6 * min(times[1:] or times) / BATCH
-
-
-def speed(args):
-    sizes, names = [4, 6, 8, 12, 16], ("greedy-sweep", "majority-sweep", TIERED, "belief-sweep", "mwpm")
-    times, sampling = {name: [] for name in names}, []
-    for size in sizes:
-        circuit = Experiment().task(size, size, 0.01).circuit
-        dem, sampler = circuit.detector_error_model(), circuit.compile_detector_sampler(seed=1)
-        sampling.append(microseconds(sample, sampler, BATCH))
-        events, flips = sample(sampler, BATCH)
-        for name in names:
-            decoder = OURS[name].compile_decoder_for_dem(dem=dem)
-            wrong_shots(decoder, events[:64], flips[:64])
-            times[name].append(microseconds(wrong_shots, decoder, events, flips))
-    figure = Figure(figsize=(7, 4.2), layout="constrained")
-    axes = figure.add_subplot()
-    print_header("microseconds a shot", *(f"L = {size}" for size in sizes))
-    for name in names:
-        axes.plot(sizes, times[name], label=name, **decoder_style(name))
-        print_row(f"`{name}`", *map(rounded, times[name]))
-    axes.plot(sizes, sampling, "k--", label="Stim sampling the shot")
-    print_row("Stim's sampler", *map(rounded, sampling))
-    axes.set(
-        yscale="log",
-        xticks=sizes,
-        xlabel="L (cubic lattice, L rounds, p = 1%)",
-        ylabel="time per shot on one core (µs)",
-    )
-    axes.grid(alpha=0.3)
-    figure.legend(loc="outside right center", frameon=False)
-    figure.savefig(args.figures / "speed.png", dpi=110)
-
-
 def main():
-    steps = {each.__name__: each for each in (collect, tradeoff, speed)}
+    steps = {each.__name__: each for each in (collect, tradeoff)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     add_choice(parser, "--steps", steps, "what to do")
     add_choice(parser, "--cases", CASES, "the circuits to collect")
