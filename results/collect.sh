@@ -113,6 +113,39 @@ hadamard_rare() {
     sweep-stim estimate $code --decoders tiered-sweep --p 0.003 0.002 0.001 0.0005 0.0001 --precision 3 --population 32
 }
 
+# Prints a program on two blocks: the basis, the number of passes, the rounds before each of a pass's two CNOTs, and
+# "idle" to leave the CNOTs out. notebooks/logical_gates.ipynb draws the two files that these programs make.
+two_blocks() {
+    echo "R$1 0 1"
+    echo "REPEAT $2 {"
+    for pair in "0 1" "1 0"; do
+        for _ in $(seq "$3"); do echo TICK; done
+        [ "${4:-}" = idle ] || echo "CX $pair"
+    done
+    printf '}\nM%s 0 1\nOBSERVABLE_INCLUDE(0) rec[-2]\nOBSERVABLE_INCLUDE(1) rec[-1]\n' "$1"
+}
+
+gates() {
+    program=${TMPDIR:-/tmp}/sweep-stim-program.stim
+    for case in "1 cnots" "2 cnots" "4 cnots" "1 idle" "2 idle" "4 idle"; do
+        flags="--program $program --decoders tiered-sweep --max_errors 60 --max_shots 20000"
+        two_blocks X 4 $case > "$program"
+        command=compare run gates $flags --lattice hadamard-4d --sizes 1 --noise circuit --p 0.004
+        command=compare run gates $flags --sizes 4 --noise phase-flip --p 0.08
+        two_blocks "" 4 $case > "$program"
+        command=compare run gates $flags --sizes 4 --noise bit-flip --p 0.008
+    done
+}
+
+gates_threshold() {
+    program=${TMPDIR:-/tmp}/sweep-stim-program.stim
+    flags="--program $program --sizes 6 8 10 --decoders majority-sweep-fused --max_shots 2048"
+    two_blocks X 8 1 > "$program"
+    grid gates_threshold $flags --p $(seq 0.043 0.001 0.048)
+    two_blocks X 8 1 idle > "$program"
+    grid gates_threshold $flags --p $(seq 0.051 0.0015 0.0585)
+}
+
 # The README's example of a full memory.
 memory() {
     sweep-stim suppression --noise depolarizing --basis both --decoders tiered-sweep --sizes 3 5 7 --rounds 3 --p 0.0003 \
@@ -167,7 +200,7 @@ colour() {
 }
 
 all="paper options sizes sublattices majority belief long local_belief matching below floor circuit hypercubic rhombic"
-all="$all colour tetrahedral tiered full_memory hadamard hadamard_rare memory drift"
+all="$all colour tetrahedral tiered full_memory hadamard hadamard_rare memory drift gates gates_threshold"
 for name in ${@:-$all}; do
     "$name"
 done
