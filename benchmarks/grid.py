@@ -76,7 +76,7 @@ ROWS = {
     "4d-circuit": memory("4D L = 4, circuit noise*", "hypercubic", 4, 4, 0.0067, noise="circuit"),
     "96-6-8": memory("[[96,6,8]], circuit noise*", "hadamard-4d", None, 8, 0.006, noise="circuit"),
     "96-6-8-cnots": cnots("[[96,6,8]], CNOTs, circuit noise*", "hadamard-4d", None, 8, 0.006, noise="circuit"),
-    "144-12-12": memory("[[144,12,12]], circuit noise*", gross_code(), None, 12, 0.004, noise="circuit"),
+    "144-12-12": memory("[[144,12,12]], circuit noise*", gross_code(), None, 12, 0.0035, noise="circuit"),
 }
 
 
