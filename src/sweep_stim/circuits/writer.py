@@ -221,6 +221,7 @@ class CircuitWriter:
         """One layer of gates between the data qubits of blocks. The other live blocks wait through it."""
         cnots = [step.targets for step in layer if step.name == "CX"]
         hadamards = [step.targets[0] for step in layer if step.name == "H"]
+        assert len(cnots) + len(hadamards) == len(layer), "Each gate that a program allows must be written here."
         pairs = np.column_stack([self._qubits([pair[end] for pair in cnots], self._data) for end in (0, 1)])
         p = self._noise.p if self._ancillas else 0.0
         self._lines.append("TICK")

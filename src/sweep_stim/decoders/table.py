@@ -32,7 +32,8 @@ class Entry:
 
     Attributes:
         engine: Its `Engine` class, as "module:class". It is imported when a model is compiled.
-        rule: The rule of its automaton, from `automaton.options.RULES`. None if it has none, and so no fused form.
+        rule: The rule of its automaton, from `automaton.options.RULES`. None if it has none, and so no fused form
+            and no options.
         options: The fields of `Options` that users may set.
         reads_probabilities: Whether it runs belief propagation, which can take each shot's own error rates.
         has_confidence: Whether its engine has `decode_softly`, which gives each shot a weight and a confidence.
@@ -46,6 +47,9 @@ class Entry:
     reads_probabilities: bool = False
     has_confidence: bool = False
     revision: int = 1
+
+    def __post_init__(self) -> None:
+        assert self.rule or not self.options, "Options reach an engine only with a rule."
 
 
 _AUTOMATA = {

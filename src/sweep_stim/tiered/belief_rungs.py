@@ -11,7 +11,7 @@ import functools
 
 import numpy as np
 
-from sweep_stim._base.arrays import Floats, Indices, Integers, Probabilities
+from sweep_stim._base.arrays import Floats, Indices, Integers, Mask, Probabilities
 from sweep_stim.belief.min_sum import LANES, TYPICAL_PRIOR, log_odds, message_unit
 from sweep_stim.kernel.layouts import new_shots
 from sweep_stim.lift import LoopSector
@@ -114,11 +114,10 @@ class BeliefLadder(Ladder):
         return own_probabilities(self.problem(shots.window), shots.rates.components[picked])
 
     def _runs(self, shots: Shots) -> BeliefRuns:
-        if self not in shots.notes:
+        if self not in shots.runs:
             tables, limits = shots.window.tables(self._build), (self._side_iterations, self._largest_cluster)
-            shots.notes[self] = BeliefRuns(tables, shots, self._settings, *limits, self._own_probabilities)
-        runs: BeliefRuns = shots.notes[self]
-        return runs
+            shots.runs[self] = BeliefRuns(tables, shots, self._settings, *limits, self._own_probabilities)
+        return shots.runs[self]
 
     def _is_small(self, window: Window) -> bool:
         return len(self.problem(window).variables_of_check.items) <= self._settings.searched_edges
@@ -130,13 +129,9 @@ class BeliefLadder(Ladder):
         # Plain min-sum gets many shots, and the search would take longer than it does.
         return self._effort._replace(most_errors=0) if ensemble.is_plain else self._effort
 
-    def climb(self, shots: Shots, picked: Indices) -> Indices:
+    def disputed(self, answers: Answers) -> Mask:
         """A shot is disputed if any rung met a solution with other observables that is nearly as light."""
-        super().climb(shots, picked)
-        if self not in shots.answers:
-            return picked[:0]
-        answers = shots.answers[self]
-        return picked[np.minimum(answers.gaps[picked], answers.earlier_gaps[picked]) < self._dispute]
+        return np.minimum(answers.gaps, answers.earlier_gaps) < self._dispute
 
     def _decode(self, ensemble: Ensemble, number: int, is_last: bool, shots: Shots, picked: Indices) -> Indices:
         """The rung with this number."""

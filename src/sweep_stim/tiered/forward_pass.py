@@ -21,15 +21,13 @@ from sweep_stim.tiered.corrections import Corrections
 from sweep_stim.tiered.ladder import Ladder, ShotRates, Shots, Workspace
 from sweep_stim.tiered.plan import Plan, Purpose, make_plan
 from sweep_stim.tiered.sectors import Role
-from sweep_stim.tiered.settings import LAST_SOLVER, LadderSettings
+from sweep_stim.tiered.settings import LARGEST_GAP, LAST_SOLVER, LadderSettings
 from sweep_stim.tiered.windows import Window, bits_of
-
-_LARGEST_GAP = 50.0  # Odds of e^-50 are as good as none, so a larger gap tells no more than an infinite one.
 
 
 def confidence_of(gaps: Floats, weights: Floats) -> Floats:
     """The gap, if it is under 50. Otherwise a number from 50 to 100, which is higher for a lighter answer."""
-    return np.where(gaps < _LARGEST_GAP, gaps, _LARGEST_GAP * (1 + 1 / (1 + np.maximum(weights, 0) / _LARGEST_GAP)))
+    return np.where(gaps < LARGEST_GAP, gaps, LARGEST_GAP * (1 + 1 / (1 + np.maximum(weights, 0) / LARGEST_GAP)))
 
 
 class Wanted(NamedTuple):
@@ -79,7 +77,7 @@ class ForwardPass:
         """Decodes the next window, given each shot's events on the detectors that are `needed`.
 
         1. The errors that earlier windows committed to are taken out of the syndrome.
-        2. Each ladder climbs with every shot, and marks those whose last rung is still in doubt as disputed.
+        2. Each ladder climbs with every shot, and marks those with a narrow gap as disputed.
         3. The disputed shots climb the ladder of whole errors, whose answer replaces the sectors'.
         4. The older errors of each answer are committed.
         """
@@ -99,7 +97,9 @@ class ForwardPass:
         """Steps 2 and 3. Returns the shots in which each ladder's answer is used. The automata commit their own."""
         everyone, top = np.arange(len(shots.syndromes)), self._plan.top
         for ladder in self._plan.ladders.values():
-            shots.is_disputed[ladder.climb(shots, everyone)] = True
+            ladder.climb(shots, everyone)
+            if ladder in shots.answers:
+                shots.is_disputed |= ladder.disputed(shots.answers[ladder])
 
         is_used: dict[Ladder, Mask] = {}
         is_settled = np.zeros(len(everyone), np.bool_)

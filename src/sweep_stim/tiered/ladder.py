@@ -9,7 +9,7 @@ from __future__ import annotations
 import abc
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from sweep_stim._base.arrays import Floats, Indices, Mask, Probabilities, Words
 from sweep_stim.dem.model import chance_of_odd
 from sweep_stim.tiered.solutions import Answers
 from sweep_stim.tiered.windows import Problem, Window
+
+if TYPE_CHECKING:
+    from sweep_stim.tiered.belief_runs import BeliefRuns
 
 T = TypeVar("T")
 
@@ -56,9 +59,10 @@ class Shots:
         may_sweep: Whether the automata may answer, though they name no errors and give no weights.
         observables, qubits: What the automaton's answers flip. There are no qubits unless a correction is wanted.
         tiers: The highest tier that each has needed.
-        is_disputed: Which have failed the test of a ladder's last rung, and so go on to the model as it was given.
+        is_disputed: Which have a narrow gap in some ladder, and so go on to the model as it was given.
         answers: Those of each ladder that has given any.
-        notes: What one rung has worked out, and a later one needs again.
+        hints: The errors of other sectors that reweight the matching, once a rung has looked for them.
+        runs: Each ladder's runs of belief propagation, which keep the shots' priors for its later rungs.
     """
 
     window: Window
@@ -73,7 +77,8 @@ class Shots:
     tiers: Indices
     is_disputed: Mask
     answers: dict[Ladder, Answers] = field(default_factory=dict)
-    notes: dict[Any, Any] = field(default_factory=dict)
+    hints: Words = field(default_factory=lambda: np.zeros((0, 0), np.uint64))
+    runs: dict[Ladder, BeliefRuns] = field(default_factory=dict)
 
 
 class Rung(NamedTuple):
@@ -82,7 +87,8 @@ class Rung(NamedTuple):
     Attributes:
         name: For `explain`.
         tier: What `return_tiers` reports of a shot that needs it.
-        decode: Answers the picked shots, and returns those that it is unsure of.
+        decode: Answers the picked shots, and returns those that it is unsure of. In the ladder's `Answers` it sets
+            their `solutions`, `is_solved`, `gaps` and `rung`. An answer with no `rung` is not committed.
     """
 
     name: str
@@ -114,14 +120,17 @@ class Ladder(abc.ABC):
     def assess(self, shots: Shots, picked: Indices, with_gaps: bool) -> tuple[Floats, Floats]:
         """The weights and, if asked, the gaps of the picked shots' answers, as log-likelihoods. None changes."""
 
-    def climb(self, shots: Shots, picked: Indices) -> Indices:
-        """Takes the picked shots up the rungs. Returns those that even the last is unsure of."""
+    @abc.abstractmethod
+    def disputed(self, answers: Answers) -> Mask:
+        """The shots whose gap is so narrow that they go on to the ladder of whole errors."""
+
+    def climb(self, shots: Shots, picked: Indices) -> None:
+        """Takes the picked shots up the rungs. The last rung's answer stands, whatever its test says."""
         for rung in self.rungs:
             if not len(picked):
                 break
             shots.tiers[picked] = np.maximum(shots.tiers[picked], rung.tier)
             picked = rung.decode(shots, picked)
-        return picked
 
     def answers(self, shots: Shots) -> Answers:
         if self not in shots.answers:

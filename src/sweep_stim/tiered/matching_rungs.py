@@ -40,8 +40,9 @@ from sweep_stim.tiered.alternating_paths import (
 )
 from sweep_stim.tiered.ladder import Ladder, Rung, Shots, own_probabilities
 from sweep_stim.tiered.sectors import Role
-from sweep_stim.tiered.settings import AUTOMATON, LadderSettings
+from sweep_stim.tiered.settings import LARGEST_GAP, NO_TIER, LadderSettings
 from sweep_stim.tiered.side_information import Pairs, SideInformation, SplitModel
+from sweep_stim.tiered.solutions import Answers
 from sweep_stim.tiered.windows import Problem, Window
 
 # An edge's own weight is for the shots without its hints. Scaling a hint's errors down takes them out of that weight,
@@ -50,7 +51,6 @@ _HINT_SCALE = 1e-4
 _WEIGHTS_AT_ONCE = 2**20  # Of shots that each have their own.
 _FIRST_EDGES = 12  # A search starts with the steps of this many edges.
 _PLAIN, _HINTED, _BY_PYMATCHING = range(3)  # The rungs.
-_LARGEST_GAP = 50.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,9 +101,9 @@ class MatchingLadder(Ladder):
 
         self._has_heralds = bool((components.role[self._is_informing] == Role.HERALD).any())
         self.rungs = [
-            Rung("plain matching", AUTOMATON, self._match_plainly),
-            Rung("matching with hints", AUTOMATON, self._match_with_hints),
-            Rung("correlated PyMatching", AUTOMATON, self._match_by_pymatching),
+            Rung("plain matching", NO_TIER, self._match_plainly),
+            Rung("matching with hints", NO_TIER, self._match_with_hints),
+            Rung("correlated PyMatching", NO_TIER, self._match_by_pymatching),
         ]
 
     def problem(self, window: Window) -> Problem:
@@ -120,7 +120,7 @@ class MatchingLadder(Ladder):
         np.maximum.at(heavier_by, problem.variable, self._heavier_by[problem.placed.numbers])
         least = np.maximum(costs - lighter_by, 0)
         graph = Graph.of(variables.checks, window.size, variables.effects, variables.is_open, least)
-        least_distance = min(distance(graph, least), _LARGEST_GAP * self._typical)
+        least_distance = min(distance(graph, least), LARGEST_GAP * self._typical)
         rows = costs[None], least[None], (costs + heavier_by)[None]
         weights = Weights(*rows, least[graph.edges], least.min(initial=np.inf), self._typical, least_distance)
         is_planar = distance(graph, costs, through_boundary=False) == np.inf
@@ -138,11 +138,8 @@ class MatchingLadder(Ladder):
         hints = Hints(starts, edges, np.maximum(given, 0), new_shots(0, 0), costs.copy())
         return _Tables(problem, graph, weights, distance(graph, costs), is_planar, side, hints, correlated)
 
-    def climb(self, shots: Shots, picked: Indices) -> Indices:
-        super().climb(shots, picked)
-        answers = self.answers(shots)
-        is_disputed: Mask = answers.is_solved[picked] & (answers.gaps[picked] < self._dispute)
-        return picked[is_disputed]
+    def disputed(self, answers: Answers) -> Mask:
+        return answers.is_solved & (answers.gaps < self._dispute)
 
     @property
     def _dispute(self) -> float:
@@ -158,15 +155,15 @@ class MatchingLadder(Ladder):
         if not self._has_heralds:
             self._guess_side(shots, picked)
         # Hints from other sectors thin a dense shot out. The edges' own do not, so it goes straight on to PyMatching.
-        gaps, has_side = self.answers(shots).gaps, shots.notes[self].shape[1] > 0
+        gaps, has_side = self.answers(shots).gaps, shots.hints.shape[1] > 0
         searched = picked if has_side else picked[gaps[picked] > OUT_OF_STEPS]
         self._search(shots, searched, _HINTED, self._dispute, self._settings.hinted_steps_per_edge)
         return picked[np.flatnonzero(gaps[picked] == OUT_OF_STEPS)]
 
     def _guess_side(self, shots: Shots, picked: Indices) -> None:
         side = shots.window.tables(self._build).side
-        guesses = shots.notes[self] = new_shots(len(shots.syndromes), side.graph.num_variables)
-        guesses[picked] = side.guess(shots, picked, self._settings.hint_iterations)
+        shots.hints = new_shots(len(shots.syndromes), side.graph.num_variables)
+        shots.hints[picked] = side.guess(shots, picked, self._settings.hint_iterations)
 
     def _search(self, shots: Shots, picked: Indices, rung: int, limit: float, steps_per_edge: int) -> Floats:
         """One of the first two rungs. Returns the picked shots' gaps, up to the limit."""
@@ -205,7 +202,7 @@ class MatchingLadder(Ladder):
         num_hints = tables.side.graph.num_variables
         for some in _in_parts(picked, shots.window.size + num_hints):
             events = unpack((shots.syndromes[some] & tables.problem.is_read).view(np.uint8), shots.window.size)
-            hints = unpack(shots.notes[self][some].view(np.uint8), num_hints)
+            hints = unpack(shots.hints[some].view(np.uint8), num_hints)
             for shot, pairs in zip(
                 some.tolist(), tables.correlated.matched_edges(np.hstack([events, hints])), strict=True
             ):
@@ -231,7 +228,7 @@ class MatchingLadder(Ladder):
         usual, hints = tables.weights, tables.hints._replace(starts=tables.hints.starts[:1])
         if len(picked) and len(hints.edges) and (rung != _PLAIN or self._has_heralds):
             # The kernels lower the weights in place, and hints can make a logical cycle as light as they like.
-            hints = tables.hints._replace(found=shots.notes[self])
+            hints = tables.hints._replace(found=shots.hints)
             usual = Weights(usual.costs.copy(), usual.if_added.copy(), usual.if_removed.copy(), *usual[3:6], 0.0)
         if shots.rates is None:
             yield picked, usual, hints
@@ -252,7 +249,7 @@ class MatchingLadder(Ladder):
         """The gap is exact where the search ends within its steps, and otherwise a lower bound."""
         tables, answers, settings = shots.window.tables(self._build), self.answers(shots), self._settings
         solved, gaps = picked[answers.is_solved[picked]], np.zeros(len(shots.syndromes))
-        last = with_gaps * min(tables.distance if shots.rates is None else np.inf, _LARGEST_GAP)
+        last = with_gaps * min(tables.distance if shots.rates is None else np.inf, LARGEST_GAP)
         for rung in range(len(self.rungs)):
             # The plain rung's test has proved a gap already, so the search goes on from there.
             proved = min(settings.gap_in_edges * self._typical, last) if rung == _PLAIN else 0.0

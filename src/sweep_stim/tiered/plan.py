@@ -164,7 +164,7 @@ def make_plan(model: Model, lifted: Lift, options: Options, settings: LadderSett
     matching = MatchingLadder(split, settings, rounds.num_stored) if Role.GRAPH in roles else None
     windows = cut_windows(rounds, settings.window, matching, has_hypergraph=Role.HYPERGRAPH in roles)
 
-    # 4. Give each role its ladder. The automata come last, when the other ladders' disputes are known.
+    # 4. Give each role its ladder. The automata run last: they commit at once, so they must skip the disputed shots.
     num_edges = _whole_edges(errors, model, windows)
     needs_top, why_no_top = _needs_top(split.components, roles, num_edges, settings)
     first_qubits = _first_qubits(lifted)

@@ -13,6 +13,8 @@ from sweep_stim.automaton.options import Options
 
 TIERS = ("automaton", "quick_belief", "long_belief", "last")
 AUTOMATON, QUICK_BELIEF, LONG_BELIEF, LAST_SOLVER = range(len(TIERS))
+NO_TIER = 0  # That of the rungs of matching, which never raise a shot's tier.
+LARGEST_GAP = 50.0  # Odds of e^-50 are as good as none, so a larger gap tells no more than an infinite one.
 USER_OPTIONS = ("ensemble", "iterations", "window")
 _CUBIC_CHECKS_PER_VERTEX = 3
 _CHECKS_OF_A_HOOK = 6  # The most that one error flips on the cubic lattice under circuit noise.
