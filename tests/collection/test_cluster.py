@@ -247,11 +247,17 @@ def test_lost_batches_end_a_run_only_if_their_shots_are_needed():
     def impatient(progress):
         assert next(updates) < 20
 
-    vacuous = sinter.BUILT_IN_DECODERS["vacuous"]
-    (stat,) = collect_with(vacuous, Losing(), max_shots=10**6, max_errors=1, progress_callback=impatient)
+    class Failing(sinter.Sampler, sinter.CompiledSampler):
+        def compiled_sampler_for_task(self, task):
+            return self
+
+        def sample(self, shots):
+            return sinter.AnonTaskStats(shots=shots, errors=shots)
+
+    (stat,) = collect_with(Failing(), Losing(), max_shots=10**6, max_errors=1, progress_callback=impatient)
     assert stat.errors >= 1
     with pytest.raises(ValueError, match="Workers keep dying"):
-        collect_with(vacuous, Losing(), max_shots=10**6, progress_callback=impatient)
+        collect_with(Failing(), Losing(), max_shots=10**6, progress_callback=impatient)
 
 
 @pytest.mark.parametrize("run", [functools.partial(collect, max_shots=10), collect_estimates])

@@ -14,13 +14,14 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from sweep_stim._base.arrays import Indices, PackedBits, Words
+from sweep_stim._base.arrays import Indices, Mask, PackedBits, Words
 from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
-from sweep_stim.kernel.simd import AS_BYTES, AS_WORDS, ROW_BYTES, WORDS, lowest_bit, operation
+from sweep_stim.kernel.simd import AS_BYTES, AS_WORDS, ROW_BYTES, WORDS, count_bits, load_word, lowest_bit, operation
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _LANE_BYTES = 16  # A lane is here 128 bits, which every processor with vectors can interleave in one instruction.
+_FEW_BITS = 40  # Up to this many set bits of a 64 x 64 block are quicker to move one by one than to transpose.
 
 
 def new_shots(shots: int, bits: int) -> Words:
@@ -56,16 +57,48 @@ def add_product(target: Words, to: int, matrix: Ragged, source: Words, *, rows: 
     _add_product(target, to, matrix.starts, matrix.items, source, np.arange(len(source)) if rows is None else rows)
 
 
-def bits_between(shots: Words, start: int, stop: int) -> Words:
-    """A copy of each shot's bits from `start` to `stop`."""
-    (word, shift), out = divmod(start, 64), new_shots(len(shots), stop - start)
-    np.right_shift(shots[:, word : word + out.shape[1]], np.uint64(shift), out=out)
-    if shift:
-        following = shots[:, word + 1 : word + 1 + out.shape[1]]
-        out[:, : following.shape[1]] |= following << np.uint64(64 - shift)
-    if spare := -(stop - start) % 64:
-        out[:, -1] &= np.uint64(2**64 - 1 >> spare)
+def bits_between(shots: Words | PackedBits, start: int, stop: int, out: Words | None = None) -> Words:
+    """A copy of each shot's bits from `start` to `stop`. It overwrites `out`, if that is given."""
+    packed = np.ascontiguousarray(shots).view(np.uint8)
+    packed.flags.writeable = False  # So that one kernel serves all arrays.
+    out = new_shots(len(shots), stop - start) if out is None else out
+    assert 0 <= start <= stop <= 8 * packed.shape[1] and out.shape == (len(shots), -((start - stop) // 64))
+    _copy_bits(packed, start, stop, out)
     return out
+
+
+@jit_in_place
+def _copy_bits(packed: PackedBits, start: int, stop: int, out: Words) -> None:
+    first, shift, last = start >> 3, np.uint64(start & 7), out.shape[1] - 1
+    for shot in range(len(packed) if stop > start else 0):
+        source, target = packed[shot, first:], out[shot]
+        for word in range(np.uint64(last)):
+            at = np.uint64(8) * word
+            # The same word, read one byte later, has the bits that the shift leaves out.
+            target[word] = (
+                np.uint64(load_word(source, at)) >> shift
+                | np.uint64(load_word(source, at + np.uint64(1))) << np.uint64(8) - shift
+            )
+        target[last] = source[8 * last] >> shift  # A whole word might reach past the end of the array.
+        for byte in range(1, ((stop + 7) >> 3) - first - 8 * last):
+            target[last] |= np.uint64(source[8 * last + byte]) << np.uint64(8 * byte) - shift
+        target[last] &= ~np.uint64(0) >> np.uint64((start - stop) & 63)
+
+
+def has_any(shots: Words, picked: Indices, mask: Words) -> Mask:
+    """Which of the picked shots have a bit in common with the mask. It copies no shot."""
+    found = np.zeros(len(picked), np.bool_)
+    _find_any(shots, picked, mask, found)
+    return found
+
+
+@jit_in_place
+def _find_any(shots: Words, picked: Indices, mask: Words, found: Mask) -> None:
+    for place, shot in enumerate(picked):
+        for word in range(len(mask)):
+            if shots[shot, word] & mask[word]:
+                found[place] = True
+                break
 
 
 @jit_in_place
@@ -82,15 +115,30 @@ def into_lanes(shots: Words, picked: Indices, copies: int, words: Words) -> None
                 bits &= bits - np.uint64(1)
 
 
-@jit_in_place
 def out_of_lanes(words: Words, shots: Words) -> None:
     """The reverse of `into_lanes`, with a shot for each lane. The shots must start as zeros."""
+    _out_of_lanes(words, shots, np.empty(64, np.uint64))
+
+
+@jit_in_place
+def _out_of_lanes(words: Words, shots: Words, block: Words) -> None:
     used = ~np.uint64(0) >> np.uint64(64 - len(shots))
-    for i in range(len(words)):
-        bits = words[i] & used
-        while bits:
-            shots[lowest_bit(bits), i >> 6] |= np.uint64(1) << np.uint64(i & 63)
-            bits &= bits - np.uint64(1)
+    for word in range((len(words) + 63) >> 6):
+        some, count = words[64 * word : 64 * word + 64], 0
+        for i in range(len(some)):
+            count += count_bits(some[i] & used)
+        if count > _FEW_BITS:
+            for i in range(64):
+                block[i] = some[i] if i < len(some) else np.uint64(0)
+            transpose_block(block)
+            for lane in range(len(shots)):
+                shots[lane, word] = block[lane]
+        elif count:
+            for i in range(len(some)):
+                bits = some[i] & used
+                while bits:
+                    shots[lowest_bit(bits), word] |= np.uint64(1) << np.uint64(i)
+                    bits &= bits - np.uint64(1)
 
 
 @jit_in_place

@@ -13,7 +13,7 @@ import numpy as np
 
 from sweep_stim._base.arrays import Floats, Indices, Integers, Mask, Probabilities
 from sweep_stim.belief.min_sum import LANES, TYPICAL_PRIOR, log_odds, message_unit
-from sweep_stim.kernel.layouts import new_shots
+from sweep_stim.kernel.layouts import has_any, new_shots
 from sweep_stim.lift import LoopSector
 from sweep_stim.tiered.belief_runs import BeliefRuns, BeliefTables
 from sweep_stim.tiered.exact_search import DEEPEST, Effort, Tree
@@ -139,7 +139,7 @@ class BeliefLadder(Ladder):
         answers.earlier_gaps[picked] = np.minimum(answers.earlier_gaps[picked], answers.gaps[picked])
         answers.num_solutions[picked], answers.gaps[picked], answers.rung[picked] = 0, np.inf, number
         if number == 0:  # Where nothing has fired, the lightest solution has no errors.
-            answers.is_solved[picked] = is_quiet = ~(shots.syndromes[picked] & runs.tables.problem.is_read).any(axis=1)
+            answers.is_solved[picked] = is_quiet = ~has_any(shots.syndromes, picked, runs.tables.problem.is_read)
             picked = picked[~is_quiet]
 
         effort = self._effort_after(ensemble, shots.window)
@@ -188,7 +188,7 @@ class BeliefLadder(Ladder):
     def _look_for_alternatives(self, shots: Shots, picked: Indices, gaps: Floats) -> None:
         """Narrows the gaps by one more ensemble, which avoids the answer's errors. If it beats that, it is 0."""
         runs, answers = self._runs(shots), self.answers(shots)
-        searched = Answers.empty(len(gaps), runs.tables.problem.num_variables)
+        searched = Answers.empty(np.zeros_like(answers.solutions))
         searched.solutions[picked], searched.is_solved[picked] = answers.solutions[picked], True
         for some in runs.fill_lanes(picked, self._settings.alternative_search.members_per_order):
             runs.run_penalised(some, len(self.rungs), searched)

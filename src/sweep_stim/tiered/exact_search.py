@@ -109,6 +109,8 @@ def lighten(
         bits = solution[word]
         while bits:
             tree.known[count], count, bits = 64 * word + lowest_bit(bits), count + 1, bits & bits - np.uint64(1)
+        if count and not effort.most_errors:  # No group is small enough, so the rest need not be listed.
+            break
     low = 0
     while low < count and tree.known[low] < variables.num_committed:
         high = low + 1

@@ -15,7 +15,7 @@ from sweep_stim._base.arrays import Floats, Indices, Mask, Words
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.automaton.options import RULES, Options
 from sweep_stim.dem.model import read_model
-from sweep_stim.kernel.layouts import add_product, bits_between, new_shots
+from sweep_stim.kernel.layouts import add_product, bits_between, has_any, new_shots
 from sweep_stim.lift import Lift
 from sweep_stim.tiered.corrections import Corrections
 from sweep_stim.tiered.ladder import Ladder, ShotRates, Shots, Workspace
@@ -74,7 +74,7 @@ class ForwardPass:
         return range(self.start - self.window.margin, self.start + self.window.size)
 
     def decode_window(self, events: Words, workspace: Workspace) -> None:
-        """Decodes the next window, given each shot's events on the detectors that are `needed`.
+        """Decodes the next window, given each shot's events on the detectors that are `needed`. It may write in them.
 
         1. The errors that earlier windows committed to are taken out of the syndrome.
         2. Each ladder climbs with every shot, and marks those with a narrow gap as disputed.
@@ -119,13 +119,15 @@ class ForwardPass:
         if wanted.corrections:
             arrived = bits_between(events, window.margin, window.margin + window.committed_size)
             wanted.corrections.add_events(self.syndromes, arrived, self.start, self.start + window.committed_size)
-        events = events if expected is None else events ^ expected
+        if expected is not None:
+            events ^= expected
         syndromes = events
         if window.start or not window.is_last:
-            syndromes = bits_between(events, window.margin, window.margin + window.size)
+            syndromes = workspace.new_shots("syndromes", len(events), window.size)
+            bits_between(events, window.margin, window.margin + window.size, out=syndromes)
             syndromes[:, : self._carried.shape[1]] ^= self._carried
         if is_unflipped is not None:  # No error explains such an event.
-            self.failed |= (syndromes & is_unflipped).any(axis=1)
+            self.failed |= has_any(syndromes, np.arange(len(syndromes)), is_unflipped)
         return Shots(
             window=window,
             workspace=workspace,
@@ -186,10 +188,10 @@ class ForwardPass:
             self.observables ^= bits_of(self._plan.expected.observables)
             self.weights += self._plan.expected.weight
         else:  # A sector that only gives side information goes on reading its events as they arrived.
-            changes = shots.syndromes ^ bits_between(shots.events, window.margin, window.margin + window.size)
-            self._carried = bits_between(
-                changes & window.tables(self._plan.masks).is_decoded, window.committed_size, window.size
-            )
+            start, stop, is_decoded = window.committed_size, window.size, window.tables(self._plan.masks).is_decoded
+            self._carried = bits_between(shots.syndromes, start, stop)
+            self._carried ^= bits_between(shots.events, window.margin + start, window.margin + stop)
+            self._carried &= bits_between(is_decoded[None], start, stop)
         self.start, self.window = next(self._windows, (self.start + window.size, None))
 
 

@@ -29,6 +29,18 @@ class Workspace:
 
     def __init__(self) -> None:
         self._held: dict[Callable[..., Any], tuple[tuple[int, ...], Any]] = {}
+        self._words: dict[str, Words] = {}
+
+    def new_shots(self, purpose: str, shots: int, bits: int) -> Words:
+        """Zeros, as from `layouts.new_shots`, which last until the next call for the same purpose.
+
+        Getting megabytes of fresh memory from the operating system can take longer than sweeping them does.
+        """
+        size = shots * (width := -(-bits // 64))
+        if purpose not in self._words or len(self._words[purpose]) < size:
+            self._words[purpose] = np.empty(size, np.uint64)
+        self._words[purpose][:size] = 0
+        return self._words[purpose][:size].reshape(shots, width)
 
     def get(self, make: Callable[..., T], *sizes: int) -> T:
         """What `make` returns for these sizes, or for larger ones."""
@@ -134,7 +146,8 @@ class Ladder(abc.ABC):
 
     def answers(self, shots: Shots) -> Answers:
         if self not in shots.answers:
-            shots.answers[self] = Answers.empty(len(shots.syndromes), self.problem(shots.window).num_variables)
+            shape = len(shots.syndromes), self.problem(shots.window).num_variables
+            shots.answers[self] = Answers.empty(shots.workspace.new_shots(f"solutions {len(shots.answers)}", *shape))
         return shots.answers[self]
 
 

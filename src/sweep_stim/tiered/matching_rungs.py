@@ -162,7 +162,7 @@ class MatchingLadder(Ladder):
 
     def _guess_side(self, shots: Shots, picked: Indices) -> None:
         side = shots.window.tables(self._build).side
-        shots.hints = new_shots(len(shots.syndromes), side.graph.num_variables)
+        shots.hints = shots.workspace.new_shots("hints", len(shots.syndromes), side.graph.num_variables)
         shots.hints[picked] = side.guess(shots, picked, self._settings.hint_iterations)
 
     def _search(self, shots: Shots, picked: Indices, rung: int, limit: float, steps_per_edge: int) -> Floats:

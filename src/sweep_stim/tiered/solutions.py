@@ -10,7 +10,6 @@ from sweep_stim._base.arrays import Floats, Indices, Integers, Mask, Words
 from sweep_stim._base.jit import jit_in_place
 from sweep_stim._base.ragged import Ragged
 from sweep_stim.belief.min_sum import LANES, TYPICAL_PRIOR
-from sweep_stim.kernel.layouts import new_shots
 from sweep_stim.kernel.simd import lowest_bit
 from sweep_stim.tiered.comparison import Clusters, Variables, keep_lighter, weight_of
 from sweep_stim.tiered.exact_search import DEEPEST, Effort, Tree, lighten
@@ -43,10 +42,12 @@ class Answers(NamedTuple):
     needed_last_solver: Mask
 
     @staticmethod
-    def empty(shots: int, num_variables: int) -> Answers:
+    def empty(solutions: Words) -> Answers:
+        """`solutions` is zeros of the right shape."""
+        shots = len(solutions)
         gaps, earlier_gaps = np.full((2, shots), np.inf)
         counts, rung = np.zeros(shots, np.int64), np.full(shots, -1)
-        solutions, is_solved = new_shots(shots, num_variables), np.zeros(shots, np.bool_)
+        is_solved = np.zeros(shots, np.bool_)
         return Answers(
             solutions, is_solved, counts, gaps, earlier_gaps, np.zeros(shots), rung, np.zeros(shots, np.bool_)
         )

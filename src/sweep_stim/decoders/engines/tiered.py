@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sweep_stim._base.arrays import Indices, PackedBits, Probabilities, Words
+from sweep_stim._base.arrays import Indices, PackedBits, Probabilities
 from sweep_stim._base.limits import OverBudget
 from sweep_stim._base.threads import Workspaces
 from sweep_stim.automaton.automaton import Automaton
@@ -283,24 +283,24 @@ class Group:
 
     def read_shots(self, packed: PackedBits) -> None:
         """Decodes every window, from shape (shots, ceil(detectors / 8))."""
-        events = as_words(packed, self._engine.lift.num_detectors)
+        events = np.ascontiguousarray(packed)
         if self._given:
-            events ^= self._given.events
+            events = (as_words(packed, self._engine.lift.num_detectors) ^ self._given.events).view(np.uint8)
         while (needed := self.needed) is not None:
-            is_whole = len(needed) == self._engine.lift.num_detectors
-            self._decode_window(events if is_whole else bits_between(events, needed.start, needed.stop))
+            self._decode_window(events, needed)
 
     def read_rows(self, rows: PackedBits, first: int) -> None:
         """Decodes the windows that are complete, given a row of packed shots for each detector from `first` on."""
         assert not self._given, "Error rates come only with whole shots."
         while (needed := self.needed) is not None and needed.stop <= first + len(rows):
             events = transposed(rows[needed.start - first : needed.stop - first], self._shots)
-            self._decode_window(as_words(events, len(needed)))
+            self._decode_window(events, range(len(needed)))
 
-    def _decode_window(self, events: Words) -> None:
+    def _decode_window(self, events: PackedBits, columns: range) -> None:
         with self._engine.workspaces.borrow(Workspace) as workspace:
-            for each in self._passes:  # A pass may write in the events that it is given.
-                each.decode_window(events if each is self._passes[-1] else events.copy(), workspace)
+            for each in self._passes:
+                copy = workspace.new_shots("events", self._shots, len(columns))
+                each.decode_window(bits_between(events, columns.start, columns.stop, out=copy), workspace)
 
     def write(self, outcomes: Outcomes, start: int) -> None:
         """Writes what is committed so far into the outcomes of a batch, in which these shots begin at `start`."""
