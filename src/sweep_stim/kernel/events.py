@@ -90,8 +90,8 @@ class Feed(NamedTuple):
 
 def rows_of_bits(bits: Bits) -> PackedBits:
     """Turns shape (shots, detectors) into (detectors, ceil(shots / 8)), many times faster than `np.packbits`."""
-    packed = np.zeros(((len(bits) + 7) // 8, bits.shape[1]), np.uint8)
-    for place in range(min(len(bits), 8)):
+    packed = bits[::8].view(np.uint8).copy()
+    for place in range(1, min(len(bits), 8)):
         every_eighth = bits[place::8].view(np.uint8)
         packed[: len(every_eighth)] |= every_eighth * np.uint8(1 << place)
     return np.ascontiguousarray(packed.T)

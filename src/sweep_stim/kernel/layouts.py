@@ -40,6 +40,8 @@ def as_words(packed: PackedBits, bits: int) -> Words:
 
 def transposed(packed: PackedBits, bits: int) -> PackedBits:
     """Transposes a packed bit matrix, from shape (rows, ceil(bits / 8)) to shape (bits, ceil(rows / 8))."""
+    if bits == 1:  # A lone shot would pay for blocks of 64 x 64 bits.
+        return np.packbits(packed[:, :1].T & 1, axis=1, bitorder="little")
     words = as_words(packed, bits)
     out = new_shots(64 * words.shape[1], len(words))
     _transpose(words, out, np.empty(64, np.uint64))

@@ -33,6 +33,7 @@ _SLOTS = 4  # A node keeps the best paths of two logical classes, among those th
 _HINTED = 1 << 24  # Added to the degree of a node that has a hinted edge, so that the search tries all its edges.
 _LONGEST_AUGMENTING_PATH = 64  # In typical edges.
 _SAMPLED_SOURCES = 8
+_STEPS_IF_CROWDED = 1 / 16  # See `GapLimits`.
 _STEPS, _LISTED, _SEARCHES, _BEST_PATH, _CLASS, _NUM_HINTED = range(6)  # The entries of `Paths.counts`.
 
 
@@ -123,13 +124,15 @@ class GapLimits(NamedTuple):
     """How far to look for a logical cycle: up to `first`, and then in steps of a typical edge up to `last`.
 
     A step tries one edge. A shot starts with `steps`, and gets `steps_per_edge` more as it comes to each matched edge.
-    So where the events lie densely, the search gives up early.
+    So where the events lie densely, the search gives up early. A shot with more than `most_events` gets only the small
+    part of those steps that a first matching takes.
     """
 
     first: float
     last: float
     steps: int
     steps_per_edge: int
+    most_events: float = np.inf
 
 
 class Paths(NamedTuple):
@@ -230,7 +233,9 @@ def match_and_test(
             while bits:
                 event, bits = 64 * word + lowest_bit(bits), bits & bits - np.uint64(1)
                 paths.is_event[event], num_events = 1 - paths.degrees[event] % 2, num_events + 1
-        paths.counts[_STEPS] = limits.steps + limits.steps_per_edge * num_events // 16
+        allowed = 1.0 if num_events <= limits.most_events else _STEPS_IF_CROWDED
+        steps_per_edge = int(allowed * limits.steps_per_edge)
+        paths.counts[_STEPS] = int(allowed * limits.steps) + steps_per_edge * num_events // 16
         is_solved, is_tangled = True, paths.counts[_LISTED] > 0
         for word in range(len(is_node)):
             bits = syndromes[shot, word] & is_node[word]
@@ -240,9 +245,9 @@ def match_and_test(
                     is_solved, is_tangled = _augment(graph, row, event, paths), True
                 paths.is_event[event] = 0
         if is_solved and is_tangled and limits.first > 0:  # A lighter matching is quicker to test.
-            _lightest_cycle(graph, row, 0.0, limits.steps_per_edge // 4, True, paths)
+            _lightest_cycle(graph, row, 0.0, steps_per_edge // 4, True, paths)
         gaps[shot] = (
-            min(_lightest_cycle(graph, row, limits.first, limits.steps_per_edge, True, paths), limits.first)
+            min(_lightest_cycle(graph, row, limits.first, steps_per_edge, True, paths), limits.first)
             if is_solved
             else 0.0
         )

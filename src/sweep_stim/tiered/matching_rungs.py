@@ -50,6 +50,7 @@ from sweep_stim.tiered.windows import Problem, Window
 _HINT_SCALE = 1e-4
 _WEIGHTS_AT_ONCE = 2**20  # Of shots that each have their own.
 _FIRST_EDGES = 12  # A search starts with the steps of this many edges.
+_FEW_EVENTS = 32.0  # So few take little time to test, however small the graph is.
 _PLAIN, _HINTED, _BY_PYMATCHING = range(3)  # The rungs.
 
 
@@ -61,6 +62,7 @@ class _Tables:
         weights: The edges' weights in the model, with the bounds of the gap test.
         distance: The weight of the lightest logical cycle.
         is_planar: Whether every logical cycle passes the boundary.
+        most_events: With more, a shot is too crowded for the plain rung's test to be worth its time.
         hints: Those of the side information, and then of the edges. No shot has found any.
         correlated: PyMatching's graph. Its nodes are the window's detectors, and then the variables of `side`.
     """
@@ -70,6 +72,7 @@ class _Tables:
     weights: Weights
     distance: float
     is_planar: bool
+    most_events: float
     side: SideInformation
     hints: Hints
     correlated: MatchingGraph
@@ -124,6 +127,8 @@ class MatchingLadder(Ladder):
         rows = costs[None], least[None], (costs + heavier_by)[None]
         weights = Weights(*rows, least[graph.edges], least.min(initial=np.inf), self._typical, least_distance)
         is_planar = distance(graph, costs, through_boundary=False) == np.inf
+        num_nodes = np.count_nonzero(problem.variables_of_check.sizes)
+        most_events = max(self._settings.crowded_share * num_nodes, _FEW_EVENTS)
 
         side = SideInformation.of(split, window, self._is_informing)
         informed, informing, given = split.table.partners(split.correlations, problem.placed, problem.placed, 0)
@@ -136,7 +141,7 @@ class MatchingLadder(Ladder):
         starts, order = Ragged.from_pairs(informing, np.arange(len(informing)), first_edge + count)
         edges, given = (np.r_[with_side[column], among_edges[column]][order] for column in (0, 2))
         hints = Hints(starts, edges, np.maximum(given, 0), new_shots(0, 0), costs.copy())
-        return _Tables(problem, graph, weights, distance(graph, costs), is_planar, side, hints, correlated)
+        return _Tables(problem, graph, weights, distance(graph, costs), is_planar, most_events, side, hints, correlated)
 
     def disputed(self, answers: Answers) -> Mask:
         return answers.is_solved & (answers.gaps < self._dispute)
@@ -169,6 +174,8 @@ class MatchingLadder(Ladder):
         """One of the first two rungs. Returns the picked shots' gaps, up to the limit."""
         tables, answers = shots.window.tables(self._build), self.answers(shots)
         limits, syndromes = _limits(limit, limit, steps_per_edge), (shots.syndromes, tables.problem.is_read)
+        if rung == _PLAIN:
+            limits = limits._replace(most_events=float(tables.most_events))
         for some, weights, hints in self._weights(shots, picked, rung):
             match_and_test(
                 tables.graph,
@@ -253,7 +260,7 @@ class MatchingLadder(Ladder):
         for rung in range(len(self.rungs)):
             # The plain rung's test has proved a gap already, so the search goes on from there.
             proved = min(settings.gap_in_edges * self._typical, last) if rung == _PLAIN else 0.0
-            steps = settings.steps_per_edge if rung == _PLAIN else 4 * settings.hinted_steps_per_edge
+            steps = settings.steps_per_edge // 4 if rung == _PLAIN else 4 * settings.hinted_steps_per_edge
             limits = _limits(min(proved + self._typical / 2, last), last, steps)
             for some, weights, hints in self._weights(shots, solved[answers.rung[solved] == rung], rung):
                 self._measure(

@@ -62,6 +62,8 @@ class LadderSettings:
             of a graph, or errors of another sector.
         steps_per_edge, hinted_steps_per_edge: The search of a matching may try this many edges for each that is
             matched.
+        crowded_share: Plain matching's test is cut short if more than this share of the nodes have events. The test
+            would then take longer than the next rung, and hints could outweigh its gap.
         hint_iterations: The length of the run of min-sum that finds a matching's hints.
         quick_iterations: The lengths of the runs of plain min-sum, a rung for each.
         short_ensembles: What takes the place of the longer runs on a small code, or with no lattice.
@@ -99,8 +101,9 @@ class LadderSettings:
     gap_in_edges: float = 1.3
     dispute_in_edges: float = 1
     dispute_in_errors: float = 0.5
-    steps_per_edge: int = 256
+    steps_per_edge: int = 1024
     hinted_steps_per_edge: int = 512
+    crowded_share: float = 0.04
     hint_iterations: int = 4
     quick_iterations: tuple[int, ...] = (2, 6)
     first_ensemble: int = 8

@@ -244,8 +244,9 @@ class SweepRung:
         is_sure[picked] = ~shots.is_disputed[picked]
         for start in range(0, len(is_sure), SHOTS):
             block = is_sure[start : start + SHOTS]
-            unsure = ~as_words(np.packbits(block, bitorder="little")[None], len(block))[0]
-            unsure = np.r_[unsure, np.full(WORDS - len(unsure), ~np.uint64(0))]
+            is_unsure = np.ones(SHOTS, np.bool_)
+            is_unsure[: len(block)] = ~block
+            unsure = np.packbits(is_unsure, bitorder="little").view(np.uint64)
             answers = [
                 sweeps.run(shots, start, own, unsure) for sweeps, own in zip(self.sectors, tables, strict=True) if own
             ]

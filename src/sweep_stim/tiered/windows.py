@@ -143,9 +143,9 @@ def _ends_by_coordinate(model: Model) -> Indices:
 
 def shortened(detectors: Any, repeats: list[ShortenedRepeat]) -> Any:
     """The detector of the shortened model that a real one repeats. It takes a number or an array."""
-    clip = np.clip if isinstance(detectors, np.ndarray) else lambda value, low, high: max(min(value, high), low)
+    larger, smaller = (np.maximum, np.minimum) if isinstance(detectors, np.ndarray) else (max, min)
     for start, stride, extra in repeats:
-        detectors = detectors - stride * clip((detectors - start) // stride, 0, extra)
+        detectors = detectors - stride * larger(smaller((detectors - start) // stride, extra), 0)
     return detectors
 
 
