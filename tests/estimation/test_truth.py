@@ -20,6 +20,8 @@ from truths import (
 
 import sweep_stim
 from sweep_stim import FusedSampler
+from sweep_stim.estimation.decoding import Decoding
+from sweep_stim.estimation.strata import plan_strata
 
 
 def estimate(source, decoder="greedy-sweep", **options):
@@ -108,6 +110,14 @@ def test_failures_that_are_rare_at_high_noise_are_followed_by_their_observables(
     source, truth = UNLIKE_OBSERVABLES[name]
     found = estimate(source, "pymatching", seed=1, population=16, precision=1.7)
     assert found.method == "splitting" and is_near(found, truth)
+
+
+@pytest.mark.parametrize(("second_code", "is_followed"), [((31, 0.003), False), ((3, 0.0003), True)])
+def test_a_stratum_is_left_out_only_if_it_cannot_matter(second_code, is_followed):
+    source, truth = independent_codes((7, 0.01, "L0"), (*second_code, "L1"))
+    strata = plan_strata(Decoding(source, "pymatching"), 32, 0, np.random.default_rng(1))
+    assert len(strata) == 1 + is_followed and all(each.plan.levels[-1].lower == 1 for each in strata)
+    assert is_near(estimate(source, "pymatching", seed=1, population=16, precision=1.7), truth)
 
 
 def test_failures_of_one_observable_that_cannot_be_followed_withhold_the_number():

@@ -171,8 +171,14 @@ def interpolated(scales: list[float], rates: list[float], scale: float) -> float
     return rates[-1] if scale <= 1 else float(np.nan_to_num(np.exp(log_rate)))
 
 
-def plan_levels(criterion: Criterion, scale: float, first_rate: float, size: int, rng: np.random.Generator) -> Plan:
-    """The levels from `scale` down to 1, from a short pilot run that tunes each by how the last one fared."""
+def plan_levels(
+    criterion: Criterion, scale: float, first_rate: float, size: int, rng: np.random.Generator, negligible: float = 0
+) -> Plan:
+    """The levels from `scale` down to 1, from a short pilot run that tunes each by how the last one fared.
+
+    It stops above 1 as soon as the rate there must be under `negligible`. A failure takes one error at least, so a
+    small rate falls at least in proportion to the scale.
+    """
     population = first_population(criterion, scale, round(size / first_rate), rng)
     if not population.shots.size:
         return Plan([Level(scale, 1.0, _MAX_SHARE, _MAX_SHARE)], [first_rate], first_rate)
@@ -180,7 +186,7 @@ def plan_levels(criterion: Criterion, scale: float, first_rate: float, size: int
     shares = np.full(3, min(2 / max(float(population.shots.counts.mean()), 1), _MAX_SHARE))
     levels: list[Level] = []
     rates, tuning_runs = [first_rate], _TUNING_RUNS
-    while not levels or scale > 1:
+    while not levels or (scale > 1 and rates[-1] / scale >= negligible):
         redrawn, moved, thinned = shares.tolist()
         level = Level(scale, max(scale * (1 - thinned), 1.0), redrawn, moved)
         result = _descend(criterion, population.resampled(size, rng), level, _PLANNING_STEPS, rng)

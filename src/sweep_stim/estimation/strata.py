@@ -37,6 +37,7 @@ _RARITY = 4
 _RANDOM_SHOTS = 32  # A logical qubit survives so many shots of wholly random errors with a chance of 2 ** -32.
 # A later stratum that seems to hold under this share of the rate is followed by a population so many times smaller.
 _MINOR_SHARE, _MINOR_DIVISOR = 0.01, 8
+_NEGLIGIBLE_SHARE = 0.001  # One that cannot hold this share, even if its rate falls as slowly as any can, is left out.
 
 
 class NoStart(Exception):
@@ -80,12 +81,14 @@ def plan_strata(decoding: Decoding, population: int, seconds: float, rng: np.ran
     Raises:
         NoStart: Some of the failures cannot be followed.
     """
-    strata, costs = [], []
+    strata: list[Stratum] = []
+    costs = []
     for span, criterion, scale, rate in _starts(decoding, rng):
-        began = time.monotonic()
-        plan = plan_levels(criterion, scale, rate, population, rng)
-        costs.append((time.monotonic() - began) * run_to_planning_ratio(plan))
-        strata.append(Stratum(span, plan, population))
+        began, so_far = time.monotonic(), sum(each.plan.last_rate for each in strata)
+        plan = plan_levels(criterion, scale, rate, population, rng, negligible=_NEGLIGIBLE_SHARE * so_far)
+        if plan.levels[-1].lower == 1:  # A loop sector beside a point sector would need hundreds of levels more.
+            costs.append((time.monotonic() - began) * run_to_planning_ratio(plan))
+            strata.append(Stratum(span, plan, population))
 
     total, spare = sum(each.plan.last_rate for each in strata), (seconds - sum(costs)) / len(strata)
     for index, (stratum, cost) in enumerate(zip(strata, costs, strict=True)):
