@@ -176,8 +176,8 @@ def plan_levels(
 ) -> Plan:
     """The levels from `scale` down to 1, from a short pilot run that tunes each by how the last one fared.
 
-    It stops above 1 as soon as the rate there must be under `negligible`. A failure takes one error at least, so a
-    small rate falls at least in proportion to the scale.
+    It stops above 1 as soon as the rate there must be under `negligible`. A small rate falls at least as the square of
+    the scale, but for the failures from one error, which `light_sets` finds in any case.
     """
     population = first_population(criterion, scale, round(size / first_rate), rng)
     if not population.shots.size:
@@ -186,7 +186,7 @@ def plan_levels(
     shares = np.full(3, min(2 / max(float(population.shots.counts.mean()), 1), _MAX_SHARE))
     levels: list[Level] = []
     rates, tuning_runs = [first_rate], _TUNING_RUNS
-    while not levels or (scale > 1 and rates[-1] / scale >= negligible):
+    while not levels or (scale > 1 and rates[-1] / scale**2 >= negligible):
         redrawn, moved, thinned = shares.tolist()
         level = Level(scale, max(scale * (1 - thinned), 1.0), redrawn, moved)
         result = _descend(criterion, population.resampled(size, rng), level, _PLANNING_STEPS, rng)

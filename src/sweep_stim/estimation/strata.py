@@ -38,6 +38,7 @@ _RANDOM_SHOTS = 32  # A logical qubit survives so many shots of wholly random er
 # A later stratum that seems to hold under this share of the rate is followed by a population so many times smaller.
 _MINOR_SHARE, _MINOR_DIVISOR = 0.01, 8
 _NEGLIGIBLE_SHARE = 0.001  # One that cannot hold this share, even if its rate falls as slowly as any can, is left out.
+_SMALL_PILOT = 32
 
 
 class NoStart(Exception):
@@ -84,11 +85,14 @@ def plan_strata(decoding: Decoding, population: int, seconds: float, rng: np.ran
     strata: list[Stratum] = []
     costs = []
     for span, criterion, scale, rate in _starts(decoding, rng):
-        began, so_far = time.monotonic(), sum(each.plan.last_rate for each in strata)
-        plan = plan_levels(criterion, scale, rate, population, rng, negligible=_NEGLIGIBLE_SHARE * so_far)
-        if plan.levels[-1].lower == 1:  # A loop sector beside a point sector would need hundreds of levels more.
-            costs.append((time.monotonic() - began) * run_to_planning_ratio(plan))
-            strata.append(Stratum(span, plan, population))
+        # A loop sector beside a point sector would take hundreds of slow levels, so a small pilot goes first.
+        negligible = _NEGLIGIBLE_SHARE * sum(each.plan.last_rate for each in strata)
+        if negligible and plan_levels(criterion, scale, rate, _SMALL_PILOT, rng, negligible).levels[-1].lower > 1:
+            continue
+        began = time.monotonic()
+        plan = plan_levels(criterion, scale, rate, population, rng)
+        costs.append((time.monotonic() - began) * run_to_planning_ratio(plan))
+        strata.append(Stratum(span, plan, population))
 
     total, spare = sum(each.plan.last_rate for each in strata), (seconds - sum(costs)) / len(strata)
     for index, (stratum, cost) in enumerate(zip(strata, costs, strict=True)):
