@@ -8,6 +8,7 @@ from sweep_stim.cli.shared import experiment_of
 from sweep_stim.decoders.table import DISCARDING_OPTIONS, FUSED, WITH_CONFIDENCE, split_name
 
 _DECODERS = ["sweep", "greedy-sweep", "tiered-sweep", "mwpm", "mwpm-correlated"]
+_DECODERS_OF_GATES = ["sweep", "greedy-sweep", "majority-sweep", "tiered-sweep"]  # Matching follows no gate.
 _SIZES = [4]
 # Every decoder fails at the highest three of these, so each has a curve. A larger size would need rates near
 # tiered-sweep's threshold, where a shot takes milliseconds.
@@ -32,6 +33,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
+    if options.decoders is _DECODERS and options.program_file is not None:
+        options.decoders = _DECODERS_OF_GATES
     shared.check_request(options)
     if options.postselection is not None:
         options.decoders = _recording_confidence(options.decoders)

@@ -348,7 +348,11 @@ class Stream:
         return outcomes.by_shot(outcomes.predictions)
 
     def correction(self) -> Bits:
-        """The qubits flipped so far, of shape (shots, qubits)."""
+        """The qubits flipped so far, of shape (shots, qubits).
+
+        With gates, "tiered-sweep" finds it in a pass of its own, so until the end its observables can differ from
+        `predictions()`.
+        """
         self._require_correction()
         outcomes = self._batch.so_far()
         return outcomes.by_shot(outcomes.correction)

@@ -158,28 +158,32 @@ class BeliefLadder(Ladder):
         """On a small graph the exact search finds the gaps. The shots that are in some doubt are also run again.
 
         Those are the shots that climbed, and all that have rates or heralds, which can make a logical operator light.
+        On a larger graph it is every shot, if some logical operator is so light that the exact search finds it.
         """
         answers = self.answers(shots)
         gaps = np.where(answers.is_solved, np.minimum(answers.gaps, answers.earlier_gaps), 0)
         units, solved = self._runs(shots).units(picked), picked[answers.is_solved[picked]]
         has_own_weights = self._has_heralds or shots.rates is not None
-        if with_gaps and self._is_small(shots.window):
-            self._search_for_gaps(shots, solved, gaps, has_own_weights)
         if with_gaps:
-            is_in_doubt = has_own_weights | (answers.rung[solved] >= self._first_doubtful)
-            self._look_for_alternatives(shots, solved[is_in_doubt], gaps)
+            lightest, is_small = shots.window.tables(self._lightest_logical), self._is_small(shots.window)
+            if is_small:
+                self._search_for_gaps(shots, solved, gaps, has_own_weights)
+            if shots.rates is None:  # No gap is wider than the lightest logical operator.
+                np.minimum(gaps, lightest, out=gaps)
+            doubts_all = has_own_weights or (lightest < np.inf and not is_small)
+            self._look_for_alternatives(
+                shots, solved[doubts_all | (answers.rung[solved] >= self._first_doubtful)], gaps
+            )
         return answers.weights[picked] * units, gaps[picked] * units
 
     def _search_for_gaps(self, shots: Shots, picked: Indices, gaps: Floats, has_own_weights: bool) -> None:
-        """Narrows the gaps by the exact search. No gap is wider than the lightest logical operator."""
+        """Narrows the gaps by the exact search."""
         runs, effort = self._runs(shots), self._effort._replace(most_errors=DEEPEST // 2)
         for some in runs.fill_lanes(picked, 1):
             runs.search_for_gaps(some, effort, self.answers(shots).solutions[some], gaps)
             if has_own_weights:
                 lightest = _lightest_logicals(runs.tables.problem, runs.priors, len(some), effort, _SAMPLED_IN_A_SHOT)
                 gaps[some] = np.minimum(gaps[some], lightest)
-        if shots.rates is None:
-            np.minimum(gaps, shots.window.tables(self._lightest_logical), out=gaps)
 
     def _lightest_logical(self, window: Window) -> float:
         problem = self.problem(window)

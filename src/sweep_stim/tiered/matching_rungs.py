@@ -50,6 +50,7 @@ from sweep_stim.tiered.windows import Problem, Window
 _HINT_SCALE = 1e-4
 _WEIGHTS_AT_ONCE = 2**20  # Of shots that each have their own.
 _FIRST_EDGES = 12  # A search starts with the steps of this many edges.
+_MORE_STEPS = 16  # The factor for finding the gap of a shot that has its own weights.
 _FEW_EVENTS = 32.0  # So few take little time to test, however small the graph is.
 _PLAIN, _HINTED, _BY_PYMATCHING = range(3)  # The rungs.
 
@@ -278,6 +279,10 @@ class MatchingLadder(Ladder):
         graph, is_widened = tables.graph, limits.last > limits.first
         has_own_weights = is_widened and (self._has_heralds or shots.rates is not None)
         sources = np.unique(graph.ends[(graph.effects != 0) & has_own_weights, 0]).astype(np.int64)
+        if has_own_weights:  # The model's bounds on the weights no longer cut the search short.
+            limits = limits._replace(
+                steps=_MORE_STEPS * limits.steps, steps_per_edge=_MORE_STEPS * limits.steps_per_edge
+            )
         search = graph, weights, hints, limits, tables.is_planar and is_widened, sources
         num_committed = tables.problem.variables.num_committed
         measure_gaps(*search, some, answers.solutions, num_committed, gaps, answers.weights, self._paths(shots))

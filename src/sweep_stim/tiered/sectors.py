@@ -102,11 +102,18 @@ def growth_if_joined(errors: Errors, sector: Indices, is_picked: Mask) -> float:
 
 
 def _heralds(errors: Errors, size: int) -> Mask:
-    """The heralds and flags. One that is all that reports a flipped observable has to be decoded as a check."""
+    """The heralds and flags. One has to be decoded as a check if single errors cannot be corrected without it.
+
+    That is so if it is all that reports a flipped observable, or all that tells two errors' observables apart.
+    """
     is_herald = find_heralds(errors, size)
     is_herald &= ~are_point_checks(errors, is_herald)
     flips = errors.detectors
     is_herald[flips.take(~flips.any(~is_herald) & (errors.observables.sizes > 0)).items] = False
+    if is_herald.any():
+        on_checks = errors._replace(detectors=flips.keep(~is_herald[flips.items]))
+        syndrome, distinct = group(on_checks.detectors.hashes())[1], group(on_checks.hashes())[0]
+        is_herald[flips.take(np.bincount(syndrome[distinct])[syndrome] > 1).items] = False
     return is_herald
 
 
@@ -139,8 +146,19 @@ def _joined_by_edges(errors: Errors, sector: Indices, in_graph: Mask) -> Indices
 
     Beside a boundary, an edge looks like two errors side by side. So does a Y error in a corner, but joining its two
     sectors would put whole Y errors, on three or four detectors, inside one. The likeliest edges are tried first.
+    A hook error can look like such a Y error. So an edge first joins two graphs in any case if they flip the same
+    observable, as the X and the Z graph do not.
     """
-    errors = errors.take(~errors.detectors.any(~in_graph) & spans_sectors(errors.detectors, sector))
+    errors = errors.take(~errors.detectors.any(~in_graph))
+    is_spanning = spans_sectors(errors.detectors, sector)
+    within, edges = errors.take(~is_spanning), errors.detectors.take(is_spanning & (errors.detectors.sizes == 2))
+    owners = sector[first_detectors(within)][within.observables.row_indices]
+    flipped = Ragged.from_pairs(owners, within.observables.items, len(sector)).distinct()
+    ends = edges.relabelled(sector)
+    of_ends = ends.compose(flipped)
+    sector = row_components(ends.take(of_ends.mod2().sizes < of_ends.sizes), len(sector))[sector]
+
+    errors = errors.take(spans_sectors(errors.detectors, sector))
     flips = errors.detectors.take(np.argsort(-errors.probabilities, kind="stable"))
     edges, heavy = flips.take(flips.sizes == 2), flips.take(flips.sizes > 2)
 

@@ -252,7 +252,10 @@ class Problem:
         """`observables` and `probabilities` have a row for each placed error."""
         is_committed = placed.first < window.committed_size
         errors = Errors(placed.detectors.keep(placed.detectors.items >= 0), observables, probabilities)
-        checks, examples, variable = merge_alike(errors, window.size, is_committed)
+        # A tie just past the committed errors is kept too, since a whole error that settles it may begin among them.
+        last = placed.detectors.reduce(np.maximum, placed.detectors.items, 0)
+        is_near = (placed.first < window.committed_size + (last - placed.first).max(initial=0)) & (last < window.size)
+        checks, examples, variable = merge_alike(errors, window.size, is_committed | is_near)
         weights = log_odds(chance_of_odd(variable, probabilities, len(examples))) / unit
         is_open = mask_of(variable[placed.detectors.row_indices[placed.detectors.items >= window.size]], len(examples))
         effects = observables.take(examples).hashes()
@@ -275,17 +278,17 @@ class Problem:
         return flips
 
 
-def merge_alike(errors: Errors, size: int, is_committed: Mask) -> tuple[Ragged, Indices, Indices]:
+def merge_alike(errors: Errors, size: int, is_whole: Mask) -> tuple[Ragged, Indices, Indices]:
     """Cuts errors to a window, and makes one variable of those that then look alike.
 
-    Belief propagation could not choose between them, and would never converge. Errors that the window commits to are
+    Belief propagation could not choose between them, and would never converge. Those that are to be kept whole are
     alike only if all their effects are.
 
     Returns:
         The checks of each variable, an example of its errors, and the variable of each error.
     """
     inside = errors.detectors.keep((errors.detectors.items >= 0) & (errors.detectors.items < size))
-    examples, variable = group(np.where(is_committed, scramble(errors.hashes()), inside.hashes()))
+    examples, variable = group(np.where(is_whole, scramble(errors.hashes()), inside.hashes()))
     return inside.take(examples), examples, variable
 
 
