@@ -84,6 +84,7 @@ class MatchingLadder(Ladder):
 
     Attributes:
         distance_in_edges: About how many edges the lightest logical cycle has. It is infinite if there is none.
+        has_parallel_edges: Whether two edges share their ends, and so differ only in their observables.
         disputes: Whether the last rung tests its answers. The plan sets it if there is a ladder for those that fail.
     """
 
@@ -102,6 +103,7 @@ class MatchingLadder(Ladder):
         lightest_at_node = weights[graph.edges[graph.starts[:-1][np.diff(graph.starts) > 0]]]
         self._typical = max(float(np.median(lightest_at_node)), 0.5)
         self.distance_in_edges = distance(graph, weights) / self._typical
+        self.has_parallel_edges = len(np.unique(edges.detectors.hashes())) < edges.detectors.num_rows
 
         self._has_heralds = bool((components.role[self._is_informing] == Role.HERALD).any())
         self.rungs = [

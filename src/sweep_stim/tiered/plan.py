@@ -166,12 +166,16 @@ def make_plan(model: Model, lifted: Lift, options: Options, settings: LadderSett
 
     # 4. Give each role its ladder. The automata run last: they commit at once, so they must skip the disputed shots.
     num_edges = _whole_edges(errors, model, windows)
-    needs_top, why_no_top = _needs_top(split.components, roles, num_edges, settings)
+    # Matching with hints is as good as whole errors, unless only the hints can tell two parallel edges apart.
+    trusts_hints = matching is not None and not matching.has_parallel_edges
+    limit_of_matching = settings.most_edges_above_matching if trusts_hints else settings.most_whole_edges
+    limit = settings.most_whole_edges if roles & {Role.LATTICE, Role.HYPERGRAPH} else limit_of_matching
+    needs_top, why_no_top = _needs_top(split.components, num_edges, limit)
     first_qubits = _first_qubits(lifted)
     ladders: dict[Role, Ladder] = {}
     walls: dict[Role, list[tuple[LeftoverWalls, int]]] = {}
     if matching:
-        ladders[Role.GRAPH], matching.disputes = matching, needs_top and num_edges <= settings.most_edges_above_matching
+        ladders[Role.GRAPH], matching.disputes = matching, needs_top and num_edges <= limit_of_matching
     for role in (each for each in (Role.HYPERGRAPH, Role.LATTICE) if each in roles):
         lattices, is_all = _lattices_among(sectors.role_of_detector == role, model, lifted)
         if is_all and not any(each.has_gates for each in lattices):
@@ -363,12 +367,9 @@ def cut_windows(
     return Windows(rounds, max(length - max(overlap, 2), overlap, 1), overlap)
 
 
-def _needs_top(
-    components: Components, roles: set[Role], num_edges: int, settings: LadderSettings
-) -> tuple[bool, str | None]:
+def _needs_top(components: Components, num_edges: int, limit: int) -> tuple[bool, str | None]:
     """Whether there is a ladder of whole errors, and the reason if it is needed but left out."""
     is_shared = (components.of_error.sizes > 1) & components.of_error.any(components.role < Role.UNOBSERVED)
-    limit = settings.most_whole_edges if roles & {Role.LATTICE, Role.HYPERGRAPH} else settings.most_edges_above_matching
     if is_shared.any() and num_edges > limit:
         return False, f"A window would have about {num_edges:,} edges, and the limit is {limit:,}"
     return bool(is_shared.any()), None
