@@ -148,6 +148,11 @@ def test_a_program_that_cannot_run_is_refused(command, program, message, folder,
     assert Path("p.stim").read_text() == program
 
 
+def test_compare_has_default_decoders_that_follow_gates(folder, run):
+    table = run("compare --program bell.stim --sizes 3 --p 0.02 --max_shots 50 --processes 1 --quiet")
+    assert "majority-sweep" in table and "mwpm" not in table
+
+
 def test_a_programs_rates_are_per_round_and_observable_and_its_file_resumes(folder, run):
     command = (
         "suppression --program two.stim --sizes 3 4 5 --p 0.04 --max_shots 2000 --processes 1 --quiet --json s.json"

@@ -147,3 +147,11 @@ def test_an_erased_codeword_leaves_no_confidence_even_with_no_events():
     rates[0, :3] = 0.5  # The first three columns sum to zero.
     confidence = compiled.decode_batch(np.zeros((2, 4)), error_rates=rates, return_confidence=True)[1]
     assert confidence[0] == 0 and confidence[1] == pytest.approx(3 * np.log(99), rel=0.05)
+
+
+def test_no_confidence_exceeds_the_weight_of_a_short_logical_operator():
+    program = "R 0 1; REPEAT 2 {; TICK; CX 0 1; TICK; CX 1 0; }; M 0 1; OBSERVABLE_INCLUDE(0) rec[-1]"
+    built = sweep_stim.logical_circuit(program, "cubic", size=3, p=0.006, noise="depolarizing")
+    confidence = decoder(built, TIERED).decode_batch(sample(built, 200)[0], return_confidence=True)[1]
+    three_bit_flips = 3 * np.log(1 / 0.004 - 1)
+    assert 5 < confidence.max() < three_bit_flips + 1

@@ -220,6 +220,11 @@ SMALL_CIRCUITS = {
         planar_code(3), rounds=3, p=0.001, noise="circuit", basis="z"
     ),
     "lattice surgery": lattice_surgery,
+    "only data noise, over several windows": lambda: generated(
+        "surface_code:rotated_memory_x", 3, 22, 0.002, ["before_round_data_depolarization"]
+    ),
+    "every point beside a boundary": lambda: circuit("open-cubic", 3, 10, 0.0005, noise="circuit", basis="z"),
+    "points that pass for a graph": lambda: circuit("tetrahedral", 3, 12, 0.00005, noise="circuit", basis="both"),
 }
 
 

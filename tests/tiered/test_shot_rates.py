@@ -102,3 +102,13 @@ def test_there_is_a_column_for_each_error_instruction_even_if_it_is_impossible_o
 def test_what_is_refused(name, rates, message):
     with pytest.raises(ValueError, match=message):
         decoder(circuit("cubic", 3, 1), name).decode_batch(np.zeros((3, 81)), error_rates=rates)
+
+
+def test_the_models_own_rates_give_about_its_own_confidence():
+    built = circuit("cubic", 4, 8, 0.008, noise="depolarizing", basis="z")
+    compiled, events = decoder(built, TIERED), sample(built, 100)[0]
+    usual, own = (
+        compiled.decode_batch(events, return_confidence=True, error_rates=rates)[1]
+        for rates in (None, rates_of(model(built)))
+    )
+    assert np.median(usual) > 5 and np.mean(abs(own - usual) < 1) > 0.9
