@@ -24,6 +24,7 @@ from sweep_stim.lift.sectors import find_parts, parts_by_sector, spans_sectors
 # A sector counts as a graph even with a few hyperedges. They may hold this share of the probability at any detector,
 # and more at a few detectors, which must be a small share of the sector's.
 _HYPEREDGE_SHARE, _FEW_DETECTORS, _SMALL_SHARE = 0.02, 16, 0.1
+_THIN_SHARE = 0.8  # A graph is thin if more than this share of its nodes have an edge to the boundary.
 
 
 class Role(enum.IntEnum):
@@ -146,18 +147,9 @@ def _joined_by_edges(errors: Errors, sector: Indices, in_graph: Mask) -> Indices
 
     Beside a boundary, an edge looks like two errors side by side. So does a Y error in a corner, but joining its two
     sectors would put whole Y errors, on three or four detectors, inside one. The likeliest edges are tried first.
-    A hook error can look like such a Y error. So an edge first joins two graphs in any case if they flip the same
-    observable, as the X and the Z graph do not.
     """
     errors = errors.take(~errors.detectors.any(~in_graph))
-    is_spanning = spans_sectors(errors.detectors, sector)
-    within, edges = errors.take(~is_spanning), errors.detectors.take(is_spanning & (errors.detectors.sizes == 2))
-    owners = sector[first_detectors(within)][within.observables.row_indices]
-    flipped = Ragged.from_pairs(owners, within.observables.items, len(sector)).distinct()
-    ends = edges.relabelled(sector)
-    of_ends = ends.compose(flipped)
-    sector = row_components(ends.take(of_ends.mod2().sizes < of_ends.sizes), len(sector))[sector]
-
+    sector = _with_thin_graphs_joined(errors, sector)
     errors = errors.take(spans_sectors(errors.detectors, sector))
     flips = errors.detectors.take(np.argsort(-errors.probabilities, kind="stable"))
     edges, heavy = flips.take(flips.sizes == 2), flips.take(flips.sizes > 2)
@@ -169,6 +161,24 @@ def _joined_by_edges(errors: Errors, sector: Indices, in_graph: Mask) -> Indices
         return not spans_sectors(heavy, with_edges(count)).all()
 
     return with_edges(bisect.bisect_left(range(1, edges.num_rows + 1), True, key=holds_whole_error))
+
+
+def _with_thin_graphs_joined(errors: Errors, sector: Indices) -> Indices:
+    """A graph whose nodes all lie beside a boundary falls into pieces, and its hook errors look like Y errors.
+
+    So an edge joins two such pieces if they flip the same observable, as the X and the Z graph usually do not.
+    """
+    flips, is_spanning = errors.detectors, spans_sectors(errors.detectors, sector)
+    is_outer = mask_of(flips.take(flips.sizes == 1).items, len(sector))
+    is_thin = np.bincount(sector, is_outer, len(sector)) > _THIN_SHARE * np.bincount(sector, minlength=len(sector))
+    within = errors.take(~is_spanning & flips.any(is_thin[sector]))
+    owners = sector[first_detectors(within)][within.observables.row_indices]
+    flipped = Ragged.from_pairs(owners, within.observables.items, len(sector)).distinct()
+    ends = flips.take(is_spanning & (flips.sizes == 2)).relabelled(sector)
+    of_both_ends = ends.compose(flipped)
+    shares_observable = of_both_ends.mod2().sizes < of_both_ends.sizes
+    joined: Indices = row_components(ends.take(shares_observable), len(sector))[sector]
+    return joined
 
 
 def _split(errors: Errors, parts: Indices, sector: Indices, evidence: Errors) -> tuple[Errors, Ragged]:
