@@ -18,7 +18,6 @@ import warnings
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
-from unittest import mock
 
 import numpy as np
 import stim
@@ -32,7 +31,7 @@ from sweep_stim.estimation.splitting import failing_shots, find_start, plan_leve
 from sweep_stim.estimation.strikes import PoissonNoise
 from sweep_stim.tiered.ladder import Rung
 from sweep_stim.tiered.sectors import Role
-from sweep_stim.tiered.settings import AUTOMATON, LONG_BELIEF, QUICK_BELIEF, LadderSettings
+from sweep_stim.tiered.settings import AUTOMATON, LONG_BELIEF, QUICK_BELIEF
 
 POPULATION = 32
 PLANES = {4: 0.006, 6: 0.04}  # The error rate at each size.
@@ -59,8 +58,10 @@ def without_gap_test(model):
 
 
 def without_short_ensembles(model):
-    with mock.patch.object(LadderSettings, "of", return_value=LadderSettings(short_ensembles=())):
-        return whole_ladder(model)
+    """They are the rungs between the first run of plain min-sum and the last two ensembles."""
+    decoder = whole_ladder(model)
+    del decoder._engine.plan.ladders[Role.HYPERGRAPH].rungs[1:-2]
+    return decoder
 
 
 def with_tiers(model, tiers):

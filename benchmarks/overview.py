@@ -1,11 +1,13 @@
 """The README's figure: failure rate and decoding time against p, and time against size, on the cubic lattice.
 
-`rates` writes results/overview.json. It counts failures where it can, and otherwise estimates them by splitting, which
-takes a few minutes. `draw` times the decoders and draws docs/figures/speed.png, in about a minute of an idle core.
+`rates` writes results/overview.json. It counts failures where it can, and otherwise estimates them by splitting. A
+curve ends where neither gives a number within a minute. `draw` times the decoders and draws docs/figures/speed.png, in
+about a minute of an idle core.
 """
 
 import argparse
 import json
+import time
 from pathlib import Path
 
 from common import BATCH, FIGURES, ROOT, add_choice, print_header, print_row, rounded, sample, timed, wrong_shots
@@ -17,9 +19,9 @@ from sweep_stim.analysis import decoder_style
 
 DECODERS = ("sweep", "greedy-sweep", "majority-sweep", "belief-sweep", "tiered-sweep", "mwpm")
 SAMPLER = "Stim sampling the shot"
-SIZE, ERROR_RATES = 4, (0.01, 0.02, 0.04, 0.06, 0.08)
+SIZE, ERROR_RATES = 4, (0.01, 0.02, 0.03, 0.04, 0.06, 0.08)
 SIZES, ERROR_RATE = (4, 6, 8, 12, 16), 0.01
-MOST_SHOTS, ENOUGH_FAILURES = 100 * BATCH, 30
+SECONDS, ENOUGH_FAILURES = 50, 10
 
 
 def cubic(size, p):
@@ -31,20 +33,25 @@ def failure_rate(name, p):
     circuit, failures, shots = cubic(SIZE, p), 0, 0
     decoder = sweep_stim.sinter_decoders()[name].compile_decoder_for_dem(dem=circuit.detector_error_model())
     sampler = circuit.compile_detector_sampler(seed=2026)
-    while shots < MOST_SHOTS and failures < 4 * ENOUGH_FAILURES:
+    deadline = time.monotonic() + SECONDS
+    while time.monotonic() < deadline and failures < 5 * ENOUGH_FAILURES:
         failures, shots = failures + int(wrong_shots(decoder, *sample(sampler, BATCH)).sum()), shots + BATCH
     if failures >= ENOUGH_FAILURES:
         return {"rate": failures / shots, "is_split": False}
-    found = sweep_stim.estimate_failure_rate(circuit, name, precision=4, population=32, seed=2026, progress=False)
+    found = sweep_stim.estimate_failure_rate(
+        circuit, name, precision=4, population=32, max_seconds=SECONDS, seed=2026, progress=False
+    )
     return {"rate": found.rate, "is_split": True}
 
 
 def rates(args):
     points = []
     for name in DECODERS:
-        for p in ERROR_RATES:
+        for p in reversed(ERROR_RATES):
             points.append({"decoder": name, "p": p, **failure_rate(name, p)})
             print(points[-1], flush=True)
+            if points[-1]["rate"] is None:
+                break
     args.file.write_text("[\n" + ",\n".join(map(json.dumps, points)) + "\n]\n")
 
 
@@ -81,7 +88,8 @@ def draw_rates(axes, points):
         own = [point for point in points if point["decoder"] == name and point["rate"]]
         axes.plot([point["p"] for point in own], [point["rate"] for point in own], **decoder_style(name))
     split = [(point["p"], point["rate"]) for point in points if point["is_split"] and point["rate"]]
-    axes.plot(*zip(*split, strict=True), "o", color="0.4", mfc="none", markersize=11, label="by splitting")
+    if split:
+        axes.plot(*zip(*split, strict=True), "o", color="0.4", mfc="none", markersize=11, label="by splitting")
     axes.set(yscale="log", ylabel="failure rate per shot")
 
 

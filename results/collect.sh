@@ -104,6 +104,8 @@ hadamard() {
     code="--lattice hadamard-4d --sizes 1 --rounds 8 --p 0.001 --max_errors 1000 --decoders belief-sweep-fused"
     command=compare run hadamard $code --noise circuit --max_shots 4000000
     command=compare run hadamard $code --noise circuit-no-idle --max_shots 2000000
+    code="--lattice hadamard-4d --sizes 1 --rounds 8 --p 0.001 --decoders tiered-sweep-fused"
+    command=compare run hadamard $code --noise circuit --max_errors 1000 --max_shots 12000000
 }
 
 # This one writes a file of runs, which notebooks/hadamard_code.ipynb draws.
