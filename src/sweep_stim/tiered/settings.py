@@ -67,6 +67,7 @@ class LadderSettings:
         hint_iterations: The length of the run of min-sum that finds a matching's hints.
         quick_iterations: The lengths of the runs of plain min-sum, a rung for each.
         short_ensembles: What takes the place of the longer runs on a small code, or with no lattice.
+        short_whole_ensemble: The first ensemble on whole errors.
         first_ensemble: The members of the ensemble below the largest, which run half as long again. On a large lattice,
             more iterations help more than more members do.
         side_iterations: The longest run on the sectors that give side information.
@@ -107,7 +108,8 @@ class LadderSettings:
     hint_iterations: int = 4
     quick_iterations: tuple[int, ...] = (2, 6)
     first_ensemble: int = 8
-    short_ensembles: tuple[Ensemble, ...] = (Ensemble(2, 4, 8, least_agreeing=4), Ensemble(2, 12, 12, least_agreeing=4))
+    short_ensembles: tuple[Ensemble, ...] = (Ensemble(2, 4, 8, least_agreeing=4), Ensemble(4, 12, 12, least_agreeing=8))
+    short_whole_ensemble: Ensemble = Ensemble(2, 12, 12, least_agreeing=4)  # noqa: RUF009  # It is a tuple.
     side_iterations: int = 8
     ensemble_checks_per_row: int = 64
     completed_checks: int = 256
@@ -175,7 +177,7 @@ class LadderSettings:
 
         A disputed shot is known to have a close rival, so two runs that confirm its lightest solution are enough.
         """
-        ensembles = [each._replace(quorum=2, wide_gap=0) for each in (self.short_ensembles[-1], self.ensembles()[0])]
+        ensembles = [each._replace(quorum=2, wide_gap=0) for each in (self.short_whole_ensemble, self.ensembles()[0])]
         return [each for each in ensembles if each.edge_updates(num_edges) <= self.whole_updates]
 
     def ensembles(self) -> list[Ensemble]:
