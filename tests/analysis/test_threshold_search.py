@@ -18,21 +18,26 @@ class Coin(Experiment):
         return sinter.Task(circuit=circuit, decoder=decoder, json_metadata=self.metadata(size, rounds, p))
 
 
-def search_with(monkeypatch, failure_rate, **options):
-    random, totals = np.random.default_rng(0), {}
+def search_with(monkeypatch, failure_rate, seed=0, sizes=(6, 8, 12), **options):
+    return analyse(collect_with(monkeypatch, failure_rate, seed, sizes, **options))
+
+
+def collect_with(monkeypatch, failure_rate, seed, sizes, **options):
+    random, totals = np.random.default_rng(seed), {}
 
     def collect(tasks, *, max_shots=10**9, **_):
         for task in tasks:
             metadata, name = task.json_metadata, str(task.json_metadata)
-            shots = min(task.collection_options.max_shots, max_shots)
+            shots = min(task.collection_options.max_shots, max_shots) - (totals[name].shots if name in totals else 0)
             errors = int(random.binomial(shots, failure_rate(metadata["L"], metadata["p"])))
-            totals[name] = sinter.TaskStats(
+            new = sinter.TaskStats(
                 strong_id=name, decoder=task.decoder, json_metadata=metadata, shots=shots, errors=errors
             )
+            totals[name] = totals[name] + new if name in totals else new
         return list(totals.values())
 
     monkeypatch.setattr(search, "_collect_step", collect)
-    return analyse(collect_thresholds(Coin(), decoders=["d"], sizes=[6, 8, 12], rounds=[1], **options))
+    return collect_thresholds(Coin(), decoders=["d"], sizes=sizes, rounds=[1], **options)
 
 
 @pytest.mark.parametrize(("threshold", "steepness"), [(0.002, 1), (0.15, 2), (0.05, 15)])
@@ -43,6 +48,27 @@ def test_the_search_finds_gentle_and_steep_crossings(monkeypatch, threshold, ste
     )
     (fit,) = report.thresholds
     assert abs(fit.p.value - threshold) < 3 * fit.p.sigma < 0.06 * threshold
+
+
+def test_the_search_does_not_end_on_fits_that_disagree_by_chance(monkeypatch):
+    def gentle(size, p):
+        return 0.875 * expit(0.8 * np.log(p / 0.05) * size - 0.5)
+
+    reports = [search_with(monkeypatch, gentle, seed, sizes=(4, 6, 8)) for seed in range(300)]
+    assert [report.problems for report in reports if report.problems] == []
+    fits = [report.thresholds[0] for report in reports]
+    assert 0 < sum(fit.curves.shots.max() > 2000 for fit in fits) < 15
+    assert sum(fit.p.low <= 0.05 <= fit.p.high for fit in fits) >= 275
+
+
+@pytest.mark.parametrize(("options", "most_shots"), [({}, 8000), ({"max_shots": 2000}, 2000)])
+def test_curves_that_do_not_scale_take_limited_shots_and_get_no_wrong_number(monkeypatch, options, most_shots):
+    def middle_size_is_steepest(size, p):
+        return 0.875 * expit({4: 4, 6: 20, 8: 8}[size] * np.log(p / 0.05) - 0.5)
+
+    runs = [collect_with(monkeypatch, middle_size_is_steepest, seed, (4, 6, 8), **options) for seed in range(20)]
+    assert max(stat.shots for stats in runs for stat in stats) == most_shots
+    assert sum("do not fix one crossing" in str(analyse(stats)) for stats in runs) >= 17
 
 
 @pytest.mark.parametrize("failure_rate", [lambda size, p: 0, lambda size, p: size / 20])

@@ -56,6 +56,10 @@ class GridTooCoarse(NotEnoughData):
         self.rates = rates
 
 
+class CrossingNotFixed(NotEnoughData):
+    """The curves cross, but the fits do not agree on where, or leave it too uncertain."""
+
+
 def log_odds(errors: Integers, shots: Integers) -> tuple[Floats, Floats]:
     """The log-odds of failure and their standard errors. Half a count keeps both finite (Haldane's correction)."""
     rate = (errors + 0.5) / (shots + 1)
@@ -293,7 +297,7 @@ def fit_threshold(curves: Curves, *, resamples: int = 200, seed: int = 0) -> Thr
             f"Too few points lie near the crossing. Collect every size from p={curves.p[picked].min():g} to "
             f"{curves.p[picked].max():g}."
         )
-    raise NotEnoughData(
+    raise CrossingNotFixed(
         f"The curves change order near p={below:g} to {above:g}, but the points do not fix one crossing. Collect "
         f"more shots there, and every size at p = {', '.join(map(str, rates_between(below, above)))}. If that does "
         "not help, the crossing drifts with the size: leave out the smallest."

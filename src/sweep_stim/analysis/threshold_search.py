@@ -21,9 +21,11 @@ from sweep_stim.analysis.threshold import (
     MIN_SIZES,
     SIGNIFICANT,
     WINDOW,
+    CrossingNotFixed,
     GridTooCoarse,
-    bracket,
     crossing_index,
+    fit_threshold,
+    windows,
 )
 from sweep_stim.collection import collect, read_stats
 from sweep_stim.collection.collecting import collect_in_process
@@ -40,6 +42,7 @@ _FIRST_INDEX = len(_GRID) * 2 // 3  # About 2%.
 _MAX_STRIDE = 38  # This many steps of the grid are a factor of 3. A far too noisy run is slow and tells little.
 _PROBE_SHOTS = 256  # Enough to say on which side of the crossing an error rate is.
 _FINEST_GAP = 1e-3  # No error rates are added in a gap that is narrower than this fraction of p.
+_MAX_DOUBLINGS = 2  # Fits that still disagree with four times the shots are rarely doing so by chance.
 
 # Detectors times shots. Near threshold, belief propagation decodes this many in the two seconds that workers need to
 # start.
@@ -70,7 +73,8 @@ def collect_thresholds(
         decoders: Their names, which may carry options.
         sizes: At least three.
         rounds: Each number of rounds gets a threshold.
-        shots: For each size, at each error rate near a crossing.
+        shots: For each size, at each error rate near a crossing. They are doubled, at most twice, while the points do
+            not fix one crossing. The option `max_shots` caps that.
         path: A sinter CSV file to resume from and add to.
         print_progress: Shows one bar for the whole search.
         **options: `num_workers`, `client` and others, as for `sweep_stim.collection.collect`.
@@ -253,14 +257,29 @@ class _CrossingSearch:
         return self._missing(_rates(lower + upper), [self.sizes[0], self.sizes[-1]], self.shots)
 
     def _refine(self, stats: list[sinter.TaskStats]) -> list[_Request]:
-        """The runs that a steep crossing needs, at error rates between those of the grid."""
+        """What the fit still lacks: error rates between those of the grid if the curves are steep, or more shots."""
+        curves = group_curves(stats)[0]
         try:
-            bracket(group_curves(stats)[0])
+            fit_threshold(curves)
         except GridTooCoarse as coarse:
             if coarse.rates[-1] - coarse.rates[0] > _FINEST_GAP * coarse.rates[0]:
                 return self._missing(coarse.rates, self.sizes, self.shots)
+        except CrossingNotFixed:
+            return self._more_shots(curves)
         except NotEnoughData:
-            pass  # More error rates would not help. The report says what would.
+            pass  # The report says what would help.
+        return []
+
+    def _more_shots(self, curves: Curves) -> list[_Request]:
+        """The next doubling of the shots at the error rates that are fitted, or nothing after the last.
+
+        The fits disagree by chance in about one search of 100. Closer error rates would end that too, but on a narrow
+        range they also agree where the scaling form is wrong, and the interval is then too narrow.
+        """
+        rates = sorted(set(curves.p[next(windows(curves))].tolist()))
+        for doublings in range(_MAX_DOUBLINGS + 1):
+            if requests := self._missing(rates, self.sizes, self.shots * 2**doublings):
+                return requests
         return []
 
     def _probes(self, indices: Sequence[int]) -> list[_Request]:

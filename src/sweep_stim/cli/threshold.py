@@ -31,7 +31,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help=f"each number of rounds gets a threshold {shared.default_of(_ROUNDS)}",
     )
     add(
-        "--shots", type=shared.positive, default=2000, help="shots at each point near a crossing (default: %(default)s)"
+        "--shots",
+        type=shared.positive,
+        default=2000,
+        help="shots at each point near a crossing, and up to four times as many if the fit needs them "
+        "(default: %(default)s)",
     )
     shared.add_collecting_flags(parser, "threshold")
     shared.add_fit_flags(parser)
